@@ -1,0 +1,87 @@
+"""Build the extensions.
+
+Every ``_core/NAME.pyx`` is one extension. Where ``_core/simd/NAME.c`` exists, it is compiled once
+per instruction set and linked in; ``simd/dispatch.h`` chooses among the copies at run time.
+``RECURX_BOUNDSCHECK=1`` turns Cython's bounds checks on.
+"""
+
+import os
+import sysconfig
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+CORE = Path("src/recurx/_core")
+SIMD = CORE / "simd"
+CHECKED = os.environ.get("RECURX_BOUNDSCHECK") == "1"
+
+GCC_FLAGS = {
+    "baseline": [],
+    "avx2": ["-mavx2", "-mfma"],
+    "avx512": ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma", "-mprefer-vector-width=512"],
+}
+MSVC_FLAGS = {"baseline": [], "avx2": ["/arch:AVX2"], "avx512": ["/arch:AVX512"]}
+# Neither of the last two changes a value. They let loops with sqrt or a select be vectorised.
+GCC_VECTORISE = ["-O3", "-fno-math-errno", "-fno-trapping-math"]
+
+
+def targets_x86_64() -> bool:
+    """Whether the build is for x86-64 alone; a universal macOS build gets the baseline only."""
+    architectures = os.environ.get("ARCHFLAGS", "").split()[1::2]
+    if architectures:
+        return architectures == ["x86_64"]
+    return sysconfig.get_platform().endswith(("x86_64", "amd64"))
+
+
+class BuildPerInstructionSet(build_ext):
+    def build_extension(self, ext: Extension) -> None:
+        msvc = self.compiler.compiler_type == "msvc"
+        flags = MSVC_FLAGS if msvc else GCC_FLAGS
+        names = list(flags) if targets_x86_64() else ["baseline"]
+        ext.define_macros = [("RX_X86", "1")] if len(names) > 1 else []
+        ext.extra_compile_args = [] if msvc else ["-g0"]
+        source = SIMD / f"{ext.name.rpartition('.')[2]}.c"
+        if source.exists():
+            ext.extra_objects = [
+                self.compiler.compile(
+                    [str(source)],
+                    output_dir=os.path.join(self.build_temp, name),
+                    macros=[*ext.define_macros, ("RX_ISA", name)],
+                    extra_postargs=flags[name] + ([] if msvc else [*GCC_VECTORISE, "-g0"]),
+                )[0]
+                for name in names
+            ]
+        super().build_extension(ext)
+
+
+extensions = [
+    Extension(
+        f"recurx._core.{path.stem}",
+        [path.as_posix()],
+        include_dirs=[str(CORE)],
+        depends=[p.as_posix() for p in (*SIMD.glob("*.h"), *SIMD.glob(f"{path.stem}.c"))],
+    )
+    for path in sorted(CORE.glob("*.pyx"))
+]
+
+setup(
+    ext_modules=cythonize(
+        extensions,
+        build_dir="build/checked" if CHECKED else "build/cython",
+        include_path=["src"],
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+        },
+    ),
+    cmdclass={"build_ext": BuildPerInstructionSet},
+    options={
+        "build": {"build_base": "build/checked" if CHECKED else "build"},
+        "build_ext": {"parallel": os.cpu_count()},
+    },
+)

@@ -1,0 +1,43 @@
+"""Recurrent-event analysis at the scale of national registries.
+
+Names load on first use, so that ``import recurx.kernels`` brings in neither pandas nor formulaic.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from recurx._errors import ConvergenceWarning, DataError, DataWarning
+from recurx._version import __version__
+
+if TYPE_CHECKING:
+    from recurx import simulate as simulate
+    from recurx._data.event_data import EventData as EventData
+    from recurx._inference.result import Result as Result
+    from recurx._models.links import Link as Link
+    from recurx._models.mean_function import mean_function as mean_function
+    from recurx._models.proportional import proportional_rates as proportional_rates
+
+_HOMES = {
+    "EventData": "_data.event_data",
+    "Link": "_models.links",
+    "Result": "_inference.result",
+    "mean_function": "_models.mean_function",
+    "proportional_rates": "_models.proportional",
+}
+_SUBMODULES = ("simulate",)
+
+__all__ = ["ConvergenceWarning", "DataError", "DataWarning", "__version__"]
+__all__ += [*_HOMES, *_SUBMODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"recurx.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'recurx' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"recurx.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

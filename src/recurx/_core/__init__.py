@@ -1,0 +1,1 @@
+"""Compiled kernels and their drivers. Arrays in, arrays out; indices are trusted."""

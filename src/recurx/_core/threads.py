@@ -1,0 +1,100 @@
+"""The thread pool that runs kernels on chunks.
+
+A pool lives for one fit, so nothing is left to hang after ``fork``. Chunk borders depend on the
+data alone and results come back in order, so the thread count never changes a result.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from recurx._errors import check_count
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+CHUNK = 1 << 16
+
+
+class _Pool:
+    """Worker threads, started only when some job has more than one task."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.executor: ThreadPoolExecutor | None = None
+
+
+_SERIAL = _Pool(1)
+_current: ContextVar[_Pool] = ContextVar("recurx_pool", default=_SERIAL)
+
+
+def _available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def parallel(n_threads: int | None) -> Iterator[None]:
+    """Let the kernels called inside use ``n_threads`` threads; None means every available core."""
+    if n_threads is not None:
+        check_count("n_threads", n_threads, 1)
+    pool = _Pool(_available_cores() if n_threads is None else int(n_threads))
+    token = _current.set(pool)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+        if pool.executor is not None:
+            pool.executor.shutdown()
+
+
+def thread_count() -> int:
+    """The threads available here: 1 outside `parallel`, and inside a task."""
+    return _current.get().size
+
+
+def run(function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
+    """Apply ``function`` to each task and return the results in order.
+
+    The caller works too, so Ctrl-C is seen between tasks. Keep each well under a second.
+    """
+    pool = _current.get()
+    if pool.size == 1 or len(tasks) < 2:
+        return [function(task) for task in tasks]
+    if pool.executor is None:
+        pool.executor = ThreadPoolExecutor(pool.size - 1, thread_name_prefix="recurx")
+    results: list[Any] = [None] * len(tasks)
+    waiting = list(range(len(tasks) - 1, -1, -1))
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    index = waiting.pop()
+                except IndexError:
+                    return
+                results[index] = function(tasks[index])
+        finally:
+            waiting.clear()
+
+    futures = [pool.executor.submit(work) for _ in range(min(pool.size, len(tasks)) - 1)]
+    token = _current.set(_SERIAL)
+    try:
+        work()
+    finally:
+        _current.reset(token)
+        wait(futures)
+    for future in futures:
+        future.result()
+    return results
+
+
+def run_chunks(function: Callable[[int, int], R], size: int, chunk: int = CHUNK) -> list[R]:
+    """Call ``function(begin, end)`` on fixed chunks of ``range(size)``, at least once."""
+    if size <= chunk:
+        return [function(0, size)]
+    return run(lambda begin: function(begin, min(begin + chunk, size)), range(0, size, chunk))

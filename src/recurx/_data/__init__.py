@@ -1,0 +1,1 @@
+"""Frames to checked arrays, and formulas to design matrices."""

@@ -1,0 +1,44 @@
+"""The arrays that every model is fitted to."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from recurx._core.types import Array, Bools, Floats, Ints
+
+#: Numbers and booleans are NumPy arrays; text and other labels are categoricals.
+Column = Array | pd.Categorical
+
+
+@dataclass(frozen=True)
+class Spells:
+    """At-risk intervals ``(start, stop]`` over which some columns are constant, and their events.
+
+    Spells are sorted by subject, event type and start. Back-to-back rows that agree in every
+    column are one spell, so it makes no difference how the input was split. Events are sorted by
+    spell and time, with one entry per spell and time. Arrays are contiguous and must not be
+    written to: they may be the caller's own.
+    """
+
+    ids: pd.Index
+    """The subjects' ids, sorted. Each has at least one spell."""
+    subject: Ints
+    """Per spell, a position in `ids`."""
+    start: Floats
+    stop: Floats
+    columns: dict[str, Column]
+    """Per spell, the values of the columns asked for; none is missing or infinite."""
+    event_spell: Ints
+    event_time: Floats
+    event_size: Floats | None = None
+    """Per event, its increment (2 for two events at one time); None when all are 1."""
+    event_count: Floats | None = None
+    """Per event, how many events it stands for, whatever their increments; None when all are 1."""
+    event_types: tuple[object, ...] = ()
+    """The labels of the event types; empty when the data name none."""
+    event_type: Ints | None = None
+    """Per spell, a position in `event_types`; None when the data name none."""
+    terminal: Bools | None = None
+    """Per spell, whether the subject dies at its stop; None when the data record no deaths."""
+    dropped: dict[str, int] = field(default_factory=dict)
+    """What was left out on the way here, as ``{"rows with missing values": 3}``."""

@@ -1,0 +1,47 @@
+"""The package's exceptions and warnings, and the helpers that word them."""
+
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+
+
+class DataError(ValueError):
+    """The data cannot be used as given. The message names the column, the ids and the way out."""
+
+
+class DataWarning(UserWarning):
+    """The data can be used, but something in it looks unintended."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped before it converged, or a coefficient is heading for infinity."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the first line outside recurx."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def first_few(values: Iterable[object], limit: int = 5) -> str:
+    """List the first values for a message: ``17, 204, 311, ...``."""
+    shown = [str(value) for value in islice(values, limit + 1)]
+    return ", ".join(shown if len(shown) <= limit else [*shown[:limit], "..."])
+
+
+def check_option(name: str, value: object, choices: Collection[object]) -> None:
+    """Refuse a value that is not among an option's choices."""
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_count(name: str, value: object, minimum: int) -> None:
+    """Refuse anything but a whole number of at least ``minimum``."""
+    index = getattr(value, "__index__", None)
+    if index is None or isinstance(value, bool) or index() < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")

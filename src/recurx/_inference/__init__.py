@@ -1,0 +1,1 @@
+"""What every model shares: the solver, the sandwich, the resampler and the result."""
