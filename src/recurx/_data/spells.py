@@ -1,13 +1,14 @@
 """The arrays that every model is fitted to."""
 
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import pandas as pd
 
 from recurx._core.types import Array, Bools, Floats, Ints
 
 #: Numbers and booleans are NumPy arrays; text and other labels are categoricals.
-Column = Array | pd.Categorical
+Column: TypeAlias = Array | pd.Categorical
 
 
 @dataclass(frozen=True)

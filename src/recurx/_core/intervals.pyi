@@ -1,0 +1,28 @@
+from recurx._core.types import Array, Floats, Ints
+
+NEW_SUBJECT: int
+NEW_RUN: int
+UNSORTED: int
+OVERLAP: int
+NEAR: int
+EMPTY: int
+REVERSED: int
+
+def scan_rows(
+    key: Ints,
+    kind: Ints | None,
+    start: Floats,
+    stop: Floats,
+    tolerance: float,
+    flags: Array,
+    begin: int,
+    end: int,
+) -> int: ...
+def deal(group: Ints, time: Floats, cursor: Ints, order: Ints, dealt_time: Floats) -> None: ...
+def sort_small_groups(
+    offsets: Ints, time: Floats, order: Ints, largest: int, begin: int, end: int
+) -> None: ...
+def locate(borders: Ints, rows: Ints, out: Ints, first: int) -> None: ...
+def search_groups(
+    offsets: Ints, anchors: Floats, group: Ints, time: Floats, tolerance: float, out: Ints
+) -> None: ...

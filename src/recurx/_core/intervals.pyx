@@ -1,0 +1,136 @@
+"""Streaming passes that check, order and match rows grouped by subject."""
+
+from libc.math cimport fabs
+from libc.stdint cimport int64_t, uint8_t
+
+
+cpdef enum:
+    NEW_SUBJECT = 1
+    NEW_RUN = 2  # not back-to-back with the row before, in one subject and type
+    UNSORTED = 4
+    OVERLAP = 8
+    NEAR = 16  # starts within the tolerance of the stop before, but not exactly on it
+    EMPTY = 32
+    REVERSED = 64
+
+
+cdef inline bint after(double b, double a, double tolerance) noexcept nogil:
+    return b > a + tolerance * fabs(a)
+
+
+def scan_rows(
+    const int64_t[::1] key,
+    const int64_t[::1] kind,
+    const double[::1] start,
+    const double[::1] stop,
+    double tolerance,
+    uint8_t[::1] flags,
+    int64_t begin,
+    int64_t end,
+):
+    """Flag each row against itself and the row before; return the union of the flags.
+
+    ``kind`` holds the event types, or is None.
+    """
+    cdef int64_t i
+    cdef int flag, seen = 0
+    cdef bint typed = kind is not None
+    with nogil:
+        for i in range(begin, end):
+            if i == 0:
+                flag = NEW_SUBJECT | NEW_RUN
+            elif key[i] != key[i - 1]:
+                flag = NEW_SUBJECT | NEW_RUN | (UNSORTED if key[i] < key[i - 1] else 0)
+            elif typed and kind[i] != kind[i - 1]:
+                flag = NEW_RUN | (UNSORTED if kind[i] < kind[i - 1] else 0)
+            elif start[i] == stop[i - 1]:
+                flag = 0
+            elif start[i] < start[i - 1]:
+                flag = UNSORTED
+            elif after(start[i], stop[i - 1], tolerance):
+                flag = NEW_RUN
+            elif after(stop[i - 1], start[i], tolerance):
+                flag = OVERLAP
+            else:
+                flag = NEAR
+            if not after(stop[i], start[i], tolerance):
+                flag |= REVERSED if after(start[i], stop[i], tolerance) else EMPTY
+            flags[i] = <uint8_t>flag
+            seen |= flag
+    return seen
+
+
+def deal(
+    const int64_t[::1] group,
+    const double[::1] time,
+    int64_t[::1] cursor,
+    int64_t[::1] order,
+    double[::1] dealt_time,
+):
+    """The second half of a counting sort: ``cursor`` holds each group's first place, and moves."""
+    cdef int64_t i, place
+    with nogil:
+        for i in range(group.shape[0]):
+            place = cursor[group[i]]
+            cursor[group[i]] = place + 1
+            order[place] = i
+            dealt_time[place] = time[i]
+
+
+def sort_small_groups(
+    const int64_t[::1] offsets,
+    double[::1] time,
+    int64_t[::1] order,
+    int64_t largest,
+    int64_t begin,
+    int64_t end,
+):
+    """Insertion-sort ``time`` and ``order`` in each group of at most ``largest`` rows."""
+    cdef int64_t g, i, j, first, row
+    cdef double value
+    with nogil:
+        for g in range(begin, end):
+            first = offsets[g]
+            if offsets[g + 1] - first > largest:
+                continue
+            for i in range(first + 1, offsets[g + 1]):
+                value, row, j = time[i], order[i], i
+                while j > first and time[j - 1] > value:
+                    time[j], order[j] = time[j - 1], order[j - 1]
+                    j -= 1
+                time[j], order[j] = value, row
+
+
+def locate(const int64_t[::1] borders, const int64_t[::1] rows, int64_t[::1] out, int64_t first):
+    """For ascending ``rows``, the last border at or before each, looking on from ``first``."""
+    cdef int64_t i, k = first, last = borders.shape[0] - 1
+    with nogil:
+        for i in range(rows.shape[0]):
+            # One step without a branch settles nearly every row.
+            if k < last:
+                k += borders[k + 1] <= rows[i]
+            while k < last and borders[k + 1] <= rows[i]:
+                k += 1
+            out[i] = k
+
+
+def search_groups(
+    const int64_t[::1] offsets,
+    const double[::1] anchors,
+    const int64_t[::1] group,
+    const double[::1] time,
+    double tolerance,
+    int64_t[::1] out,
+):
+    """For each time, the first of its group's ascending anchors that it is not after."""
+    cdef int64_t i, low, high, middle
+    with nogil:
+        for i in range(group.shape[0]):
+            low, high = offsets[group[i]], offsets[group[i] + 1]
+            while low < high:
+                middle = (low + high) >> 1
+                if after(time[i], anchors[middle], tolerance):
+                    low = middle + 1
+                else:
+                    high = middle
+            out[i] = low

@@ -1,0 +1,146 @@
+"""Recurrent-event data, built and checked once and then fitted many times."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from recurx._core.threads import parallel
+from recurx._data.intervals import read_intervals
+from recurx._data.spells import Spells
+from recurx._data.study import Study
+from recurx._data.visits import Visits
+from recurx._errors import DataError, first_few
+
+
+class EventData:
+    """Subjects, their time at risk, their events and their covariates.
+
+    Build one with `from_intervals` or `from_events`. It is a snapshot: later edits of the frames
+    do not reach it. It can be pickled, and shared between threads.
+    """
+
+    def __init__(self, study: Study) -> None:
+        if not isinstance(study, Study):
+            raise TypeError("Build data with EventData.from_intervals or EventData.from_events.")
+        self._study = study
+
+    @classmethod
+    def from_intervals(
+        cls,
+        frame: Any,
+        *,
+        id: str = "id",
+        start: str = "start",
+        stop: str = "stop",
+        event: str = "event",
+        event_value: Any = None,
+        event_type: str | None = None,
+        terminal: str | None = None,
+        terminal_value: Any = None,
+        increment: str | None = None,
+        origin: Any = None,
+        unit: str | None = None,
+        missing: str = "raise",
+        zero_length: str = "raise",
+        n_threads: int | None = None,
+    ) -> "EventData":
+        """Read one row per at-risk interval ``(start, stop]``, in any order.
+
+        Parameters
+        ----------
+        frame
+            A pandas, Polars or Arrow frame, or a dict of arrays. Other columns are covariates.
+        id, start, stop, event
+            Columns: the subject, the interval, and whether it ends in an event.
+        event_value
+            The code, or list of codes, that marks an event where the column is not 0/1.
+        event_type
+            Column: which type's process the row belongs to. Each type has rows of its own.
+        terminal, terminal_value
+            Column, and code, for death at ``stop``. It may be the column of ``event``.
+        increment
+            Column: the size of the event, such as a cost. Read only on rows with an event.
+        origin, unit
+            For dates: time zero, as a column or one date, and ``"days"`` (the default),
+            ``"weeks"``, ``"months"`` or ``"years"``.
+        missing
+            ``"drop"`` leaves out rows that lack an id, time, status, type or increment.
+        zero_length
+            ``"drop"`` leaves out rows that stop where they start. ``"merge"`` first moves their
+            events and deaths to the row that ends at that time.
+        n_threads
+            None uses every available core.
+        """
+        with parallel(n_threads):
+            study = read_intervals(
+                frame,
+                id=id,
+                start=start,
+                stop=stop,
+                event=event,
+                event_value=event_value,
+                event_type=event_type,
+                terminal=terminal,
+                terminal_value=terminal_value,
+                increment=increment,
+                origin=origin,
+                unit=unit,
+                missing=missing,
+                zero_length=zero_length,
+            )
+        return cls(study)
+
+    def select(self, event_type: object) -> "EventData":
+        """The data of one event type, with all the subjects, visits and deaths."""
+        types = self.event_types
+        if event_type not in types:
+            known = f"The types are {first_few(map(repr, types), 12)}."
+            hint = known if types else "These data were built without event_type=."
+            raise DataError(f"There is no event type {event_type!r}. {hint}")
+        kind = types.index(event_type)
+        rows = self._study.rows.of_type(kind)
+        return type(self)(replace(self._study, rows=rows, event_types=(types[kind],)))
+
+    @property
+    def ids(self) -> pd.Index:
+        """The subjects' ids, sorted."""
+        return self._study.ids.view()
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects."""
+        return len(self._study.ids)
+
+    @property
+    def n_events(self) -> int:
+        """The number of events of all types, whatever their increments."""
+        return self._study.rows.events.total()
+
+    @property
+    def event_types(self) -> tuple[object, ...]:
+        """The labels of the event types; empty when the data name none."""
+        return self._study.event_types
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that a formula or an option of a model may name."""
+        return self._study.names()
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """What was left out while building, as counts by reason."""
+        return dict(self._study.dropped)
+
+    @property
+    def _visits(self) -> Visits | None:
+        return self._study.visits
+
+    @property
+    def _changes(self) -> Visits | None:
+        return self._study.changes
+
+    def _spells(self, columns: Sequence[str], *, missing: str = "raise") -> Spells:
+        """The spells over which ``columns`` are constant: the one way that models read data."""
+        return self._study.spells(columns, missing)

@@ -1,0 +1,153 @@
+"""Columns out of pandas, Polars and Arrow frames, and dicts of arrays."""
+
+from collections.abc import Iterable, Mapping
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recurx._core.types import Array
+from recurx._data.columns import Raw, to_column, unusable
+from recurx._data.messages import counted, unknown_column
+from recurx._data.spells import Column
+from recurx._errors import DataError, first_few
+
+_PANDAS_3 = int(pd.__version__.partition(".")[0]) >= 3
+
+
+class Table:
+    """A snapshot of a frame, whose columns are converted when first asked for."""
+
+    def __init__(self, frame: Any, place: str = "the frame", *, snapshot: bool = True) -> None:
+        self.place = place
+        self._converted: dict[str, Column] = {}
+        self._frame: Any
+        if isinstance(frame, pd.DataFrame):
+            copy_on_write = _PANDAS_3 or pd.get_option("mode.copy_on_write") is True
+            self._frame = frame.copy(deep=snapshot and not copy_on_write)
+            self.names, self.n_rows = frame.columns.tolist(), len(frame)
+        elif isinstance(frame, Mapping | pd.Series):
+            self._frame, self.n_rows = _from_mapping(frame, place)
+            self.names = list(self._frame)
+        else:
+            wrapped = _wrap(frame, place).clone()
+            self._frame = wrapped.to_native()
+            self.names, self.n_rows = wrapped.columns, len(wrapped)
+
+    def raw(self, name: str) -> Raw:
+        """A column with no more conversion than it takes to leave its frame library."""
+        copies = self.names.count(name) if np.isscalar(name) else 0
+        if copies == 0:
+            raise unknown_column(name, self.names, self.place)
+        if copies > 1:
+            raise DataError(f"There are {copies} columns named {name!r} in {self.place}.")
+        if isinstance(self._frame, dict | pd.DataFrame):
+            values = self._frame[name]
+        else:
+            values = _from_narwhals(_wrap(self._frame, self.place).get_column(name))
+        if isinstance(values.dtype, pd.SparseDtype):
+            values = values.sparse.to_dense()
+        if values.dtype.kind == "c":
+            raise DataError(f"Column {name!r} holds complex numbers.")
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+            return values if isinstance(values, np.ndarray) else np.asarray(_View(values))
+        return pd.Series(values) if isinstance(values, np.ndarray) else values
+
+    def column(self, name: str) -> Column:
+        """A column as numbers or labels."""
+        if not (np.isscalar(name) and name in self._converted):
+            self._converted[name] = to_column(self.raw(name))
+        return self._converted[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_converted": {}}
+
+
+class _View:
+    """Keeps a Series alive beneath an array, for pandas copies on write only while one lives."""
+
+    def __init__(self, series: pd.Series) -> None:
+        self.series, self.array = series, series.to_numpy()
+        self.__array_interface__ = self.array.__array_interface__
+
+
+def _wrap(frame: Any, place: str) -> Any:
+    import narwhals as nw
+
+    try:
+        return nw.from_native(frame, eager_only=True)
+    except TypeError:
+        lazy = " Collect a lazy frame first." if hasattr(frame, "collect") else ""
+        raise TypeError(
+            f"Expected {place} to be a pandas, Polars or Arrow frame, or a dict of arrays; "
+            f"got {type(frame).__name__}.{lazy}"
+        ) from None
+
+
+def _from_narwhals(series: Any) -> Raw:
+    import narwhals as nw
+
+    dtype = series.dtype
+    if dtype.is_float() or dtype.is_integer() or dtype == nw.Boolean:
+        if dtype.is_float() or not series.null_count():
+            return series.to_numpy()
+        # Through floats, large ids would lose digits.
+        filled = series.fill_null(False if dtype == nw.Boolean else 0).to_numpy()
+        return pd.Series(pd.array(filled)).mask(series.is_null().to_numpy())
+    if dtype == nw.Date:
+        return series.cast(nw.Datetime("ms")).to_numpy()
+    if dtype == nw.Enum:
+        return pd.Series(pd.Categorical(series.to_numpy(), categories=list(dtype.categories)))
+    if dtype == nw.Categorical and series.implementation.is_polars():
+        series = series.cast(nw.String)
+    return series.to_pandas() if find_spec("pyarrow") else pd.Series(series.to_list())
+
+
+def _from_mapping(frame: Any, place: str) -> tuple[dict[str, Raw], int]:
+    """Copy the arrays, and repeat any scalar to their length."""
+    columns: dict[str, Raw] = {}
+    for name, values in frame.items():
+        if getattr(values, "ndim", 1) > 1:
+            raise DataError(f"Column {name!r} of {place} has more than one dimension.")
+        if type(values) is np.ndarray and values.ndim:
+            columns[name] = values.copy()
+        elif type(values).__module__.startswith(("polars", "pyarrow")):
+            import narwhals as nw
+
+            if type(values).__module__.startswith("pyarrow") and not hasattr(values, "chunks"):
+                import pyarrow
+
+                values = pyarrow.chunked_array([values])
+            columns[name] = _from_narwhals(nw.from_native(values, series_only=True)).copy()
+        elif pd.api.types.is_list_like(values):
+            gapped = isinstance(values, list | tuple) and any(each is None for each in values)
+            columns[name] = pd.Series(values, dtype=object if gapped else None, copy=True)
+    lengths = {name: len(values) for name, values in columns.items()}
+    if len(set(lengths.values())) > 1:
+        sizes = first_few((f"{name!r} has {size}" for name, size in lengths.items()), 12)
+        raise DataError(f"The columns of {place} differ in length: {sizes}.")
+    n_rows = next(iter(lengths.values()), 1)
+    return {
+        name: columns[name] if name in columns else pd.Series([value]).repeat(n_rows)
+        for name, value in frame.items()
+    }, n_rows
+
+
+def column_names(frame: Any) -> list[str]:
+    """The names of the columns of any supported frame."""
+    return Table(frame, "newdata", snapshot=False).names
+
+
+def read_columns(frame: Any, names: Iterable[str]) -> tuple[dict[str, Column], int]:
+    """Complete columns of ``newdata``, and its number of rows. A dict of scalars is one row."""
+    table = Table(frame, "newdata", snapshot=False)
+    columns = {name: table.column(name) for name in names}
+    for name, column in columns.items():
+        if (bad := unusable(column)) is not None:
+            rows: Array = np.flatnonzero(bad)
+            raise DataError(
+                f"Column {name!r} of newdata is missing or infinite in "
+                f"{counted(len(rows), 'row')}, at positions {first_few(rows)}."
+            )
+    return columns, table.n_rows

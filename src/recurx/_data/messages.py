@@ -1,0 +1,45 @@
+"""Wording shared by the errors of the data layer."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+import pandas as pd
+
+from recurx._errors import DataError, first_few
+
+
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    """``1 row``, ``1,204 rows``."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def name_ids(ids: Any) -> str:
+    """``ids 17, 204, 311``, each once."""
+    distinct = pd.Index(ids).unique()
+    return f"{'id' if len(distinct) == 1 else 'ids'} {first_few(distinct)}"
+
+
+def show(values: Any) -> str:
+    """The first values as Python would write them."""
+    return first_few(map(repr, pd.Index(values[:6]).tolist()))
+
+
+def unknown_column(name: object, known: Iterable[object], place: str = "the data") -> DataError:
+    """The error for a column that is not there, with the nearest names."""
+    names = [str(each) for each in known]
+    folded = {each.strip().casefold(): each for each in names}
+    near = get_close_matches(str(name).strip().casefold(), folded, n=3)
+    if len(names) == 1 and any(mark in names[0] for mark in ";\t"):
+        hint = f"Its only column is {names[0]!r}: read the file with its own separator (sep=)."
+    elif near:
+        hint = f"Did you mean {' or '.join(repr(folded[each]) for each in near)}?"
+    else:
+        hint = f"The columns are {first_few(map(repr, names), 12) or 'none'}."
+    return DataError(f"There is no column {name!r} in {place}. {hint}")
+
+
+def tally(dropped: dict[str, int], what: str, number: Any) -> None:
+    """Add to the record of what was left out."""
+    if number:
+        dropped[what] = dropped.get(what, 0) + int(number)

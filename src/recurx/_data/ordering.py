@@ -1,0 +1,97 @@
+"""Sorting, searching and gathering in arrays grouped by subject."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recurx._core import intervals
+from recurx._core.threads import run_chunks
+from recurx._core.types import TIME_TOLERANCE, Bools, Floats, Ints
+
+_SMALL_GROUP = 64
+
+
+def after(later: Floats, earlier: Floats) -> Bools:
+    """Where ``later`` is after ``earlier`` by more than rounding."""
+    return later > earlier + TIME_TOLERANCE * np.abs(earlier)
+
+
+def same_time(a: Floats, b: Floats) -> Bools:
+    """Where two times differ by rounding at most."""
+    return ~(after(a, b) | after(b, a))
+
+
+def take(values: Any, rows: Ints | None) -> Any:
+    """``values[rows]`` for valid positions, on the thread pool; None stands for every row."""
+    if rows is None or values is None:
+        return values
+    if isinstance(values, pd.Categorical):
+        codes = take(values.codes, rows)
+        return pd.Categorical.from_codes(codes, dtype=values.dtype, validate=False)
+    out = np.empty(len(rows), values.dtype)
+    # The default mode would copy through a buffer.
+    run_chunks(lambda a, b: values.take(rows[a:b], out=out[a:b], mode="clip"), len(rows))
+    return out
+
+
+def group_offsets(group: Ints, n_groups: int) -> Ints:
+    """Where each group begins once sorted, and where the last one ends."""
+    offsets = np.zeros(n_groups + 1, np.int64)
+    np.cumsum(np.bincount(group, minlength=n_groups), out=offsets[1:])
+    return offsets
+
+
+def order_by(group: Ints, n_groups: int, time: Floats) -> Ints:
+    """The stable order by group, in ``range(n_groups)``, and then by time: a counting sort."""
+    offsets = group_offsets(group, n_groups)
+    order, dealt = np.empty(len(group), np.int64), np.empty(len(group))
+    intervals.deal(group, time, offsets.copy(), order, dealt)
+    run_chunks(
+        lambda a, b: intervals.sort_small_groups(offsets, dealt, order, _SMALL_GROUP, a, b),
+        n_groups,
+    )
+    for large in np.flatnonzero(np.diff(offsets) > _SMALL_GROUP):
+        rows = slice(offsets[large], offsets[large + 1])
+        order[rows] = order[rows][np.argsort(dealt[rows], kind="stable")]
+    return order
+
+
+def locate(borders: Ints, rows: Ints) -> Ints:
+    """For ascending ``rows``, none before the first border, the last border at or before each."""
+    out = np.empty(len(rows), np.int64)
+
+    def work(a: int, b: int) -> None:
+        first = int(borders.searchsorted(rows[a], "right")) - 1 if a else 0
+        intervals.locate(borders, rows[a:b], out[a:b], first)
+
+    run_chunks(work, len(rows))
+    return out
+
+
+def search_groups(offsets: Ints, anchors: Floats, group: Ints, time: Floats) -> Ints:
+    """For each time, the first of its group's anchors that it is not after, or the group's end."""
+    out = np.empty(len(group), np.int64)
+    run_chunks(
+        lambda a, b: intervals.search_groups(
+            offsets, anchors, group[a:b], time[a:b], TIME_TOLERANCE, out[a:b]
+        ),
+        len(group),
+    )
+    return out
+
+
+def match_times(offsets: Ints, anchors: Floats, group: Ints, time: Floats) -> Ints:
+    """For each time, the anchor of its group that is the same time, or -1."""
+    if not len(anchors):
+        return np.full(len(group), -1, np.int64)
+    place = search_groups(offsets, anchors, group, time)
+    found = (place < offsets[group + 1]) & ~after(take(anchors, place), time)
+    return np.where(found, place, -1)
+
+
+def opens_time(group: Ints, time: Floats) -> Bools:
+    """In arrays sorted by group and time, which entries are the first of their group and time."""
+    opens = np.ones(len(group), np.bool_)
+    opens[1:] = (group[1:] != group[:-1]) | after(time[1:], time[:-1])
+    return opens

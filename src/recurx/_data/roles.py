@@ -1,0 +1,176 @@
+"""The columns with a fixed role: ids, status codes, event types and increments."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recurx._core.types import Bools, Floats, Ints
+from recurx._data.columns import EXACT_INTEGERS, as_numbers, is_text, unusable
+from recurx._data.frames import Table
+from recurx._data.groups import group_codes
+from recurx._data.messages import counted, name_ids, show
+from recurx._data.ordering import take
+from recurx._data.spells import Column
+from recurx._errors import DataError, DataWarning, first_few, warn
+
+
+@dataclass(frozen=True)
+class Keys:
+    """A table's ids as integers that sort as the ids do."""
+
+    name: str
+    values: Ints
+    """The ids themselves, or positions in `labels`."""
+    labels: pd.Index | None = None
+    absent: Bools | None = None
+
+    def ids(self, rows: Any) -> pd.Index:
+        """The ids of some rows."""
+        values = self.values[rows]
+        return pd.Index(values, copy=False) if self.labels is None else self.labels.take(values)
+
+    def take(self, rows: Ints | None) -> "Keys":
+        """The keys of some rows, none of which lacks an id."""
+        return Keys(self.name, take(self.values, rows), self.labels)
+
+
+def read_ids(table: Table, name: str) -> Keys:
+    """Whole numbers are integers whatever their dtype; text loses the spaces around it."""
+    column = table.column(name)
+    absent = unusable(column)
+    if not isinstance(column, pd.Categorical):
+        values = column if absent is None else np.where(absent, 0, column)
+        if values.dtype.kind == "f":
+            single = getattr(table.raw(name).dtype, "itemsize", 8) == 4
+            if np.abs(values).max(initial=0) >= (2**24 if single else EXACT_INTEGERS):
+                raise DataError(
+                    f"Column {name!r} of {table.place} holds ids as floats too large to tell "
+                    f"apart, such as {np.abs(values).max():.0f}. Read them as integers or text."
+                )
+            integral = (values == np.floor(values)).all()
+        else:
+            integral = values.dtype != np.uint64 or values.max(initial=0) < 2**63
+        if integral:
+            return Keys(name, values.astype(np.int64, copy=False), None, absent)
+        column = pd.Categorical(values)
+    labels, codes = column.categories, column.codes.astype(np.int64)
+    if is_text(labels) and not (stripped := labels.str.strip()).equals(labels):
+        labels = stripped
+    if not (labels.is_monotonic_increasing and labels.is_unique):
+        ranks, labels = pd.factorize(labels, sort=True)
+        codes = ranks[codes].astype(np.int64, copy=False)
+    return Keys(name, codes, labels, absent)
+
+
+def read_status(table: Table, name: str, value: Any, option: str) -> tuple[Bools, Bools | None]:
+    """Where a status column marks the event, and where it is missing.
+
+    ``value`` is the code, or a list of them; None asks for booleans or 0/1.
+    """
+    column = table.column(name)
+    absent = unusable(column)
+    if value is None:
+        marked = _is_in(column, [1])
+        known = marked | _is_in(column, [0])
+        if not (known if absent is None else known | absent).all():
+            raise DataError(
+                f"Column {name!r} holds the codes {_codes(column)}, not 0/1 or True/False. "
+                f"Say which one counts with {option}=."
+            )
+        return marked, absent
+    wanted = list(value) if pd.api.types.is_list_like(value) else [value]
+    marked = _is_in(column, wanted)
+    if isinstance(column, pd.Categorical):
+        folded = {each.strip().casefold() for each in wanted if isinstance(each, str)}
+        for label in column.remove_unused_categories().categories:
+            if (
+                isinstance(label, str)
+                and label not in wanted
+                and label.strip().casefold() in folded
+            ):
+                raise DataError(
+                    f"Column {name!r} holds {label!r}, which differs from {option}={value!r} only "
+                    f"in case or spaces. Mend it, or list every spelling in {option}=."
+                )
+    if len(marked) and not marked.any():
+        warn(
+            f"{option}={value!r} is not among the codes of {name!r}: {_codes(column)}.", DataWarning
+        )
+    return marked, absent
+
+
+def _is_in(column: Column, wanted: list[Any]) -> Bools:
+    if isinstance(column, pd.Categorical):
+        return np.array([*(label in wanted for label in column.categories), False])[column.codes]
+    matches = [column == each for each in wanted if not isinstance(each, str)]
+    return matches[0] if len(matches) == 1 else np.any([np.zeros(len(column), bool), *matches], 0)
+
+
+def _codes(column: Column) -> str:
+    return show(pd.Categorical(column).remove_unused_categories().categories)
+
+
+def type_codes(column: Column, name: str) -> tuple[Ints, tuple[object, ...]]:
+    """Number the event types of a complete column."""
+    codes, labels = group_codes([column])
+    if labels.dtype.kind == "f" and (labels == np.floor(labels)).all():
+        labels = labels.astype(np.int64)
+    warn_of_lookalikes(labels, name)
+    return codes, tuple(labels.tolist())
+
+
+def warn_of_lookalikes(labels: pd.Index, name: str) -> None:
+    """Warn of labels that differ only in case or spaces."""
+    if not is_text(labels):
+        return
+    seen: dict[str, str] = {}
+    for label in labels.tolist():
+        other = seen.setdefault("".join(label.split()).casefold(), label)
+        if other != label:
+            warn(
+                f"Column {name!r} has labels that differ only in case or spaces, such as "
+                f"{other!r} and {label!r}. They count as different.",
+                DataWarning,
+            )
+            return
+
+
+def read_increments(
+    table: Table, name: str, keys: Keys, is_event: Bools | None = None
+) -> tuple[Floats, Bools | None]:
+    """The events' sizes, and where one is missing. Rows without an event are not looked at."""
+    size = as_numbers(table.column(name), name)
+    if is_event is not None:
+        size = np.where(is_event, size, 0.0)
+    negative = (size < 0) if keys.absent is None else (size < 0) & ~keys.absent
+    if negative.any():
+        raise DataError(
+            f"Column {name!r} gives {counted(negative.sum(), 'event')} a negative increment: "
+            f"{name_ids(keys.ids(negative))}."
+        )
+    return size, unusable(size)
+
+
+def incomplete_rows(
+    table: Table, keys: Keys, gaps: Mapping[str, Bools | None], missing: str
+) -> Bools | None:
+    """The rows that lack an id or a value in ``gaps``, to be dropped; None if there are none."""
+    found = [
+        (name, gap) for name, gap in [(keys.name, keys.absent), *gaps.items()] if gap is not None
+    ]
+    if not found:
+        return None
+    if missing == "drop":
+        return np.any([gap for _, gap in found], axis=0)
+    name, gap = found[0]
+    if keys.absent is None:
+        where = name_ids(keys.ids(gap))
+    else:
+        where = f"positions {first_few(np.flatnonzero(gap))}"
+    raise DataError(
+        f"Column {name!r} of {table.place} is missing or infinite in {counted(gap.sum(), 'row')}: "
+        f'{where}. Pass missing="drop" to leave such rows out.'
+    )

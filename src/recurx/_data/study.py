@@ -1,0 +1,129 @@
+"""Everything an `EventData` holds, and the spells that models read from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from recurx._core.types import Bools, Floats, Ints
+from recurx._data.columns import unusable
+from recurx._data.messages import counted, name_ids, tally, unknown_column
+from recurx._data.ordering import after, take
+from recurx._data.rows import Rows
+from recurx._data.spells import Column, Spells
+from recurx._data.visits import Visits
+from recurx._errors import DataError, check_option
+
+
+@dataclass(frozen=True)
+class Study:
+    """The checked contents of a data set."""
+
+    ids: pd.Index
+    rows: Rows
+    id_name: str
+    type_name: str | None
+    event_types: tuple[object, ...]
+    death: Floats | None
+    """Per subject, the time of death or infinity; None when the data record no deaths."""
+    roles: tuple[str, ...]
+    """The columns that gave the ids, times and status."""
+    unit: str | None
+    dropped: dict[str, int]
+    visits: Visits | None = None
+    changes: Visits | None = None
+    event_columns: tuple[str, ...] = ()
+    """Columns of the events table that are no covariates."""
+
+    def names(self) -> list[str]:
+        """Every column that a model may name."""
+        names = [self.id_name, *([] if self.type_name is None else [self.type_name])]
+        names += [name for source in self.rows.sources for name in source.names]
+        return list(dict.fromkeys([*names, *(self.visits.columns if self.visits else ())]))
+
+    def spells(self, columns: Sequence[str], missing: str) -> Spells:
+        """Merge the rows over which ``columns`` are constant."""
+        check_option("missing", missing, ("raise", "drop"))
+        rows, ids, dropped = self.rows, self.ids, dict(self.dropped)
+        keys = (self.id_name, self.type_name)
+        values = {name: self._per_row(name) for name in columns if name not in keys}
+        first = rows.spell_starts(list(values.values()))
+        subject, start, stop, events = rows.merged(first)
+        kind = take(rows.kind, first)
+        values = {name: take(column, first) for name, column in values.items()}
+        gaps = {name: gap for name in values if (gap := unusable(values[name])) is not None}
+        if gaps:
+            n_rows = len(rows.start)
+            length = np.ones(n_rows, np.int64) if first is None else np.diff(first, append=n_rows)
+            if missing == "raise":
+                name, gap = next(iter(gaps.items()))
+                others = f" So is {', '.join(map(repr, list(gaps)[1:]))}." if len(gaps) > 1 else ""
+                raise DataError(
+                    f"Column {name!r} is missing or infinite in "
+                    f"{counted(length[gap].sum(), 'row')}: {name_ids(ids[subject[gap]])}.{others} "
+                    'Pass missing="drop" to leave such rows out.'
+                )
+            keep = ~np.any(list(gaps.values()), axis=0)
+            if not keep.any():
+                raise DataError(f"No row is complete in {', '.join(map(repr, gaps))}.")
+            kept, before = np.flatnonzero(keep), (events.total(), _n_distinct(subject))
+            subject, start, stop, kind = (take(each, kept) for each in (subject, start, stop, kind))
+            values = {name: take(column, kept) for name, column in values.items()}
+            events = events.within(keep)
+            tally(dropped, "rows with missing values", length[~keep].sum())
+            tally(dropped, "events with missing values", before[0] - events.total())
+            tally(dropped, "subjects with missing values", before[1] - _n_distinct(subject))
+        terminal = self.dies_at(subject, stop)
+        if (gaps or kind is not None) and _n_distinct(subject) < len(ids):
+            opens = np.diff(subject, prepend=-1) > 0
+            ids, subject = ids[subject[opens]], np.cumsum(opens) - 1
+        if self.id_name in columns:
+            values[self.id_name] = _labels_at(ids, subject)
+        if self.type_name is not None and self.type_name in columns:
+            values[self.type_name] = pd.Categorical.from_codes(kind, list(self.event_types))
+        return Spells(
+            ids=ids,
+            subject=subject,
+            start=start,
+            stop=stop,
+            columns={name: values[name] for name in columns},
+            event_spell=events.row,
+            event_time=events.time,
+            event_size=events.size,
+            event_count=events.count,
+            event_types=self.event_types,
+            event_type=kind,
+            terminal=terminal,
+            dropped=dropped,
+        )
+
+    def dies_at(self, subject: Ints, stop: Floats) -> Bools | None:
+        """Whether each subject dies at the stop given; None when the data record no deaths."""
+        return None if self.death is None else ~after(take(self.death, subject), stop)
+
+    def _per_row(self, name: str) -> Column:
+        if self.visits is not None and name in self.visits.columns:
+            raise DataError(
+                f"Column {name!r} is known only at visits, and cannot be used here, where its "
+                "value is needed at all times. To carry each value forward, pass it in changes=."
+            )
+        column = self.rows.per_row(name)
+        if column is not None:
+            return column
+        if name in self.event_columns:
+            raise DataError(
+                f"Column {name!r} is in the events table, so it has no value between events. "
+                "Covariates belong in subjects, changes= or visits=."
+            )
+        raise unknown_column(name, self.names())
+
+
+def _n_distinct(ascending: Ints) -> int:
+    return int(np.count_nonzero(ascending[1:] != ascending[:-1])) + bool(len(ascending))
+
+
+def _labels_at(ids: pd.Index, subject: Ints) -> Column:
+    if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iuf":
+        return take(ids.to_numpy(), subject)
+    return pd.Categorical.from_codes(subject, ids, validate=False)

@@ -1,0 +1,203 @@
+"""Numbers, durations and dates to one time scale."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from recurx._core.types import Floats
+from recurx._data.columns import as_numbers, looks_numeric, to_column
+from recurx._data.frames import Table
+from recurx._errors import DataError, check_option
+
+_DAY = 86_400e6
+#: Dates are held as microseconds since 1970, which floats carry exactly.
+_UNITS = {"days": _DAY, "weeks": 7 * _DAY, "months": 365.25 / 12 * _DAY, "years": 365.25 * _DAY}
+_YEAR_FIRST = r"\d{4}[-/]\d{1,2}[-/]\d{1,2}(?:$|[T ])"
+_ZONE = r"(:\d\d(?:\.\d+)?)\s*(?:Z|[-+]\d\d(?::?\d\d)?)$"
+_YEAR_LAST = re.compile(r"\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}\b")
+
+
+@dataclass(frozen=True)
+class Times:
+    """A column of times as it was given, with NaN for missing."""
+
+    name: str
+    kind: str
+    """``"numbers"``, ``"durations"`` or ``"dates"``."""
+    values: Floats
+    """For dates, what the local clock showed."""
+    utc: Floats | None = None
+    """For dates with a zone, the instants."""
+    zone: Any = None
+
+
+def read_times(table: Table, name: str) -> Times:
+    """Read a column of numbers, durations, dates or ISO text."""
+    raw = table.raw(name)
+    if isinstance(raw, np.ndarray):
+        if raw.dtype.kind == "b":
+            raise DataError(f"Column {name!r} holds True and False, not times.")
+        return Times(name, "numbers", np.require(raw, np.float64, ["C", "A"]))
+    return _from_series(raw, name)
+
+
+def read_origin(table: Table, origin: Any) -> Times | None:
+    """Read ``origin``: a column of the table, or one date or number."""
+    if origin is None:
+        return None
+    if isinstance(origin, str) and (origin in table.names or not origin[:1].isdigit()):
+        return read_times(table, origin)
+    if not pd.api.types.is_scalar(origin) or pd.isna(origin):
+        raise ValueError(f"origin must be a column, a date or a number; got {origin!r}.")
+    return _from_series(pd.Series([origin]), "origin")
+
+
+def _from_series(raw: pd.Series, name: str) -> Times:
+    if isinstance(raw.dtype, pd.ArrowDtype) and raw.dtype.kind in "mM":
+        zone = getattr(raw.dtype.pyarrow_dtype, "tz", None)
+        plain = "timedelta64[us]" if raw.dtype.kind == "m" else "datetime64[us]"
+        raw = raw.astype(pd.DatetimeTZDtype("ns", zone) if zone else plain)
+    if raw.dtype.kind == "m":
+        return Times(name, "durations", _microseconds(raw))
+    if isinstance(raw.dtype, pd.DatetimeTZDtype):
+        local, utc = raw.dt.tz_localize(None), raw.dt.tz_convert(None)
+        return Times(name, "dates", _microseconds(local), _microseconds(utc), raw.dt.tz)
+    if raw.dtype.kind == "M":
+        return Times(name, "dates", _microseconds(raw))
+    if raw.dtype == object and infer_dtype(raw, skipna=True) == "timedelta":
+        return Times(name, "durations", _microseconds(pd.to_timedelta(raw)))
+    if raw.dtype == object and isinstance(next(iter(raw.dropna()), None), datetime.date):
+        # Objects may mix dates with datetimes, and zones: their ISO text carries all of that.
+        codes, distinct = pd.factorize(raw)
+        column = to_column(pd.Series([*map(str, distinct), None], dtype=object)).take(codes)
+    else:
+        column = to_column(raw)
+    if isinstance(column, pd.Categorical) and len(column.categories):
+        labels = column.categories
+        if labels.dtype.kind not in "iuf":
+            return _from_text(column, name)
+    return Times(name, "numbers", as_numbers(column, name))
+
+
+def _from_text(column: pd.Categorical, name: str) -> Times:
+    """Parse each distinct text once."""
+    column = column.remove_unused_categories()
+    text = column.categories.astype(str).str.strip()
+    readable = np.asarray(text.str.match(_YEAR_FIRST), np.bool_)
+    if not readable.all():
+        example = text[~readable][0]
+        if _YEAR_LAST.match(example):
+            raise DataError(
+                f"Column {name!r} holds dates such as {example!r}, where the order of day and "
+                "month is ambiguous. Write them as YYYY-MM-DD, or convert them with "
+                "pandas.to_datetime(..., format=...)."
+            )
+        if not readable.any() and looks_numeric(text):
+            as_numbers(column, name)
+        raise _no_date(name, example)
+
+    def parse(values: pd.Index) -> Floats:
+        parsed = pd.to_datetime(values, format="ISO8601", utc=True, errors="coerce")
+        if parsed.hasnans:
+            raise _no_date(name, text[parsed.isna()][0])
+        return np.append(_microseconds(parsed.tz_convert(None)), np.nan)[column.codes]
+
+    local = text.str.replace(_ZONE, r"\1", regex=True)
+    return Times(name, "dates", parse(local), None if local.equals(text) else parse(text))
+
+
+def _no_date(name: str, example: str) -> DataError:
+    return DataError(
+        f"Column {name!r} holds {example!r}, which is neither a number nor a date written as "
+        "YYYY-MM-DD. Convert the column first, with pandas.to_datetime or pandas.to_numeric."
+    )
+
+
+def _microseconds(values: Any) -> Floats:
+    array = values.to_numpy()
+    array = array.astype(f"{array.dtype.kind}8[us]", copy=False)
+    out = array.view(np.int64).astype(np.float64)
+    out[np.isnat(array)] = np.nan
+    return out
+
+
+def _whole_days(values: Floats) -> bool:
+    days = values / _DAY
+    return not (days > np.floor(days)).any()
+
+
+class Clock:
+    """Puts all the time columns of one data set on one scale."""
+
+    def __init__(self, columns: Sequence[Times], origin: Times | None, unit: str | None) -> None:
+        check_option("unit", unit, (None, *_UNITS))
+        # An empty or wholly missing column has no kind to speak of.
+        given = [each for each in columns if not _is_blank(each.values)]
+        dated = [each for each in given if each.kind == "dates"]
+        if dated and origin is None:
+            raise DataError(
+                f"Column {dated[0].name!r} holds dates. Say where time starts with origin=: the "
+                "entry column for time since entry, a birth date column for age, or one date for "
+                'calendar time. Choose the unit with unit=, such as "days" or "years".'
+            )
+        if origin is not None and not _is_blank(origin.values):
+            for each in given:
+                if each.kind != origin.kind:
+                    raise DataError(
+                        f"Column {each.name!r} holds {each.kind}, but the origin "
+                        f"({origin.name!r}) is given as {origin.kind}. Use one kind for all times."
+                    )
+            given.append(origin)
+        counts = all(each.kind == "numbers" for each in given)
+        if unit is None and not counts and any(each.kind == "numbers" for each in given):
+            raise DataError(
+                "The times mix numbers and durations. Name the numbers' unit with unit=."
+            )
+        self.unit = unit if counts else unit or "days"
+        zoned = [each for each in given if each.utc is not None]
+        self._all_zoned = len(zoned) == len(given)
+        self._zone = next((each.zone for each in zoned if each.zone is not None), None)
+        # Midnights are calendar dates: summer time must not put an hour between them.
+        self._calendar = all(
+            _whole_days(each.values) or _whole_days(each.utc)
+            for each in zoned
+            if each.utc is not None
+        )
+        self._origin = None if origin is None else self._common(origin)
+
+    def _common(self, times: Times) -> Floats:
+        if times.utc is None:
+            return times.values
+        if self._calendar:
+            return times.values if _whole_days(times.values) else times.utc
+        if self._all_zoned:
+            return times.utc
+        if self._zone is None:
+            return times.values
+        instants = pd.to_datetime(times.utc, unit="us", utc=True)
+        return _microseconds(instants.tz_convert(self._zone).tz_localize(None))
+
+    def origin_gaps(self) -> Any:
+        """Where a column of origins is missing; None if nowhere."""
+        if self._origin is None or np.isfinite(self._origin).all():
+            return None
+        return ~np.isfinite(self._origin)
+
+    def scale(self, times: Times, origin_rows: Any = None) -> Floats:
+        """The times since the origin, which is read at ``origin_rows`` if it is a column."""
+        values, origin = self._common(times), self._origin
+        if origin is not None:
+            per_row = origin_rows is not None and len(origin) != 1
+            with np.errstate(invalid="ignore"):
+                values = values - (origin[origin_rows] if per_row else origin)
+        return values if times.kind == "numbers" else values / _UNITS[self.unit or "days"]
+
+
+def _is_blank(values: Floats) -> bool:
+    return not len(values) or bool(np.isnan(values[0]) and np.isnan(values).all())
