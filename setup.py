@@ -15,6 +15,8 @@ from setuptools.command.build_ext import build_ext
 
 CORE = Path("src/recurx/_core")
 SIMD = CORE / "simd"
+# Cython's memoryview support, compiled once and shared instead of once per extension.
+RUNTIME = "recurx._core._runtime"
 CHECKED = os.environ.get("RECURX_BOUNDSCHECK") == "1"
 
 GCC_FLAGS = {
@@ -41,7 +43,7 @@ class BuildPerInstructionSet(build_ext):
         flags = MSVC_FLAGS if msvc else GCC_FLAGS
         names = list(flags) if targets_x86_64() else ["baseline"]
         ext.define_macros = [("RX_X86", "1")] if len(names) > 1 else []
-        ext.extra_compile_args = [] if msvc else ["-g0"]
+        ext.extra_compile_args = [] if msvc else ["-O2", "-g0"]
         source = SIMD / f"{ext.name.rpartition('.')[2]}.c"
         if source.exists():
             ext.extra_objects = [
@@ -68,7 +70,8 @@ extensions = [
 
 setup(
     ext_modules=cythonize(
-        extensions,
+        [*extensions, Extension(RUNTIME, [(CORE / "_runtime.c").as_posix()])],
+        shared_utility_qualified_name=RUNTIME,
         build_dir="build/checked" if CHECKED else "build/cython",
         include_path=["src"],
         compiler_directives={
