@@ -4,6 +4,8 @@ Each is called as ``NAME(n, *, options..., seed=None)`` for ``n`` subjects. The 
 a ``SeedSequence`` or a ``Generator``; the defaults are those of the paper that set out the design.
 """
 
+from recurx.simulate._cai_schaubel import multitype_poisson
 from recurx.simulate._registry import registry
+from recurx.simulate._zhong_cook import markov_trial, poisson_trial
 
-__all__ = ["registry"]
+__all__ = ["markov_trial", "multitype_poisson", "poisson_trial", "registry"]

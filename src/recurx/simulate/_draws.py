@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from recurx._core.types import Floats, Ints
+from recurx._core.types import Bools, Floats, Ints
 
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 
@@ -12,8 +12,8 @@ Seed = int | np.random.SeedSequence | np.random.Generator | None
 MAX_EXPECTED_EVENTS = 1e9
 
 
-def gamma_frailty(rng: np.random.Generator, variance: float, n: int) -> Floats:
-    """Frailties with mean 1 and the given variance, which may be 0."""
+def unit_gamma(rng: np.random.Generator, variance: float, n: int) -> Floats:
+    """Gamma draws, such as frailties, with mean 1 and the given variance, which may be 0."""
     return rng.gamma(1 / variance, variance, n) if variance > 0 else np.ones(n)
 
 
@@ -51,3 +51,17 @@ def successive_gaps(
         going = np.flatnonzero(now < follow_up)
         subjects, now, follow_up = subjects[going], now[going], follow_up[going]
     return rounds
+
+
+def cut_follow_up(
+    follow_up: Floats, process: Ints, time: Floats
+) -> tuple[Ints, Floats, Floats, Bools]:
+    """Cut each process's ``(0, follow_up]`` at its times, which may be in any order.
+
+    Returns, per piece in order: its process, its start, its stop, and whether it ends at a cut.
+    """
+    owner = np.concatenate([process, np.arange(len(follow_up))])
+    stop = np.concatenate([time, follow_up])
+    order = np.lexsort((stop, owner))
+    stop, at_cut = stop[order], order < len(time)
+    return owner[order], np.roll(np.where(at_cut, stop, 0), 1), stop, at_cut

@@ -6,7 +6,7 @@ from scipy.special import expit
 
 from recurx._core.types import Array, Floats, Ints
 from recurx._errors import check_count
-from recurx.simulate._draws import Seed, gamma_frailty, successive_gaps
+from recurx.simulate._draws import Seed, successive_gaps, unit_gamma
 
 EFFECTS = (-0.3, 0.2, 0.4, -0.1, 0.25)
 FOLLOW_UP_DAYS = (365.0, 3650.0)
@@ -60,7 +60,7 @@ def registry(
     mean_risk = np.prod((1 + np.exp(beta[::2])) / 2) * np.exp(np.sum(beta[1::2] ** 2) / 2)
 
     follow_up = rng.uniform(*FOLLOW_UP_DAYS, n)
-    baseline = gamma_frailty(rng, FRAILTY_VARIANCE, n)
+    baseline = unit_gamma(rng, FRAILTY_VARIANCE, n)
     baseline *= EVENTS_PER_SUBJECT / (np.mean(FOLLOW_UP_DAYS) * mean_risk)
     if n_strata > 1:
         site = rng.integers(n_strata, size=n)
