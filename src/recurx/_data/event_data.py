@@ -1,13 +1,15 @@
 """Recurrent-event data, built and checked once and then fitted many times."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from recurx._core.threads import parallel
+from recurx._data import display
 from recurx._data.intervals import read_intervals
+from recurx._data.registry import read_registry
 from recurx._data.spells import Spells
 from recurx._data.study import Study
 from recurx._data.visits import Visits
@@ -92,6 +94,86 @@ class EventData:
             )
         return cls(study)
 
+    @classmethod
+    def from_events(
+        cls,
+        subjects: Any,
+        events: Any,
+        *,
+        id: str = "id",
+        time: str = "time",
+        entry: str | None = None,
+        exit: str | Mapping[Any, str] = "exit",
+        origin: Any = None,
+        unit: str | None = None,
+        event_type: str | None = None,
+        terminal: str | None = None,
+        terminal_value: Any = None,
+        increment: str | None = None,
+        changes: Any = None,
+        visits: Any = None,
+        outside: str = "raise",
+        missing: str = "raise",
+        zero_length: str = "raise",
+        n_threads: int | None = None,
+    ) -> "EventData":
+        """Read one row per subject and one row per event. Times are numbers or dates.
+
+        Parameters
+        ----------
+        subjects, events
+            pandas, Polars or Arrow frames, or dicts of arrays. The subjects' other columns are
+            covariates.
+        id, time
+            Columns: the subject in every table, and the time in ``events``, ``changes`` and
+            ``visits``.
+        entry, exit
+            Columns of ``subjects``, who are at risk over ``(entry, exit]``. No entry means 0.
+            ``exit`` may be a dict from event type to column.
+        origin, unit
+            For dates: time zero, as a column of ``subjects`` or one date, and ``"days"`` (the
+            default), ``"weeks"``, ``"months"`` or ``"years"``.
+        event_type, increment
+            Columns of ``events``: the type, and the size of the event, such as a cost.
+        terminal, terminal_value
+            Column of ``subjects``, and code, for death at exit; at the last exit, if several.
+        changes
+            A frame of id, time and step covariates. Each value holds after its time, and a missing
+            one changes nothing. Before any, the subjects' column of that name holds.
+        visits
+            A frame of id, time and covariates seen only then. Values seen at events are rows of it,
+            or columns of the same name in ``events``.
+        outside
+            ``"drop"`` leaves out events outside ``(entry, exit]``.
+        missing
+            ``"drop"`` leaves out rows that lack an id, time, status, type or increment.
+        zero_length
+            ``"drop"`` leaves out follow-up that ends at entry.
+        n_threads
+            None uses every available core.
+        """
+        with parallel(n_threads):
+            study = read_registry(
+                subjects,
+                events,
+                id=id,
+                time=time,
+                entry=entry,
+                exit=exit,
+                origin=origin,
+                unit=unit,
+                event_type=event_type,
+                terminal=terminal,
+                terminal_value=terminal_value,
+                increment=increment,
+                changes=changes,
+                visits=visits,
+                outside=outside,
+                missing=missing,
+                zero_length=zero_length,
+            )
+        return cls(study)
+
     def select(self, event_type: object) -> "EventData":
         """The data of one event type, with all the subjects, visits and deaths."""
         types = self.event_types
@@ -101,7 +183,24 @@ class EventData:
             raise DataError(f"There is no event type {event_type!r}. {hint}")
         kind = types.index(event_type)
         rows = self._study.rows.of_type(kind)
+        if not len(rows.start):
+            raise DataError(f"No subject is at risk of event type {event_type!r}.")
         return type(self)(replace(self._study, rows=rows, event_types=(types[kind],)))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Counting-process rows, sorted, and cut at every event and change.
+
+        The columns are the id and any event type under their own names; ``start``, ``stop`` and
+        ``event`` (0 or 1); ``increment`` if events have sizes or share a time; ``terminal`` if
+        deaths are recorded; and the covariates, with ``_`` added to a name already taken.
+        """
+        return display.as_frame(self._study)
+
+    def __repr__(self) -> str:
+        return display.as_text(self._study)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._study)
 
     @property
     def ids(self) -> pd.Index:

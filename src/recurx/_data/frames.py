@@ -99,7 +99,13 @@ def _from_narwhals(series: Any) -> Raw:
         return series.cast(nw.Datetime("ms")).to_numpy()
     if dtype == nw.Enum:
         return pd.Series(pd.Categorical(series.to_numpy(), categories=list(dtype.categories)))
-    if dtype == nw.Categorical and series.implementation.is_polars():
+    if series.implementation.is_pyarrow():
+        # Arrow's own conversion keeps time zones. An unordered dictionary's order is an accident.
+        values = series.to_native().to_pandas()
+        if dtype == nw.Categorical and not values.cat.ordered:
+            return values.cat.reorder_categories(values.cat.categories.sort_values())
+        return values
+    if dtype == nw.Categorical:
         series = series.cast(nw.String)
     return series.to_pandas() if find_spec("pyarrow") else pd.Series(series.to_list())
 

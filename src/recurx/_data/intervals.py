@@ -92,7 +92,7 @@ def read_intervals(
     times = read_times(table, start), read_times(table, stop)
     clock = Clock(times, read_origin(table, origin), unit)
     begins, ends = map(clock.scale, times)
-    gaps = {str(origin): clock.origin_gaps(), start: unusable(begins), stop: unusable(ends)}
+    gaps = clock.origin_gaps() | {start: unusable(begins), stop: unusable(ends)}
     is_event, gaps[event] = read_status(table, event, event_value, "event_value")
     lines = _Lines(keys, begins, ends, is_event, None, None)
     if terminal is not None:

@@ -98,6 +98,23 @@ class Study:
             dropped=dropped,
         )
 
+    def unmerged(self, columns: Sequence[str]) -> Spells:
+        """The rows as they stand, missing values and all: not for models."""
+        rows, subject = self.rows, self.rows.subject()
+        values = {name: self._per_row(name) for name in columns}
+        return Spells(
+            self.ids,
+            subject,
+            rows.start,
+            rows.stop,
+            values,
+            rows.events.row,
+            rows.events.time,
+            rows.events.size,
+            event_type=rows.kind,
+            terminal=self.dies_at(subject, rows.stop),
+        )
+
     def dies_at(self, subject: Ints, stop: Floats) -> Bools | None:
         """Whether each subject dies at the stop given; None when the data record no deaths."""
         return None if self.death is None else ~after(take(self.death, subject), stop)

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from recurx._core.types import Floats
-from recurx._data.columns import as_numbers, looks_numeric, to_column
+from recurx._core.types import Bools, Floats
+from recurx._data.columns import as_numbers, looks_numeric, to_column, unusable
 from recurx._data.frames import Table
 from recurx._errors import DataError, check_option
 
@@ -170,6 +170,7 @@ class Clock:
             if each.utc is not None
         )
         self._origin = None if origin is None else self._common(origin)
+        self._origin_name = "" if origin is None else origin.name
 
     def _common(self, times: Times) -> Floats:
         if times.utc is None:
@@ -183,11 +184,9 @@ class Clock:
         instants = pd.to_datetime(times.utc, unit="us", utc=True)
         return _microseconds(instants.tz_convert(self._zone).tz_localize(None))
 
-    def origin_gaps(self) -> Any:
-        """Where a column of origins is missing; None if nowhere."""
-        if self._origin is None or np.isfinite(self._origin).all():
-            return None
-        return ~np.isfinite(self._origin)
+    def origin_gaps(self) -> dict[str, Bools | None]:
+        """Where a column of origins is missing, by its name."""
+        return {} if self._origin is None else {self._origin_name: unusable(self._origin)}
 
     def scale(self, times: Times, origin_rows: Any = None) -> Floats:
         """The times since the origin, which is read at ``origin_rows`` if it is a column."""

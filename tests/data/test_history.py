@@ -1,0 +1,56 @@
+import numpy as np
+import pandas as pd
+from data.twins import contents, random_rows
+from hypothesis import given
+from hypothesis import strategies as st
+
+import recurx as rx
+from recurx._data.groups import group_codes
+from recurx._data.history import split_at_events
+
+
+def naive_history(spells, up_to):
+    out, process = [], None
+    for subject, kind, start, stop, values, events, dies in contents(spells):
+        if (subject, kind) != process:
+            process, count, last = (subject, kind), 0, start
+        opened, held = (min(count, up_to), last), []
+        for event in events:
+            held, cut = [*held, event], count < up_to and event[0] < stop
+            count, last = count + event[2], event[0]
+            if cut:
+                out.append(((subject, kind, start, last, values, held, dies and False), *opened))
+                start, opened, held = last, (min(count, up_to), last), []
+        out.append(((subject, kind, start, stop, values, held, dies), *opened))
+    return out
+
+
+@given(st.integers(0, 10**6), st.sampled_from([None, 0, 1, 3]))
+def test_splitting_matches_the_twin(seed, up_to):
+    rows = random_rows(seed, n_types=2)
+    rows["dead"] = rows.stop == rows.groupby("id").stop.transform("max")
+    twice = rows[rows.event == 1][::3]
+    rows = pd.concat([rows, twice.assign(start=twice.stop)])
+    options = {"event_type": "type", "terminal": "dead", "zero_length": "merge"}
+    spells = rx.EventData.from_intervals(rows, **options)._spells(["site"])
+    history = split_at_events(spells, up_to=up_to)
+    found = zip(contents(history.spells), history.prior_events, history.last_event, strict=True)
+    assert list(found) == naive_history(spells, np.inf if up_to is None else up_to)
+
+
+@given(st.integers(0, 10**6))
+def test_group_codes_match_a_groupby(seed):
+    rng = np.random.default_rng(seed)
+    columns = [
+        rng.choice(np.array([-128, 5, 127], np.int8), 30),
+        pd.Categorical(rng.choice(["hi", "lo"], 30), categories=["lo", "unused", "hi"]),
+        rng.choice([0.5, 2.0], 30),
+        rng.choice([-(2**62), 2**62], 30),
+        rng.random(30) < 0.5,
+    ]
+    for chosen in [*([column] for column in columns), columns[:2], columns]:
+        frame = pd.DataFrame(dict(enumerate(chosen)))
+        groups = frame.groupby(list(frame), observed=True)
+        codes, labels = group_codes(chosen)
+        assert codes.tolist() == groups.ngroup().tolist()
+        assert labels.tolist() == groups.size().index.tolist()
