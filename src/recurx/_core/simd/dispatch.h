@@ -46,4 +46,11 @@
 #define RX_PREFETCH(address) __builtin_prefetch(address)
 #endif
 
+/* Before a loop over lanes: vectorise it as it stands. GCC would unroll it first and lose track. */
+#if defined(__GNUC__) && !defined(__clang__)
+#define RX_KEEP_LOOP _Pragma("GCC unroll 1")
+#else
+#define RX_KEEP_LOOP
+#endif
+
 #endif

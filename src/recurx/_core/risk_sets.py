@@ -1,0 +1,162 @@
+"""Who is at risk when: sums over the spells in each cell, and over the cells of each spell.
+
+The two are each other's transpose, and every rates model is built from them. Both are a scatter or
+a gather plus a prefix sum, so they cost O(spells + cells) per column.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from recurx._core import cells, scatter, tree
+from recurx._core.grid import Grid
+from recurx._core.matrices import as_rows
+from recurx._core.sums import add_by_group, group_sums, run_by_bounds, running_sums
+from recurx._core.threads import run_chunks
+from recurx._core.types import Floats, Ints
+from recurx._errors import DataError, first_few
+
+
+class RiskSums(NamedTuple):
+    total: Floats
+    """(cells,): the sum of the weights at risk, S0."""
+    values: Floats
+    """(cells, k): the weighted sums S1, or the weighted means S1/S0 (0 where nobody is at risk)."""
+    careful: bool
+    """Whether prefix sums cancelled. Pass it on to `RiskSets.integrals` of anything over S0."""
+
+
+class RiskSets:
+    """Spell i is at risk in the cells ``enter[i]:leave[i]``; event e falls in ``event_cell[e]``.
+
+    ``event_spell`` never decreases.
+    """
+
+    def __init__(
+        self, n_cells: int, enter: Ints, leave: Ints, event_spell: Ints, event_cell: Ints
+    ) -> None:
+        self.n_cells, self.n_spells = n_cells, len(enter)
+        self.enter, self.leave = enter, leave
+        self.event_spell, self.event_cell = event_spell, event_cell
+        # Sums restart wherever no spell carries over: at each stratum, and in any hole. Spells that
+        # enter at such a point are never subtracted, and an empty risk set sums to exactly zero.
+        starts = np.ones(n_cells + 1, dtype=np.uint8)
+        self._last, before = np.empty_like(leave), np.empty_like(enter)
+        reach = np.zeros(n_cells, dtype=np.int64)
+        late = cells.find_runs(enter, leave, reach, starts[:-1], self._last, before)
+        self._before = before if late else None
+        self._runs = np.flatnonzero(starts.view(np.bool_)).astype(np.int64, copy=False)
+
+    def sums(
+        self, weight: Floats | None, values: Floats | None = None, *, means: bool = False
+    ) -> RiskSums:
+        """Per cell, the sums over its spells of ``weight`` (>= 0) and ``weight * values``."""
+        table = np.zeros((self.n_cells, 1 + (0 if values is None else as_rows(values).shape[1])))
+        add_by_group(table, self._last, values, weight=weight)
+        if self._before is not None:
+            add_by_group(table, self._before, values, weight=weight, sign=-1.0)
+        total = np.empty(self.n_cells)
+        shrink = min(run_by_bounds(partial(scatter.sweep_back, table, means, total), self._runs))
+        # A risk set may honestly be n times smaller than another. Well past that, a huge risk has
+        # been added and taken away, and it took the small ones' digits with it.
+        if shrink * max(1e5, 30.0 * self.n_spells) < 1:
+            return self._careful_sums(weight, values, means)
+        return RiskSums(total, table[:, 1:], careful=False)
+
+    def integrals(
+        self, values: Floats, weight: Floats | None = None, *, careful: bool = False
+    ) -> Floats:
+        """Per spell, the sum of ``weight * values`` over its cells: a vector, or a matrix."""
+        rows = as_rows(values)
+        if careful:
+            out = np.zeros((self.n_spells, rows.shape[1]))
+            nodes = np.zeros((2 * self.n_cells, rows.shape[1]))
+            nodes[self.n_cells :] = rows if weight is None else rows * weight[:, None]
+            tree.sum_over_ranges(self.enter, self.leave, nodes, out)
+        else:
+            out = np.empty((self.n_spells, rows.shape[1]))
+            table = running_sums(rows, self._runs, weight)
+            run_chunks(partial(scatter.differences, self._last, self._before, table, out), len(out))
+        return out if values.ndim == 2 else out[:, 0]
+
+    def events_by_cell(self, weight: Floats | None) -> Floats:
+        """Per cell, the sum of the events' weights."""
+        return group_sums(self.event_cell, self.n_cells, weight=weight)
+
+    def events_by_spell(self, weight: Floats | None) -> Floats:
+        """Per spell, the sum of the events' weights."""
+        return group_sums(self.event_spell, self.n_spells, weight=weight, ordered=True)
+
+    def _careful_sums(self, weight: Floats | None, values: Floats | None, means: bool) -> RiskSums:
+        rows = np.ones((self.n_spells, 1))
+        if values is not None:
+            rows = np.ascontiguousarray(np.column_stack([rows, values]))
+        if weight is not None:
+            rows *= weight[:, None]
+        nodes = np.zeros((2 * self.n_cells, rows.shape[1]))
+        tree.add_to_ranges(self.enter, self.leave, rows, nodes)
+        total, sums = nodes[self.n_cells :, 0].copy(), nodes[self.n_cells :, 1:]
+        return RiskSums(total, sums * ratio(1.0, total)[:, None] if means else sums, careful=True)
+
+
+def ratio(numerator: Floats | float, total: Floats) -> Floats:
+    """``numerator / total``, and 0 where nobody is at risk."""
+    return np.divide(numerator, total, out=np.zeros_like(total), where=total > 0)
+
+
+class Timeline(NamedTuple):
+    """Spells and their events on one time scale, before they are indexed into a grid."""
+
+    start: Floats
+    stop: Floats
+    event_spell: Ints
+    event_time: Floats
+    stratum: Ints | None = None
+    n_strata: int = 1
+    slack: float = 0.0
+    """The rounding error of times that were found by subtraction, such as gap times."""
+
+    def at_event_times(self) -> tuple[Grid, RiskSets]:
+        """Index into a grid with one cell per distinct event time."""
+        event_stratum = self._event_stratum()
+        grid = Grid([self.event_time], [event_stratum], self.n_strata, self.slack)
+        enter, leave = grid.after(self.start, self.stratum), grid.after(self.stop, self.stratum)
+        return grid, self._risk_sets(grid, enter, leave, event_stratum)
+
+    def between_changes(self, *, split_at_events: bool = False) -> tuple[Grid, RiskSets]:
+        """Index into a grid of all starts and stops, and if asked the event times too.
+
+        Cell g is the interval ``(times[g - 1], times[g]]``, over which the risk set is constant.
+        Nobody is at risk in a stratum's first cell. The events need no sorting.
+        """
+        event_stratum = self._event_stratum()
+        times, strata = [self.start, self.stop], [self.stratum, self.stratum]
+        if split_at_events:
+            times, strata = [*times, self.event_time], [*strata, event_stratum]
+        grid = Grid(times, strata, self.n_strata, self.slack)
+        enter, leave = (grid.at_or_after(edge, self.stratum) for edge in (self.start, self.stop))
+        enter += 1
+        leave += 1
+        return grid, self._risk_sets(grid, enter, leave, event_stratum)
+
+    def covered(self) -> tuple[Floats, Floats, Ints]:
+        """The start, stop and stratum of each stretch of time in which someone is at risk."""
+        grid, sets = self.between_changes()
+        edges = np.diff((sets.sums(None).total > 0).view(np.int8), append=0)
+        begin, end = np.flatnonzero(edges > 0), np.flatnonzero(edges < 0)
+        return grid.times[begin], grid.times[end], grid.stratum[begin]
+
+    def _event_stratum(self) -> Ints | None:
+        return None if self.stratum is None else self.stratum[self.event_spell]
+
+    def _risk_sets(self, grid: Grid, enter: Ints, leave: Ints, stratum: Ints | None) -> RiskSets:
+        event_cell = grid.at_or_after(self.event_time, stratum)
+        if grid.merged or self.slack:
+            early = self.event_time[event_cell < enter[self.event_spell]]
+            if len(early):
+                raise DataError(
+                    "Some events are within rounding error of the start of their interval, at "
+                    f"times {first_few(early)}. Round the times to the precision they really have."
+                )
+        return RiskSets(len(grid), enter, leave, self.event_spell, event_cell)

@@ -1,0 +1,121 @@
+#include "dense.h"
+
+#include <float.h>
+#include <math.h>
+
+#include "vector_math.h"
+#include "widths.h"
+
+#define BLOCK RX_GRAM_BLOCK
+/* A tile of the cross-product is 4 by TILE sums, as many as the registers hold. */
+#define TILE (RX_LANES == 8 ? 4 : 2)
+
+RX_INLINE void linear(const double *__restrict x, int64_t n, int64_t p,
+                      const double *__restrict beta, double *__restrict out) {
+    for (int64_t i = 0; i < n; i++, x += p) {
+        double sum = 0.0;
+        int64_t j = 0;
+        if (p >= 2 * RX_LANES + 4) {
+            double lanes[RX_LANES] = {0.0};
+            for (; j + RX_LANES <= p; j += RX_LANES)
+                for (int l = 0; l < RX_LANES; l++) lanes[l] += x[j + l] * beta[j + l];
+            for (int l = 0; l < RX_LANES; l++) sum += lanes[l];
+        }
+        for (; j < p; j++) sum += x[j] * beta[j];
+        out[i] = sum;
+    }
+}
+
+void RX_NAME(rx_linear)(const double *x, int64_t n, int64_t p, const double *beta,
+                        const double *offset, double *out) {
+#define CALL(width) linear(x, n, width, beta, out)
+    RX_BY_WIDTH(p, CALL)
+#undef CALL
+    if (offset)
+        for (int64_t i = 0; i < n; i++) out[i] += offset[i];
+}
+
+void RX_NAME(rx_weighted_exp)(double *values, const double *weight, int64_t n) {
+    for (int64_t i = 0; i < n; i++) values[i] = rx_exp(values[i]);
+    if (weight)
+        for (int64_t i = 0; i < n; i++) values[i] *= weight[i];
+}
+
+void RX_NAME(rx_weighted_log_sum)(const double *values, const double *weight, int64_t n,
+                                  double *out) {
+    double terms[BLOCK] = {0.0}, total = 0.0;
+    for (int64_t begin = 0; begin < n; begin += BLOCK) {
+        int64_t size = n - begin < BLOCK ? n - begin : BLOCK;
+        for (int64_t i = 0; i < size; i++) {
+            double x = values[begin + i], w = weight[begin + i], term = w * rx_log(x);
+            term = x >= DBL_MIN ? term : NAN;
+            term = x <= DBL_MAX ? term : NAN;
+            terms[i] += w != 0.0 ? term : 0.0;
+        }
+    }
+    for (int i = 0; i < BLOCK; i++) total += terms[i];
+    *out = total;
+}
+
+RX_INLINE void transpose(const double *__restrict x, int64_t size, int64_t p, int64_t stride,
+                         double *__restrict columns) {
+    for (int64_t i = 0; i < size; i++)
+        for (int64_t j = 0; j < p; j++) columns[j * BLOCK + i] = x[i * stride + j];
+}
+
+/* sums[a][b] = left[a] . right[b] over one block */
+static void tile_products(const double *__restrict left, const double *__restrict right,
+                          double sums[4][TILE]) {
+    double lanes[4][TILE][RX_LANES] = {{{0.0}}};
+    for (int i = 0; i < BLOCK; i += RX_LANES)
+        RX_KEEP_LOOP
+        for (int l = 0; l < RX_LANES; l++)
+            for (int a = 0; a < 4; a++)
+                for (int b = 0; b < TILE; b++)
+                    lanes[a][b][l] += left[a * BLOCK + i + l] * right[b * BLOCK + i + l];
+    for (int a = 0; a < 4; a++)
+        for (int b = 0; b < TILE; b++) {
+            double *v = lanes[a][b];
+            for (int half = RX_LANES / 2; half > 0; half /= 2)
+                for (int l = 0; l < half; l++) v[l] += v[l + half];
+            sums[a][b] = v[0];
+        }
+}
+
+void RX_NAME(rx_gram)(const double *x, int64_t n, int64_t p, int64_t stride, const double *weight,
+                      const double *vector, double *scratch, double *out) {
+    double *plain = scratch + (8 - (uintptr_t)scratch / 8 % 8) % 8;
+    double *weighted = plain + (p + 4) * BLOCK, sums[4][TILE];
+    for (int64_t begin = 0; begin < n; begin += BLOCK) {
+        int64_t size = n - begin < BLOCK ? n - begin : BLOCK;
+        if (begin == 0 || size < BLOCK) memset(plain, 0, 2 * (p + 4) * BLOCK * sizeof(double));
+#define CALL(width) transpose(x + begin * stride, size, width, stride, plain)
+        RX_BY_WIDTH(p, CALL)
+#undef CALL
+        for (int64_t j = 0; j < p; j++)
+            for (int64_t i = 0; i < size; i++)
+                weighted[j * BLOCK + i] = plain[j * BLOCK + i] * (weight ? weight[begin + i] : 1.0);
+        for (int64_t i = 0; i < size; i++) weighted[p * BLOCK + i] = vector ? vector[begin + i] : 1.0;
+        for (int64_t j = 0; j <= p; j += 4)
+            for (int64_t k = 0; k < j + 4 && k < p; k += TILE) {
+                tile_products(weighted + j * BLOCK, plain + k * BLOCK, sums);
+                for (int a = 0; a < 4 && j + a <= p; a++)
+                    for (int b = 0; b < TILE && k + b < p; b++) out[(j + a) * p + k + b] += sums[a][b];
+            }
+    }
+}
+
+RX_INLINE void combine(double *__restrict out, int64_t n, int64_t p, const double *a,
+                       const double *b, const double *__restrict x, int64_t stride) {
+    for (int64_t i = 0; i < n; i++) {
+        double keep = a ? a[i] : 1.0, add = b ? b[i] : 1.0;
+        for (int64_t j = 0; j < p; j++) out[i * p + j] = keep * out[i * p + j] + add * x[i * stride + j];
+    }
+}
+
+void RX_NAME(rx_combine)(double *out, int64_t n, int64_t p, const double *a, const double *b,
+                         const double *x, int64_t stride) {
+#define CALL(width) combine(out, n, width, a, b, x, stride)
+    RX_BY_WIDTH(p, CALL)
+#undef CALL
+}
