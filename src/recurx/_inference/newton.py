@@ -1,0 +1,193 @@
+"""The one solver: Newton's method with step halving, and the checks around it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from recurx._core.types import Floats, Ints
+from recurx._errors import ConvergenceWarning, DataError, check_count, first_few, warn
+
+MAX_ITER = 50
+TOLERANCE = 1e-8
+_HALVINGS = 40
+
+
+class Point(Protocol):
+    """An estimating function U at some coefficients."""
+
+    @property
+    def score(self) -> Floats:
+        """U."""
+
+    @property
+    def slope(self) -> Floats:
+        """-dU/dbeta, or a matrix near it."""
+
+    @property
+    def objective(self) -> float | None:
+        """The function that U is the gradient of and that a root maximises, if there is one."""
+
+
+P = TypeVar("P", bound=Point)
+
+
+@dataclass(frozen=True)
+class Solution(Generic[P]):
+    params: Floats
+    point: P
+    """The equation at `params`, or at most one negligible step before."""
+    converged: bool
+    n_iter: int
+    diverging: tuple[int, ...] = ()
+    """The coefficients that are heading for infinity."""
+    blocked: bool = False
+    """Whether the last step was cut short where the equation stops being defined."""
+
+    def warn_if_failed(self, names: Sequence[str]) -> str | None:
+        """Warn of a failure, and return the message for the summary. ``max_iter=0`` is silent."""
+        if self.converged:
+            return None
+        if self.diverging:
+            terms = first_few(names[j] for j in self.diverging)
+            message = (
+                f"Did not converge: the coefficient of {terms} is heading for infinity, "
+                "as when one group has all the events or none."
+            )
+        elif self.blocked:
+            message = (
+                f"Did not converge: after {self.n_iter} steps the fit is held at the edge of the "
+                "region where the model is defined (every rate positive and finite)."
+            )
+        elif self.n_iter == 0:
+            return "Evaluated at the starting values, not fitted."
+        else:
+            message = f"Did not converge in {self.n_iter} steps; raise max_iter or pass init."
+        warn(message, ConvergenceWarning)
+        return message
+
+
+def solve(
+    evaluate: Callable[[Floats], P | None],
+    start: Floats,
+    *,
+    scale: float,
+    max_iter: int = MAX_ITER,
+    tol: float = TOLERANCE,
+    first: P | None = None,
+) -> Solution[P]:
+    """Find a root of an estimating function.
+
+    ``evaluate`` returns None where the function is undefined, and steps stay out of there.
+    ``scale`` is the amount of information, such as the weighted number of events: the root is
+    reached when ``U' slope^-1 U <= scale * tol^2``, when the next step would move the linear
+    predictor by about ``tol``. ``first`` is ``evaluate(start)`` where the caller has it.
+    """
+    check_count("max_iter", max_iter, 0)
+    if not (isinstance(tol, int | float) and 0 < tol < 1):
+        raise ValueError(f"tol must be a number between 0 and 1; got {tol!r}.")
+    params, point = start, evaluate(start) if first is None else first
+    if point is None:
+        raise ValueError("The model is not defined at the starting values; pass another init.")
+    first_spread = np.abs(np.diag(invert(point.slope)))
+    metric = 1 / np.maximum(np.abs(np.diag(point.slope)), np.finfo(float).tiny)
+
+    def height(at: Point) -> float:
+        return -float(at.score**2 @ metric) if at.objective is None else at.objective
+
+    previous, blocked, n_iter = np.zeros_like(start), False, 0
+    while True:
+        inverse = invert(point.slope)
+        step = inverse @ point.score
+        if not np.isfinite(step).all():
+            return Solution(params, point, False, n_iter, blocked=blocked)
+        distance = abs(float(point.score @ step))
+        if point.objective is None:
+            distance = max(distance, -height(point))
+        # Where the objective only flattens out, the steps keep their length while the information
+        # about the coefficient vanishes.
+        flat = (np.abs(np.diag(inverse)) > 1e6 * first_spread) & (
+            np.abs(step) > np.abs(previous) / 2
+        )
+        if distance <= 1e-11 * scale and flat.any():
+            return Solution(params, point, False, n_iter, tuple(np.flatnonzero(flat).tolist()))
+        if distance <= scale * tol**2:
+            return Solution(params + step if n_iter < max_iter else params, point, True, n_iter)
+        if n_iter == max_iter:
+            return Solution(params, point, False, n_iter, blocked=blocked)
+        n_iter += 1
+        floor = height(point)
+        if point.objective is not None:
+            floor -= 1e-11 * (abs(floor) + scale)  # the rounding error of a long sum
+        blocked = False
+        for _ in range(_HALVINGS):
+            trial = evaluate(params + step)
+            if trial is not None and height(trial) >= floor:
+                break
+            blocked |= trial is None
+            step = step / 2
+        else:
+            return Solution(params, point, False, n_iter, blocked=blocked)
+        params, point, previous = params + step, trial, step
+
+
+def invert(slope: Floats) -> Floats:
+    """The inverse, whatever the units of the coefficients; NaN if there is none."""
+    size = np.sqrt(np.abs(slope.diagonal()))
+    size[size == 0] = 1.0
+    units = size[:, None] * size
+    try:
+        return np.linalg.inv(slope / units) / units
+    except np.linalg.LinAlgError:
+        return np.full_like(slope, np.nan)
+
+
+def starting_values(init: object, names: Sequence[str]) -> Floats:
+    """Read ``init``: None for zeros, one number per term, or a mapping or Series by name."""
+    if init is None:
+        return np.zeros(len(names))
+    if hasattr(init, "items"):
+        given = dict(init.items())
+        if unknown := [name for name in given if name not in names]:
+            raise ValueError(
+                f"init names {first_few(unknown)}; the terms are {first_few(names, 20)}."
+            )
+        init = [given.get(name, 0.0) for name in names]
+    values = np.array(init, dtype=np.float64, ndmin=1)
+    if values.shape != (len(names),) or not np.isfinite(values).all():
+        raise ValueError(f"init needs one finite number for each of {first_few(names, 20)}.")
+    return values
+
+
+def check_identified(
+    information: Floats, size: Floats, names: Sequence[str], within: str = "those at risk together"
+) -> None:
+    """Name the terms that the data cannot tell from the baseline or from each other.
+
+    ``information`` is symmetric. ``size`` is what its diagonal was before the baseline took its
+    share, which sets the rounding error.
+    """
+    own = information.diagonal()
+    if len(constant := np.flatnonzero(~(own > 1e-11 * size))):
+        raise DataError(
+            f"{_listed(constant, names)} is constant among {within} (constant overall, or within "
+            "strata or event types), so it has no estimable effect. Remove it from the formula."
+        )
+    correlation = information / np.sqrt(own[:, None] * own)
+    noise = np.maximum(1e-10, 1e-13 * size / own)
+    remaining = correlation.copy()
+    for j in range(len(names)):
+        if remaining[j, j] < noise[j]:
+            share = np.linalg.solve(correlation[:j, :j], correlation[:j, j])
+            others = _listed(np.flatnonzero(abs(share) > 1e-4), names)
+            raise DataError(
+                f"{names[j]!r} is collinear with {others} among {within}. "
+                "Remove one of them from the formula."
+            )
+        column = remaining[j + 1 :, j]
+        remaining[j + 1 :, j + 1 :] -= column[:, None] * (column / remaining[j, j])
+
+
+def _listed(positions: Ints, names: Sequence[str]) -> str:
+    return first_few(repr(names[j]) for j in positions)

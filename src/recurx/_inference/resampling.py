@@ -1,0 +1,105 @@
+"""The one resampler: seeded replicates on any executor, and the cluster bootstrap."""
+
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from recurx._core.types import Floats
+from recurx._errors import ConvergenceWarning, DataError, check_count, warn
+
+R = TypeVar("R")
+Seed = int | np.random.SeedSequence | np.random.Generator | None
+
+N_BOOT = 200
+_BATCHES = 50
+
+
+def progress_bar(total: int | None, label: str, progress: bool | None) -> Any:
+    """A bar that appears after a second; with ``progress=None``, only in a terminal or notebook."""
+    from tqdm.auto import tqdm
+
+    if progress is None:
+        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(total=total, desc=label, disable=not progress, delay=1, leave=False)
+
+
+def replicate(
+    function: Callable[[np.random.Generator], R],
+    n: int,
+    *,
+    seed: Seed,
+    label: str,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> list[R]:
+    """Call ``function`` n times, each with a random stream of its own.
+
+    The results depend on the seed alone, not on the executor or its number of workers.
+    """
+    entropy = np.random.default_rng(seed).integers(2**32, size=4).tolist()
+    size = 1 if executor is None else -(-n // _BATCHES)
+    batches = [range(begin, min(begin + size, n)) for begin in range(0, n, size)]
+    task = partial(_run_batch, function, entropy)
+    futures = [] if executor is None else [executor.submit(task, batch) for batch in batches]
+    done: Iterable[list[R]] = (f.result() for f in futures) if futures else map(task, batches)
+    results: list[R] = []
+    try:
+        with progress_bar(n, label, progress) as bar:
+            for batch in done:
+                results += batch
+                bar.update(len(batch))
+    finally:
+        for future in futures:
+            future.cancel()
+    return results
+
+
+def _run_batch(
+    function: Callable[[np.random.Generator], R], entropy: Sequence[int], batch: range
+) -> list[R]:
+    streams = (np.random.SeedSequence(entropy, spawn_key=(index,)) for index in batch)
+    return [function(np.random.default_rng(stream)) for stream in streams]
+
+
+def bootstrap(
+    refit: Callable[[Floats], Floats | None],
+    n_clusters: int,
+    n_boot: int,
+    *,
+    seed: Seed,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Floats:
+    """Draw clusters with replacement, and return one row per replicate that could be fitted.
+
+    ``refit`` takes the number of copies of each cluster, and returns None if it fails.
+    """
+    check_count("n_boot", n_boot, 2)
+    draw = partial(_refit_a_draw, refit, n_clusters)
+    results = replicate(
+        draw, n_boot, seed=seed, label="bootstrap", executor=executor, progress=progress
+    )
+    fitted = [result for result in results if result is not None]
+    if len(fitted) < 2:
+        raise DataError(
+            f"Only {len(fitted)} of {n_boot} bootstrap replicates could be fitted; "
+            'use variance="robust".'
+        )
+    if len(fitted) < n_boot:
+        warn(
+            f"{n_boot - len(fitted)} of {n_boot} bootstrap replicates could not be fitted "
+            "and were left out.",
+            ConvergenceWarning,
+        )
+    return np.array(fitted)
+
+
+def _refit_a_draw(
+    refit: Callable[[Floats], Floats | None], n_clusters: int, rng: np.random.Generator
+) -> Floats | None:
+    copies = np.bincount(rng.integers(n_clusters, size=n_clusters), minlength=n_clusters)
+    return refit(copies.astype(np.float64))
