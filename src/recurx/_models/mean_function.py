@@ -1,0 +1,146 @@
+"""The mean number of events by time t, without a model (Lawless and Nadeau 1995).
+
+The estimate is Nelson and Aalen's sum of dN/Y. Its variance adds, over clusters, the square of the
+integral of (dN_i - Y_i dmu)/Y, which assumes nothing about how a subject's events depend.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recurx._core.risk_sets import RiskSets, ratio
+from recurx._core.threads import parallel
+from recurx._core.types import Floats, Ints
+from recurx._data.event_data import EventData
+from recurx._data.groups import group_codes
+from recurx._errors import DataError
+from recurx._inference.curve import Curve, Process
+from recurx._inference.intervals import ChiSquareTest, chi_square_test, interval_columns
+from recurx._inference.summary import Summary
+from recurx._models.queries import check_size, curve_points
+from recurx._models.sample import Names, Sample, as_names, check_data, select_sample
+
+
+def mean_function(
+    data: EventData,
+    by: Names = None,
+    *,
+    cluster: str | None = None,
+    weights: str | None = None,
+    missing: str = "raise",
+    n_threads: int | None = None,
+) -> "MeanFunction":
+    """Estimate the mean cumulative number of events, for each group and event type.
+
+    Args:
+        data: The events.
+        by: Columns whose combinations get a curve each.
+        cluster: A column of independent groups of subjects. By default each subject is one.
+        weights: A column of sampling weights.
+        missing: ``"drop"`` leaves out follow-up with a missing value in a column used.
+        n_threads: By default every available core. The result does not depend on it.
+    """
+    check_data(data)
+    with parallel(n_threads):
+        sample = select_sample(
+            data, [], strata=by, cluster=cluster, weights=weights, missing=missing
+        )
+        return MeanFunction(sample, as_names(by), _nelson_aalen(sample), n_threads)
+
+
+def _nelson_aalen(sample: Sample) -> Curve:
+    grid, sets = sample.timeline.at_event_times()
+    weight, event_weight = sample.weight, sample.event_weight
+    at_risk = sets.sums(weight)
+    inverse = ratio(1.0, at_risk.total)
+    jump = sets.events_by_cell(event_weight) * inverse
+    process = Process(
+        grid,
+        sets,
+        sample.cluster,
+        len(sample.clusters),
+        event_term=inverse[sets.event_cell] * (1.0 if event_weight is None else event_weight),
+        loading=np.ones((sets.n_spells, 1)) if weight is None else weight[:, None],
+        increments=(jump * inverse)[:, None],
+        careful=at_risk.careful,
+    )
+    return Curve(
+        process, jump, np.empty((len(jump), 0)), np.empty((0, 0)), np.empty((process.n_clusters, 0))
+    )
+
+
+class MeanFunction:
+    """Mean cumulative functions with their standard errors.
+
+    Attributes:
+        nobs: The number of subjects used.
+        n_events: The number of events used.
+        dropped: What was left out, as counts by reason.
+    """
+
+    def __init__(self, sample: Sample, by: list[str], curve: Curve, n_threads: int | None) -> None:
+        self._sample, self._by, self._curve, self._n_threads = sample, by, curve, n_threads
+        self._report = report = sample.report("Mean function", {}, [sample.survivor_note()])
+        self.nobs, self.n_events, self.dropped = (
+            report.n_subjects,
+            report.n_events,
+            dict(report.dropped),
+        )
+
+    def at(self, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """A frame of time, estimate, se, lower and upper; by default at every event time.
+
+        Intervals are made on the log scale. A curve stays level past the end of follow-up.
+        """
+        strata = self._sample.strata
+        with parallel(self._n_threads):
+            stratum, at, cells = curve_points(self._curve, np.arange(len(strata)), times)
+            columns = interval_columns(*self._curve.at(cells), alpha)
+        return strata.table(stratum, {"time": at, **columns})
+
+    def test(self) -> ChiSquareTest:
+        """Lawless and Nadeau's test that the groups share one mean function, within each type.
+
+        Group j's statistic sums, over groups l, the integral of Y_j (1[j = l] - Y_l/Y) dmu_l,
+        and its variance comes from each group's own residuals.
+        """
+        sample = self._sample
+        if not self._by:
+            raise DataError("There are no groups to compare; pass by= to mean_function.")
+        group, labels = group_codes([sample.spells.columns[name] for name in self._by])
+        if len(labels) < 2:
+            raise DataError(f"{self._by} has one value, so there are no groups to compare.")
+        check_size(len(labels) * (len(group) + len(self._curve.jump)), "The test between groups")
+        with parallel(self._n_threads):
+            integrands = self._test_weights(group, len(labels))
+            statistic = np.array([weight @ self._curve.jump for weight in integrands])
+            cov = self._curve.covariance([weight.copy for weight in integrands])
+        return chi_square_test("Test of equal mean functions", statistic, cov)
+
+    def _test_weights(self, group: Ints, n_groups: int) -> Floats:
+        """(groups, cells): each statistic's weight on each jump of each group's curve."""
+        sample, sets = self._sample, self._curve.process.sets
+        types = max(len(sample.spells.event_types), 1)
+        pooled: RiskSets = sample.timeline._replace(
+            stratum=sample.spells.event_type, n_strata=types
+        ).at_event_times()[1]
+        at_risk = pooled.sums(sample.weight, np.eye(n_groups)[group], means=True)
+        cell, owner = np.empty((2, sets.n_cells), dtype=np.int64)
+        cell[sets.event_cell], owner[sets.event_cell] = pooled.event_cell, group[sets.event_spell]
+        share = at_risk.values[cell].T
+        own = at_risk.total[cell] * share[owner, np.arange(sets.n_cells)]
+        return own * ((np.arange(n_groups)[:, None] == owner) - share)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The curves at four round times across follow-up, with the counts used."""
+        first, last = self._sample.timeline.start.min(), self._sample.timeline.stop.max()
+        step = 10.0 ** np.floor(np.log10((last - first) / 4))
+        table = self.at(np.floor(np.linspace(first, last, 5)[1:] / step) * step, alpha=alpha)
+        return self._report.summary(table.set_index(list(table.columns[:-4])), "robust")
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

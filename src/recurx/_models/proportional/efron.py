@@ -1,0 +1,132 @@
+"""Efron's (1977) handling of ties, as corrections to Breslow's sums in the cells that have ties.
+
+The k-th of d tied events sees the risk set less k/d of the tied spells. With f = k/d, and the tied
+spells holding a share s of S0, that risk set has the total S0 (1 - f s) and the mean
+
+    E + u delta,    u = f / (1 - f s),    delta = s (E - the tied spells' mean).
+
+So every sum over k needs only the mean and the variance of u, and the mean of log(1 - f s).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from recurx._core.matrices import cross_products
+from recurx._core.risk_sets import RiskSets, RiskSums, ratio
+from recurx._core.sums import add_by_group, group_sums
+from recurx._core.types import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Ties:
+    """The cells in which several spells have an event, and those events."""
+
+    cells: Ints
+    count: Floats
+    """Per tied cell, d."""
+    event: Ints
+    spell: Ints
+    slot: Ints
+    """Per tied event, a position in `cells`."""
+    step_slot: Ints
+    fraction: Floats
+    """Per tied cell and k, f; `step_slot` says which cell."""
+
+    @classmethod
+    def find(
+        cls, sets: RiskSets, event_weight: Floats | None, copies: Floats | None = None
+    ) -> "Ties | None":
+        """None if nothing is tied. ``copies``, per spell, is how often a bootstrap drew it."""
+        present = np.ones(len(sets.event_cell)) if copies is None else copies[sets.event_spell]
+        if event_weight is not None:
+            present *= event_weight > 0
+        count = sets.events_by_cell(present)
+        is_tied = count > 1
+        if not is_tied.any():
+            return None
+        cells = np.flatnonzero(is_tied)
+        event = np.flatnonzero(is_tied[sets.event_cell] & (present > 0))
+        slot = (np.cumsum(is_tied) - 1)[sets.event_cell[event]]
+        count = count[cells]
+        step_slot = np.repeat(np.arange(len(cells)), count.astype(np.int64))
+        fraction = (np.arange(len(step_slot)) - (np.cumsum(count) - count)[step_slot]) / count[
+            step_slot
+        ]
+        return cls(cells, count, event, sets.event_spell[event], slot, step_slot, fraction)
+
+    def terms(
+        self, risk: Floats, z: Floats, at_risk: RiskSums, cell_events: Floats
+    ) -> "EfronTerms":
+        tied = np.zeros((len(self.cells), 1 + z.shape[1]))
+        add_by_group(tied, self.slot, z, weight=risk[self.spell], source=self.spell)
+        inverse, events = ratio(1.0, at_risk.total[self.cells]), cell_events[self.cells]
+        tied *= inverse[:, None]
+        share = tied[:, 0]
+        delta = share[:, None] * at_risk.values[self.cells] - tied[:, 1:]
+        left = 1 - self.fraction * share[self.step_slot]
+        u = self.fraction / left
+        mean, square, log_left = (
+            group_sums(self.step_slot, len(self.cells), weight=values, ordered=True) / self.count
+            for values in (u, u * u, np.log(left))
+        )
+        objective = -float(np.sum(events * log_left))
+        return EfronTerms(
+            self, events, events * inverse, share, delta, mean, square - mean**2, objective
+        )
+
+
+@dataclass(frozen=True)
+class EfronTerms:
+    """The corrections at some coefficients. Arrays run over the tied cells."""
+
+    ties: Ties
+    events: Floats
+    breslow_jump: Floats
+    share: Floats
+    delta: Floats
+    u_mean: Floats
+    u_variance: Floats
+    objective: float
+
+    def adjust(self, jump: Floats, mean: Floats) -> None:
+        """Average the baseline's jump and E over k, in place."""
+        jump[self.ties.cells] *= 1 + self.share * self.u_mean
+        mean[self.ties.cells] += self.u_mean[:, None] * self.delta
+
+    def spared_exposure(self, n_spells: int) -> Floats:
+        """Per spell, the part of the jumps that it escapes by having one of the tied events."""
+        spared = self.breslow_jump * self.u_mean
+        return group_sums(self.ties.spell, n_spells, spared, source=self.ties.slot, ordered=True)
+
+    def lost_information(self) -> Floats:
+        """The spread of E over k."""
+        return cross_products(self.delta, self.events * self.u_variance)[0]
+
+    def add_drift(self, drift: Floats) -> None:
+        """Add the covariance over k of E and the jump."""
+        drift[self.ties.cells] += (self.breslow_jump * self.share * self.u_variance)[
+            :, None
+        ] * self.delta
+
+    def spare_drift(self, integrals: Floats, mean: Floats) -> None:
+        """Take what each spell escapes off its integral of E dmu0."""
+        spared = (
+            self.u_mean[:, None] * mean[self.ties.cells] + self.u_variance[:, None] * self.delta
+        )
+        spared *= self.breslow_jump[:, None]
+        add_by_group(
+            integrals, self.ties.spell, spared, source=self.ties.slot, sign=-1.0, ordered=True
+        )
+
+    def adjust_process(
+        self, event_term: Floats, increments: Floats, risk: Floats, inverse: Floats
+    ) -> None:
+        """Turn Breslow's derivatives of the jumps in the weights into Efron's, in place."""
+        ties = self.ties
+        factor, unit = 1 + self.share * self.u_mean, self.breslow_jump * inverse[ties.cells]
+        increments[ties.cells] = unit * (factor**2 + self.share**2 * self.u_variance)
+        escaped = unit * (self.u_mean * factor + self.share * self.u_variance)
+        event_term[ties.event] = (
+            event_term[ties.event] * factor[ties.slot] + risk[ties.spell] * escaped[ties.slot]
+        )

@@ -1,0 +1,272 @@
+"""What the options shared by the models select: spells, strata, clusters, weights and a design."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recurx._core.risk_sets import Timeline
+from recurx._core.sums import group_sums
+from recurx._core.types import TIME_TOLERANCE, Array, Floats, Ints
+from recurx._data.columns import as_numbers
+from recurx._data.event_data import EventData
+from recurx._data.formula import Design, Formula
+from recurx._data.groups import group_codes
+from recurx._data.history import split_at_events
+from recurx._data.messages import name_ids
+from recurx._data.roles import warn_of_lookalikes
+from recurx._data.spells import Column, Spells
+from recurx._errors import DataError, check_count, check_option, first_few
+from recurx._inference.result import Report
+from recurx._models.queries import check_size
+from recurx._models.strata import Strata
+
+Names = str | Sequence[str] | None
+
+
+def as_names(names: Names) -> list[str]:
+    if names is None:
+        return []
+    return [*dict.fromkeys(names)] if pd.api.types.is_list_like(names) else [names]  # type: ignore[list-item]
+
+
+def check_data(data: object) -> None:
+    if not isinstance(data, EventData):
+        raise TypeError(
+            f"Models take an EventData, not {type(data).__name__}. "
+            "Build one with EventData.from_intervals or EventData.from_events."
+        )
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The spells of a fit, each with its stratum, cluster and weight."""
+
+    spells: Spells
+    timeline: Timeline
+    strata: Strata
+    type_name: str
+    """What the event type is called in new data and in tables."""
+    cluster: Ints
+    """Per spell, a position in `clusters`."""
+    clusters: pd.Index
+    weight: Floats | None
+    """Per spell; None when all are 1."""
+
+    @property
+    def event_weight(self) -> Floats | None:
+        """Per event, its spell's weight times its increment; None when all are 1."""
+        size = self.spells.event_size
+        if self.weight is None:
+            return size
+        weight = self.weight[self.spells.event_spell]
+        return weight if size is None else weight * size
+
+    def resampled(self, copies: Floats) -> "Sample":
+        """The sample with each cluster's weight multiplied by its number of copies."""
+        factor = copies[self.cluster]
+        return replace(self, weight=factor if self.weight is None else self.weight * factor)
+
+    def by_cluster(self, values: Floats) -> Floats:
+        """Sum rows from spells to clusters. Where those are the same, ``values`` is returned."""
+        if self.cluster is self.spells.subject:
+            return self.by_subject(values)
+        return group_sums(self.cluster, len(self.clusters), values)
+
+    def by_subject(self, values: Floats) -> Floats:
+        """Sum rows from spells to subjects. Where those are the same, ``values`` is returned."""
+        if len(self.spells.ids) == len(values):
+            return values
+        return group_sums(self.spells.subject, len(self.spells.ids), values, ordered=True)
+
+    def ids_of(self, spells: Array) -> pd.Index:
+        """The subject ids of some spells."""
+        return self.spells.ids[self.spells.subject[spells]]
+
+    def design(self, formula: Formula, by_type: Names | bool = None) -> Design:
+        """The formula on the spells, with a column per event type for the terms in ``by_type``."""
+        design = formula.build(self.spells.columns, len(self.cluster), row_ids=self.ids_of)
+        return _split_by_type(design, self, by_type) if by_type else design
+
+    def report(
+        self, title: str, facts: Mapping[str, object], notes: Sequence[str | None], **rest: Any
+    ) -> Report:
+        """The counts that every summary shows, with a model's own facts and notes."""
+        spells, shared = self.spells, dict[str, object]()
+        if len(spells.event_types) > 1:
+            shared["event types"] = first_few(spells.event_types, 8)
+        if self.timeline.stratum is not None:
+            events = np.bincount(
+                self.timeline.stratum[spells.event_spell], minlength=len(self.strata)
+            )
+            empty = np.count_nonzero(events == 0)
+            shared["strata"] = (
+                f"{len(self.strata):,} by {', '.join(map(str, self.strata.labels))}"
+                + (f" ({empty:,} without events)" if empty else "")
+            )
+        count = spells.event_count
+        n_events = len(spells.event_time) if count is None else int(count.sum())
+        kept = tuple(note for note in notes if note)
+        return Report(
+            title,
+            len(spells.ids),
+            n_events,
+            self.clusters,
+            {**shared, **facts},
+            kept,
+            spells.dropped,
+            **rest,
+        )
+
+    def survivor_note(self) -> str | None:
+        """What a model that treats death as censoring must say."""
+        if self.spells.terminal is None or not self.spells.terminal.any():
+            return None
+        return "Death is treated as censoring: these are rates among survivors."
+
+
+def select_sample(
+    data: EventData,
+    columns: Sequence[str],
+    *,
+    strata: Names = None,
+    event_strata: int | None = None,
+    timescale: str = "total",
+    cluster: str | None = None,
+    weights: str | None = None,
+    missing: str = "raise",
+) -> Sample:
+    """Read the spells over which ``columns`` and those that the options name are constant."""
+    check_option("timescale", timescale, ("total", "gap"))
+    if event_strata is not None:
+        check_count("event_strata", event_strata, 1)
+    for option, name in (("cluster", cluster), ("weights", weights)):
+        if not (name is None or np.isscalar(name)):
+            raise TypeError(f"{option} is the name of one column; got {type(name).__name__}.")
+    needed = [*columns, *as_names(strata), *as_names(cluster), *as_names(weights)]
+    spells = data._spells(list(dict.fromkeys(needed)), missing=missing)
+
+    history = None
+    if event_strata is not None or timescale == "gap":
+        history = split_at_events(spells, up_to=None if timescale == "gap" else event_strata)
+        spells = history.spells
+    type_name = data._study.type_name or "event_type"
+    stratifiers: dict[str, Column] = {}
+    if spells.event_type is not None and len(spells.event_types) > 1:
+        stratifiers[type_name] = pd.Categorical.from_codes(
+            spells.event_type, list(spells.event_types)
+        )
+    for name in as_names(strata):
+        column = stratifiers[name] = spells.columns[name]
+        if isinstance(column, pd.Categorical):
+            warn_of_lookalikes(column.categories, name)
+    if history is not None and event_strata is not None:
+        name = "prior_events_" if "prior_events" in stratifiers else "prior_events"
+        stratifiers[name] = np.minimum(history.prior_events, event_strata)
+    labels, stratum = Strata.of(stratifiers)
+
+    timeline = Timeline(
+        spells.start, spells.stop, spells.event_spell, spells.event_time, stratum, len(labels)
+    )
+    if history is not None and timescale == "gap":
+        timeline = _since(timeline, history.last_event)
+    codes, clusters = _clusters(spells, cluster)
+    return Sample(spells, timeline, labels, type_name, codes, clusters, _weights(spells, weights))
+
+
+def _since(timeline: Timeline, origin: Floats) -> Timeline:
+    """Measure time from each spell's origin. The differences keep the rounding of the totals."""
+    largest = max(-timeline.start.min(), timeline.stop.max())
+    whole = all(
+        (times == np.rint(times)).all() for times in (timeline.start, timeline.stop, origin)
+    )
+    return timeline._replace(
+        start=timeline.start - origin,
+        stop=timeline.stop - origin,
+        event_time=timeline.event_time - origin[timeline.event_spell],
+        slack=0.0 if whole else TIME_TOLERANCE / 2 * float(largest),
+    )
+
+
+def _clusters(spells: Spells, name: str | None) -> tuple[Ints, pd.Index]:
+    if name is None:
+        return spells.subject, spells.ids
+    codes, labels = group_codes([spells.columns[name]])
+    moved = (np.diff(codes) != 0) & (np.diff(spells.subject) == 0)
+    if moved.any():
+        raise DataError(
+            f"Column {name!r} puts a subject in more than one cluster: "
+            f"{name_ids(spells.ids[spells.subject[1:][moved]])}. Clusters must hold whole subjects."
+        )
+    return codes, labels.rename(name)
+
+
+def _weights(spells: Spells, name: str | None) -> Floats | None:
+    if name is None:
+        return None
+    weight = np.ascontiguousarray(as_numbers(spells.columns[name], name), dtype=np.float64)
+    if (weight < 0).any():
+        ids = name_ids(spells.ids[spells.subject[weight < 0]])
+        raise DataError(f"Column {name!r} holds negative weights: {ids}.")
+    return weight
+
+
+@dataclass(frozen=True)
+class TypedEncoder:
+    """An encoder whose columns are spread over the event types."""
+
+    inner: Any
+    type_name: str
+    types: tuple[object, ...]
+    source: Ints
+    """Per column, the inner encoder's column."""
+    kind: Ints
+    """Per column, the event type that it is kept for; -1 for all."""
+
+    @property
+    def variables(self) -> list[str]:
+        return [*dict.fromkeys([*self.inner.variables, self.type_name])]
+
+    def encode(self, columns: Mapping[str, Column], n_rows: int) -> tuple[Floats, Floats | None]:
+        matrix, offset = self.inner.encode(columns, n_rows)
+        kinds = pd.Index(self.types).get_indexer(np.asarray(columns[self.type_name]))
+        return self.spread(matrix, kinds), offset
+
+    def spread(self, matrix: Floats, kinds: Array) -> Floats:
+        check_size(len(matrix) * len(self.source), "The design with by_type")
+        out = matrix.take(self.source, axis=1)
+        out *= (self.kind < 0) | (self.kind == kinds[:, None])
+        return out
+
+
+def _split_by_type(design: Design, sample: Sample, by_type: Names | bool) -> Design:
+    spells = sample.spells
+    if spells.event_type is None or len(spells.event_types) < 2:
+        raise DataError("by_type needs data with several event types; build them with event_type=.")
+    known = {name: [j] for j, name in enumerate(design.names)} | design.terms
+    known = {"".join(name.replace("`", "").split()): value for name, value in known.items()}
+    split: set[int] = set()
+    for name in design.names if isinstance(by_type, bool) else as_names(by_type):
+        if (key := "".join(str(name).replace("`", "").split())) not in known:
+            raise DataError(
+                f"by_type names {name!r}, which is not a term of the formula "
+                f"({first_few(design.terms, 20)}). Give several terms as a list."
+            )
+        split.update(known[key])
+    types = spells.event_types
+    pairs = [
+        (j, k)
+        for j in range(len(design.names))
+        for k in (range(len(types)) if j in split else [-1])
+    ]
+    source, kind = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+    encoder: Any = TypedEncoder(design.encoder, sample.type_name, types, source, kind)
+    names = [design.names[j] + (f"[{types[k]}]" if k >= 0 else "") for j, k in pairs]
+    terms = {
+        term: np.flatnonzero(np.isin(source, js)).tolist() for term, js in design.terms.items()
+    }
+    return Design(
+        encoder.spread(design.matrix, spells.event_type), names, terms, design.offset, encoder
+    )

@@ -1,0 +1,1 @@
+"""Slow, dense versions of the estimators, written from the papers."""
