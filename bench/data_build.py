@@ -68,8 +68,8 @@ def interval_rows(n):
     peak, size = peak_memory(to_matrix, frame, warm_up=small), frame.memory_usage().sum()
     detail = f"{megabytes(peak)} above {megabytes(size)}"
     yield Row(f"{n:,} subjects, sorted intervals to a matrix", "peak / input", peak / size, detail)
-    best = best_times({"small": lambda: [to_matrix(small) for _ in range(100)]})["small"]
-    yield Row("200 subjects, sorted intervals to a matrix", "time", 10 * best.seconds, unit=" ms")
+    best = best_times({"small": lambda: [to_matrix(small) for _ in range(10)]}, repeats=50)["small"]
+    yield Row("200 subjects, sorted intervals to a matrix", "time", 100 * best.seconds, unit=" ms")
 
 
 def registry_row(n, as_text, at_most):

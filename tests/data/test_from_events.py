@@ -255,3 +255,13 @@ def test_visits_take_in_values_at_events(subjects, events):
             build(subjects, events, visits=visits | change)
     with pytest.warns(rx.DataWarning, match="Only the visits"):
         build(subjects, events, visits=visits | {"x": 1})
+
+
+@pytest.mark.parametrize("prefix", ["", "patient number ", "é"])
+def test_many_text_ids_are_sorted_and_matched(prefix):
+    numbers = np.random.default_rng(0).permutation(12_000)
+    ids = [f"{prefix}{number}" for number in numbers]
+    events = {"id": np.array(ids[::-1], object), "time": numbers[::-1] + 1}
+    spells = build({"id": ids, "exit": numbers + 1}, events)._spells([])
+    assert spells.ids.tolist() == sorted(ids)
+    assert [f"{prefix}{time - 1:.0f}" for time in spells.event_time] == sorted(ids)

@@ -18,6 +18,15 @@ cdef inline bint after(double b, double a, double tolerance) noexcept nogil:
     return b > a + tolerance * fabs(a)
 
 
+cdef inline int disjoint(double start, double stop, double then, double tolerance) noexcept nogil:
+    """The flag of a row that starts at ``then``, where the one before does not stop."""
+    if then < start:
+        return UNSORTED
+    if after(then, stop, tolerance):
+        return NEW_RUN
+    return OVERLAP if after(stop, then, tolerance) else NEAR
+
+
 def scan_rows(
     const int64_t[::1] key,
     const int64_t[::1] kind,
@@ -33,26 +42,23 @@ def scan_rows(
     ``kind`` holds the event types, or is None.
     """
     cdef int64_t i
-    cdef int flag, seen = 0
+    cdef int flag, seen = 0, new_subject, new_run, joined
     cdef bint typed = kind is not None
     with nogil:
         for i in range(begin, end):
             if i == 0:
                 flag = NEW_SUBJECT | NEW_RUN
-            elif key[i] != key[i - 1]:
-                flag = NEW_SUBJECT | NEW_RUN | (UNSORTED if key[i] < key[i - 1] else 0)
-            elif typed and kind[i] != kind[i - 1]:
-                flag = NEW_RUN | (UNSORTED if kind[i] < kind[i - 1] else 0)
-            elif start[i] == stop[i - 1]:
-                flag = 0
-            elif start[i] < start[i - 1]:
-                flag = UNSORTED
-            elif after(start[i], stop[i - 1], tolerance):
-                flag = NEW_RUN
-            elif after(stop[i - 1], start[i], tolerance):
-                flag = OVERLAP
             else:
-                flag = NEAR
+                # Where subjects change cannot be predicted, so the usual cases take no branch.
+                new_subject = new_run = key[i] != key[i - 1]
+                flag = UNSORTED * (key[i] < key[i - 1])
+                if typed:
+                    new_run |= kind[i] != kind[i - 1]
+                    flag |= UNSORTED * ((1 - new_subject) & (kind[i] < kind[i - 1]))
+                flag |= NEW_SUBJECT * new_subject + NEW_RUN * new_run
+                joined = start[i] == stop[i - 1]
+                if new_run + joined == 0:
+                    flag = disjoint(start[i - 1], stop[i - 1], start[i], tolerance)
             if not after(stop[i], start[i], tolerance):
                 flag |= REVERSED if after(start[i], stop[i], tolerance) else EMPTY
             flags[i] = <uint8_t>flag
@@ -60,21 +66,21 @@ def scan_rows(
     return seen
 
 
-def deal(
-    const int64_t[::1] group,
-    const double[::1] time,
-    int64_t[::1] cursor,
-    int64_t[::1] order,
-    double[::1] dealt_time,
-):
-    """The second half of a counting sort: ``cursor`` holds each group's first place, and moves."""
-    cdef int64_t i, place
+def deal(const int64_t[::1] group, int64_t[::1] cursor, int64_t[::1] place):
+    """Each row's place in a counting sort. ``cursor`` holds each group's first place, and moves."""
+    cdef int64_t i
     with nogil:
         for i in range(group.shape[0]):
-            place = cursor[group[i]]
-            cursor[group[i]] = place + 1
-            order[place] = i
-            dealt_time[place] = time[i]
+            place[i] = cursor[group[i]]
+            cursor[group[i]] = place[i] + 1
+
+
+def invert(const int64_t[::1] place, int64_t[::1] order, int64_t begin, int64_t end):
+    """Invert a permutation. Apart from `deal`, so that neither's cache misses wait on the other."""
+    cdef int64_t i
+    with nogil:
+        for i in range(begin, end):
+            order[place[i]] = i
 
 
 def sort_small_groups(

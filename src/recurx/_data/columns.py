@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Sequence
-from typing import TypeAlias
+from contextlib import suppress
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from recurx._core.types import Array, Bools, Floats
+from recurx._core.threads import run_chunks
+from recurx._core.types import Array, Bools, Floats, Ints
 from recurx._data.spells import Column
 from recurx._errors import DataError
 
@@ -26,7 +28,7 @@ def to_column(raw: Raw) -> Column:
     """Numbers and booleans as an array, with NaN for missing; anything else as a categorical."""
     if isinstance(raw, np.ndarray):
         dtype = np.float64 if raw.dtype.kind == "f" else raw.dtype.newbyteorder("=")
-        return np.require(raw, dtype, ["C", "A"])
+        return contiguous(raw, dtype)
     if isinstance(raw.dtype, pd.CategoricalDtype):
         return _without_blanks(raw.array)
     if raw.dtype.kind in "biuf":
@@ -37,6 +39,12 @@ def to_column(raw: Raw) -> Column:
     if kind.startswith("mixed"):
         raw = raw.map(str, na_action="ignore")
     return _as_labels(raw)
+
+
+def contiguous(values: Array, dtype: Any) -> Array:
+    """The values as the kernels take them, copied only if need be."""
+    values = np.ascontiguousarray(values, dtype)
+    return values if values.flags.aligned else values.copy()
 
 
 def _from_nullable(raw: pd.Series) -> Column:
@@ -60,12 +68,28 @@ def _from_objects(raw: pd.Series, kind: str) -> Column:
 
 
 def _as_labels(raw: pd.Series) -> pd.Categorical:
-    codes, labels = pd.factorize(raw, sort=True)
+    codes, labels = pd.factorize(raw)
+    order = _label_order(labels)
+    rank = np.full(len(labels) + 1, -1)
+    rank[order] = np.arange(len(labels))
+    codes, labels = rank[codes], labels.take(order)
     if labels.dtype == object:
         labels = labels.infer_objects()
     elif labels.dtype.kind in "iu":
         labels = pd.Index(labels.to_numpy(getattr(labels.dtype, "numpy_dtype", None)))
     return _without_blanks(pd.Categorical.from_codes(codes, labels, validate=False))
+
+
+def _label_order(labels: pd.Index) -> Ints:
+    """The order of distinct labels. Short ASCII text, as ids are, sorts fastest as integers."""
+    if len(labels) > 10_000 and is_text(labels):
+        text = labels.to_numpy(object)
+        width = max(map(len, text))
+        if width <= 64:
+            with suppress(UnicodeEncodeError):
+                words = text.astype(f"S{-(-width // 8) * 8}").view(">u8").reshape(len(text), -1)
+                return np.lexsort(words.astype(np.uint64).T[::-1])
+    return labels.argsort()
 
 
 def _without_blanks(labels: pd.Categorical) -> pd.Categorical:
@@ -91,6 +115,8 @@ def unusable(column: Column) -> Bools | None:
     if isinstance(column, pd.Categorical):
         usable = column.codes >= 0
     elif column.dtype.kind == "f":
+        if all(run_chunks(lambda a, b: np.isfinite(column[a:b]).all(), len(column))):
+            return None
         usable = np.isfinite(column)
     else:
         return None

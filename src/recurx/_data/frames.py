@@ -26,7 +26,7 @@ class Table:
         if isinstance(frame, pd.DataFrame):
             copy_on_write = _PANDAS_3 or pd.get_option("mode.copy_on_write") is True
             self._frame = frame.copy(deep=snapshot and not copy_on_write)
-            self.names, self.n_rows = frame.columns.tolist(), len(frame)
+            self.names, self.n_rows = np.asarray(frame.columns).tolist(), len(frame)
         elif isinstance(frame, Mapping | pd.Series):
             self._frame, self.n_rows = _from_mapping(frame, place)
             self.names = list(self._frame)
@@ -37,11 +37,16 @@ class Table:
 
     def raw(self, name: str) -> Raw:
         """A column with no more conversion than it takes to leave its frame library."""
-        copies = self.names.count(name) if np.isscalar(name) else 0
+        copies = self.names.count(name) if isinstance(name, str | int) else 0
         if copies == 0:
             raise unknown_column(name, self.names, self.place)
         if copies > 1:
             raise DataError(f"There are {copies} columns named {name!r} in {self.place}.")
+        if hasattr(type(self._frame), "_get_column_array"):
+            # Making a Series of each column would take half the time of a small fit.
+            array = self._frame._get_column_array(self.names.index(name))
+            if type(array) is np.ndarray and array.dtype.kind in "biuf":
+                return np.asarray(_View(array, self._frame))
         if isinstance(self._frame, dict | pd.DataFrame):
             values = self._frame[name]
         else:
@@ -51,12 +56,12 @@ class Table:
         if values.dtype.kind == "c":
             raise DataError(f"Column {name!r} holds complex numbers.")
         if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
-            return values if isinstance(values, np.ndarray) else np.asarray(_View(values))
+            return np.asarray(_View(np.asarray(values), values))
         return pd.Series(values) if isinstance(values, np.ndarray) else values
 
     def column(self, name: str) -> Column:
         """A column as numbers or labels."""
-        if not (np.isscalar(name) and name in self._converted):
+        if not (isinstance(name, str | int) and name in self._converted):
             self._converted[name] = to_column(self.raw(name))
         return self._converted[name]
 
@@ -65,11 +70,12 @@ class Table:
 
 
 class _View:
-    """Keeps a Series alive beneath an array, for pandas copies on write only while one lives."""
+    """Keeps an array's frame or Series alive, for pandas copies on write only while that lives."""
 
-    def __init__(self, series: pd.Series) -> None:
-        self.series, self.array = series, series.to_numpy()
-        self.__array_interface__ = self.array.__array_interface__
+    def __init__(self, array: Array, owner: object) -> None:
+        self.array, self.owner = array, owner
+        self.__array_interface__ = interface = array.__array_interface__
+        interface["data"] = (interface["data"][0], True)  # read-only
 
 
 def _wrap(frame: Any, place: str) -> Any:

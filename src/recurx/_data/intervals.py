@@ -131,7 +131,7 @@ def read_intervals(
         (TableSource(table, table.names, lines.position),),
     )
     return Study(
-        ids=lines.keys.ids(first).rename(id),
+        ids=lines.keys.ids(first),
         rows=rows,
         id_name=id,
         type_name=event_type,

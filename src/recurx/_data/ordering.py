@@ -1,12 +1,13 @@
 """Sorting, searching and gathering in arrays grouped by subject."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from recurx._core import intervals
-from recurx._core.threads import run_chunks
+from recurx._core.threads import CHUNK, run_chunks
 from recurx._core.types import TIME_TOLERANCE, Bools, Floats, Ints
 
 _SMALL_GROUP = 64
@@ -14,7 +15,13 @@ _SMALL_GROUP = 64
 
 def after(later: Floats, earlier: Floats) -> Bools:
     """Where ``later`` is after ``earlier`` by more than rounding."""
-    return later > earlier + TIME_TOLERANCE * np.abs(earlier)
+    out = np.empty(len(later), np.bool_)
+
+    def work(a: int, b: int) -> None:
+        np.greater(later[a:b], earlier[a:b] + TIME_TOLERANCE * np.abs(earlier[a:b]), out=out[a:b])
+
+    run_chunks(work, len(out))
+    return out
 
 
 def same_time(a: Floats, b: Floats) -> Bools:
@@ -29,6 +36,8 @@ def take(values: Any, rows: Ints | None) -> Any:
     if isinstance(values, pd.Categorical):
         codes = take(values.codes, rows)
         return pd.Categorical.from_codes(codes, dtype=values.dtype, validate=False)
+    if len(rows) <= CHUNK:
+        return values.take(rows, mode="clip")
     out = np.empty(len(rows), values.dtype)
     # The default mode would copy through a buffer.
     run_chunks(lambda a, b: values.take(rows[a:b], out=out[a:b], mode="clip"), len(rows))
@@ -45,12 +54,11 @@ def group_offsets(group: Ints, n_groups: int) -> Ints:
 def order_by(group: Ints, n_groups: int, time: Floats) -> Ints:
     """The stable order by group, in ``range(n_groups)``, and then by time: a counting sort."""
     offsets = group_offsets(group, n_groups)
-    order, dealt = np.empty(len(group), np.int64), np.empty(len(group))
-    intervals.deal(group, time, offsets.copy(), order, dealt)
-    run_chunks(
-        lambda a, b: intervals.sort_small_groups(offsets, dealt, order, _SMALL_GROUP, a, b),
-        n_groups,
-    )
+    order, place = np.empty(len(group), np.int64), np.empty(len(group), np.int64)
+    intervals.deal(group, offsets.copy(), place)
+    run_chunks(partial(intervals.invert, place, order), len(group))
+    dealt = take(time, order)
+    run_chunks(partial(intervals.sort_small_groups, offsets, dealt, order, _SMALL_GROUP), n_groups)
     for large in np.flatnonzero(np.diff(offsets) > _SMALL_GROUP):
         rows = slice(offsets[large], offsets[large + 1])
         order[rows] = order[rows][np.argsort(dealt[rows], kind="stable")]

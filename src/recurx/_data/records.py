@@ -29,7 +29,7 @@ from recurx._errors import DataError
 def find_subjects(table: Table, name: str, ids: pd.Index) -> Keys:
     """Each line's position in ``ids``, which must hold every id that the table gives."""
     raw = table.raw(name)
-    if isinstance(raw.dtype, pd.StringDtype) and raw.dtype == ids.dtype:
+    if is_text(ids) and (raw.dtype == object or raw.dtype == ids.dtype):
         # One hash table serves both, and the table's own ids need no sorting.
         codes = pd.factorize(pd.concat([pd.Series(ids), raw], ignore_index=True))[0][len(ids) :]
         if codes.min(initial=0) >= 0 and codes.max(initial=-1) < len(ids):

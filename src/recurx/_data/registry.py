@@ -175,7 +175,7 @@ def _read_cohort(
     incomplete = incomplete_rows(table, keys, gaps, options["missing"])
     line = np.arange(table.n_rows) if keys.absent is None else np.flatnonzero(~keys.absent)
     line = line[np.argsort(keys.values[line])]
-    listed = keys.ids(line).rename(id)
+    listed = keys.ids(line)
     ordered = keys.values[line]
     if (repeated := ordered[1:] == ordered[:-1]).any():
         raise DataError(

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from recurx._core.threads import run_chunks
 from recurx._core.types import Bools, Floats, Ints
-from recurx._data.columns import EXACT_INTEGERS, as_numbers, is_text, unusable
+from recurx._data.columns import EXACT_INTEGERS, as_numbers, is_text, to_column, unusable
 from recurx._data.frames import Table
 from recurx._data.groups import group_codes
 from recurx._data.messages import counted, name_ids, show
@@ -30,7 +31,9 @@ class Keys:
     def ids(self, rows: Any) -> pd.Index:
         """The ids of some rows."""
         values = self.values[rows]
-        return pd.Index(values, copy=False) if self.labels is None else self.labels.take(values)
+        if self.labels is None:
+            return pd.Index(values, copy=False, name=self.name)
+        return self.labels.take(values).rename(self.name)
 
     def take(self, rows: Ints | None) -> "Keys":
         """The keys of some rows, none of which lacks an id."""
@@ -39,12 +42,13 @@ class Keys:
 
 def read_ids(table: Table, name: str) -> Keys:
     """Whole numbers are integers whatever their dtype; text loses the spaces around it."""
-    column = table.column(name)
+    raw = table.raw(name)
+    column = to_column(raw)
     absent = unusable(column)
     if not isinstance(column, pd.Categorical):
         values = column if absent is None else np.where(absent, 0, column)
         if values.dtype.kind == "f":
-            single = getattr(table.raw(name).dtype, "itemsize", 8) == 4
+            single = getattr(raw.dtype, "itemsize", 8) == 4
             if np.abs(values).max(initial=0) >= (2**24 if single else EXACT_INTEGERS):
                 raise DataError(
                     f"Column {name!r} of {table.place} holds ids as floats too large to tell "
@@ -57,11 +61,12 @@ def read_ids(table: Table, name: str) -> Keys:
             return Keys(name, values.astype(np.int64, copy=False), None, absent)
         column = pd.Categorical(values)
     labels, codes = column.categories, column.codes.astype(np.int64)
+    in_order = not isinstance(raw.dtype, pd.CategoricalDtype)
     if is_text(labels) and not (stripped := labels.str.strip()).equals(labels):
-        labels = stripped
-    if not (labels.is_monotonic_increasing and labels.is_unique):
+        labels, in_order = stripped, False
+    if not in_order:
         ranks, labels = pd.factorize(labels, sort=True)
-        codes = ranks[codes].astype(np.int64, copy=False)
+        codes = np.append(ranks, -1)[codes].astype(np.int64, copy=False)
     return Keys(name, codes, labels, absent)
 
 
@@ -73,8 +78,13 @@ def read_status(table: Table, name: str, value: Any, option: str) -> tuple[Bools
     column = table.column(name)
     absent = unusable(column)
     if value is None:
-        marked = _is_in(column, [1])
-        known = marked | _is_in(column, [0])
+        marked, known = np.empty(len(column), np.bool_), np.empty(len(column), np.bool_)
+
+        def compare(a: int, b: int) -> None:
+            marked[a:b] = _is_in(column[a:b], [1])
+            known[a:b] = marked[a:b] | _is_in(column[a:b], [0])
+
+        run_chunks(compare, len(column))
         if not (known if absent is None else known | absent).all():
             raise DataError(
                 f"Column {name!r} holds the codes {_codes(column)}, not 0/1 or True/False. "

@@ -11,8 +11,9 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from recurx._core.types import Bools, Floats
-from recurx._data.columns import as_numbers, looks_numeric, to_column, unusable
+from recurx._data.columns import as_numbers, contiguous, looks_numeric, to_column, unusable
 from recurx._data.frames import Table
+from recurx._data.ordering import take
 from recurx._errors import DataError, check_option
 
 _DAY = 86_400e6
@@ -43,7 +44,7 @@ def read_times(table: Table, name: str) -> Times:
     if isinstance(raw, np.ndarray):
         if raw.dtype.kind == "b":
             raise DataError(f"Column {name!r} holds True and False, not times.")
-        return Times(name, "numbers", np.require(raw, np.float64, ["C", "A"]))
+        return Times(name, "numbers", contiguous(raw, np.float64))
     return _from_series(raw, name)
 
 
@@ -87,8 +88,10 @@ def _from_series(raw: pd.Series, name: str) -> Times:
 
 def _from_text(column: pd.Categorical, name: str) -> Times:
     """Parse each distinct text once."""
-    column = column.remove_unused_categories()
-    text = column.categories.astype(str).str.strip()
+    occurs = np.zeros(len(column.categories) + 1, np.bool_)
+    occurs[column.codes] = True
+    used = np.flatnonzero(occurs[:-1])
+    text = column.categories[used].astype(str).str.strip()
     readable = np.asarray(text.str.match(_YEAR_FIRST), np.bool_)
     if not readable.all():
         example = text[~readable][0]
@@ -106,7 +109,9 @@ def _from_text(column: pd.Categorical, name: str) -> Times:
         parsed = pd.to_datetime(values, format="ISO8601", utc=True, errors="coerce")
         if parsed.hasnans:
             raise _no_date(name, text[parsed.isna()][0])
-        return np.append(_microseconds(parsed.tz_convert(None)), np.nan)[column.codes]
+        by_code = np.full(len(occurs), np.nan)
+        by_code[used] = _microseconds(parsed.tz_convert(None))
+        return by_code[column.codes]
 
     local = text.str.replace(_ZONE, r"\1", regex=True)
     return Times(name, "dates", parse(local), None if local.equals(text) else parse(text))
@@ -194,7 +199,7 @@ class Clock:
         if origin is not None:
             per_row = origin_rows is not None and len(origin) != 1
             with np.errstate(invalid="ignore"):
-                values = values - (origin[origin_rows] if per_row else origin)
+                values = values - (take(origin, origin_rows) if per_row else origin)
         return values if times.kind == "numbers" else values / _UNITS[self.unit or "days"]
 
 
