@@ -6,6 +6,7 @@ a ``SeedSequence`` or a ``Generator``; the defaults are those of the paper that 
 
 from recurx.simulate._cai_schaubel import multitype_poisson
 from recurx.simulate._registry import registry
+from recurx.simulate._study import StudyResult, study
 from recurx.simulate._zhong_cook import markov_trial, poisson_trial
 
-__all__ = ["markov_trial", "multitype_poisson", "poisson_trial", "registry"]
+__all__ = ["StudyResult", "markov_trial", "multitype_poisson", "poisson_trial", "registry", "study"]
