@@ -1,5 +1,8 @@
 """From the user's frames to a design matrix, against NumPy's argsort of as many rows."""
 
+from importlib.util import find_spec
+from itertools import product
+
 import numpy as np
 import pandas as pd
 from _harness import Row, argsort_baseline, best_times, main, megabytes, peak_memory, seconds
@@ -26,15 +29,18 @@ def intervals(n):
     return pd.DataFrame(columns | {name: rng.normal(size=n)[subject] for name in COVARIATES})
 
 
-def registry(n, as_text):
+def registry(n, as_text, storage):
     """Two tables in random order with text ids, dates, and 3 events a subject."""
     rng = np.random.default_rng(0)
-    ids = pd.Series([f"P{number:09d}" for number in rng.choice(10**9, n, replace=False)])
+    text = pd.StringDtype(storage)
+    ids = pd.Series(
+        [f"P{number:09d}" for number in rng.choice(10**9, n, replace=False)], dtype=text
+    )
     entry, length = rng.integers(0, 3000, n), rng.integers(1, 3000, n)
     owner = rng.integers(0, n, 3 * n)
     calendar = pd.Series(pd.date_range("2005-01-01", periods=6000))
     if as_text:
-        calendar = calendar.dt.strftime("%Y-%m-%d")
+        calendar = calendar.dt.strftime("%Y-%m-%d").astype(text)
     day = calendar.array.take
     subjects = pd.DataFrame({"id": ids, "entry": day(entry), "exit": day(entry + length)})
     time = day(entry[owner] + rng.integers(1, length[owner] + 1))
@@ -72,10 +78,10 @@ def interval_rows(n):
     yield Row("200 subjects, sorted intervals to a matrix", "time", 100 * best.seconds, unit=" ms")
 
 
-def registry_row(n, as_text, at_most):
-    subjects, events = registry(n, as_text)
+def registry_row(n, as_text, storage, at_most):
+    subjects, events = registry(n, as_text, storage)
     row, data = in_argsorts(
-        f"{n:,} subjects, two tables, text ids, {'ISO text' if as_text else 'datetime'} dates",
+        f"{n:,} subjects, two tables, text ids ({storage}), {'ISO' if as_text else 'typed'} dates",
         lambda: rx.EventData.from_events(subjects, events, entry="entry", origin="entry"),
         len(events),
         at_most,
@@ -86,7 +92,9 @@ def registry_row(n, as_text, at_most):
 
 def rows(quick):
     n, at_most = (10_000, None) if quick else (1_000_000, 15)
-    return [*interval_rows(n), *(registry_row(n, text, at_most) for text in (False, True))]
+    storages = ["python", "pyarrow"] if find_spec("pyarrow") else ["python"]
+    cases = product((False, True), storages)
+    return [*interval_rows(n), *(registry_row(n, *case, at_most) for case in cases)]
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import recurx as rx
+from recurx._data import text_ids
 
 build = rx.EventData.from_events
 
@@ -257,11 +258,30 @@ def test_visits_take_in_values_at_events(subjects, events):
         build(subjects, events, visits=visits | {"x": 1})
 
 
-@pytest.mark.parametrize("prefix", ["", "patient number ", "é"])
-def test_many_text_ids_are_sorted_and_matched(prefix):
-    numbers = np.random.default_rng(0).permutation(12_000)
-    ids = [f"{prefix}{number}" for number in numbers]
-    events = {"id": np.array(ids[::-1], object), "time": numbers[::-1] + 1}
-    spells = build({"id": ids, "exit": numbers + 1}, events)._spells([])
+@pytest.mark.parametrize("prefix", ["", "patient number ", "é", "x" * 70])
+@pytest.mark.parametrize("dtype", [object, "string[python]", "string[pyarrow]"])
+def test_many_text_ids_are_sorted_and_matched(prefix, dtype):
+    numbers = np.random.default_rng(0).permutation(10_500)
+    ids = pd.Series([f"{prefix}{number}" for number in numbers], dtype=dtype)
+    subjects, events = (
+        {"id": ids, "exit": numbers + 1},
+        {"id": ids[::-1], "time": numbers[::-1] + 1},
+    )
+    spells = build(subjects, events)._spells([])
     assert spells.ids.tolist() == sorted(ids)
     assert [f"{prefix}{time - 1:.0f}" for time in spells.event_time] == sorted(ids)
+
+
+@pytest.mark.parametrize("collide", [False, True])
+def test_text_ids_are_never_matched_by_accident(monkeypatch, collide):
+    if collide:
+        monkeypatch.setattr(text_ids, "_hash", lambda words: words[:, 0] >> np.uint64(56))
+
+    def table(*ids):
+        return {"id": np.array(ids, object), "exit": 1, "time": 1}
+
+    assert build(table("ab", "ac "), table("ac", " ac")).to_frame().event.tolist() == [0, 1]
+    assert build(table("ac", "ab"), table("ab")).to_frame().event.tolist() == [1, 0]
+    for stranger in ("ac", "ab" + "c" * 20, "c"):
+        with pytest.raises(rx.DataError, match="not in the subjects table"):
+            build(table("ab", "b"), table("b", stranger))

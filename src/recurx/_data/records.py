@@ -22,18 +22,15 @@ from recurx._data.ordering import (
 from recurx._data.roles import Keys, read_ids
 from recurx._data.rows import TableSource
 from recurx._data.spells import Column
+from recurx._data.text_ids import match_text
 from recurx._data.visits import Visits
 from recurx._errors import DataError
 
 
 def find_subjects(table: Table, name: str, ids: pd.Index) -> Keys:
     """Each line's position in ``ids``, which must hold every id that the table gives."""
-    raw = table.raw(name)
-    if is_text(ids) and (raw.dtype == object or raw.dtype == ids.dtype):
-        # One hash table serves both, and the table's own ids need no sorting.
-        codes = pd.factorize(pd.concat([pd.Series(ids), raw], ignore_index=True))[0][len(ids) :]
-        if codes.min(initial=0) >= 0 and codes.max(initial=-1) < len(ids):
-            return Keys(name, codes.astype(np.int64, copy=False), ids)
+    if (subject := match_text(table.raw(name), ids)) is not None:
+        return Keys(name, subject, ids)
     keys = read_ids(table, name)
     if keys.labels is None:
         subject = _positions(ids, pd.Index(keys.values, copy=False))

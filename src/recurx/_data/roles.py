@@ -15,6 +15,7 @@ from recurx._data.groups import group_codes
 from recurx._data.messages import counted, name_ids, show
 from recurx._data.ordering import take
 from recurx._data.spells import Column
+from recurx._data.text_ids import rank_text
 from recurx._errors import DataError, DataWarning, first_few, warn
 
 
@@ -43,6 +44,8 @@ class Keys:
 def read_ids(table: Table, name: str) -> Keys:
     """Whole numbers are integers whatever their dtype; text loses the spaces around it."""
     raw = table.raw(name)
+    if (ranked := rank_text(raw)) is not None:
+        return Keys(name, *ranked)
     column = to_column(raw)
     absent = unusable(column)
     if not isinstance(column, pd.Categorical):
