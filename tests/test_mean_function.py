@@ -66,6 +66,15 @@ def test_the_test_holds_its_size_for_three_groups_under_overdispersion():
     assert 0.02 < np.mean(np.array(pvalues) < 0.05) < 0.09
 
 
+@pytest.mark.parametrize("options", [{"cluster": "arm"}, {"weights": "arm"}])
+def test_a_group_without_two_clusters_has_no_error_and_no_test(options):
+    data = rx.EventData.from_intervals(messy_cohort(3))
+    with pytest.warns(rx.DataWarning, match="Fewer than two clusters .* {'arm': 0}"):
+        curves = rx.mean_function(data, by="arm", **options)
+    with pytest.raises(rx.DataError, match="two clusters"):
+        curves.test()
+
+
 def test_printing_and_refusals():
     data = rx.EventData.from_intervals(messy_cohort(3).assign(one=1))
     assert "3 by site" in repr(rx.mean_function(data, by="site"))

@@ -23,6 +23,7 @@ def twin_of(frame, terms=("x", "z"), strata=("kind",), **options):
     return DenseProportional(frame, list(terms), strata=strata, weights="w", size="size", **options)
 
 
+@pytest.mark.filterwarnings("ignore:Fewer than two clusters")
 @given(st.integers(0, 10**6), st.sampled_from(CASES), st.booleans(), st.booleans())
 def test_the_model_at_given_coefficients(seed, case, whole_days, stratified):
     link, ties = case
@@ -40,6 +41,7 @@ def test_the_model_at_given_coefficients(seed, case, whole_days, stratified):
     assert_allclose(fit.residuals("score"), score, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:The model-based variance")
 @pytest.mark.parametrize(("link", "ties"), CASES)
 def test_the_root(link, ties, instruction_set):
     frame = messy_cohort(2, whole_days=True, types=2)

@@ -130,6 +130,30 @@ def test_the_linear_link_stops_at_the_edge_of_positive_rates():
     assert -1 < fit.params["arm"] < -0.99
 
 
+def test_the_edge_of_the_linear_link_is_not_taken_for_a_root():
+    frame = {
+        "id": range(4),
+        "start": 0,
+        "stop": [3, 3, 1, 3],
+        "event": [0, 1, 0, 0],
+        "x": [0, 1, -3, 3],
+    }
+    with pytest.warns(rx.ConvergenceWarning, match="every rate positive"):
+        assert not fit_to(frame, "x", link="linear").converged
+
+
+@pytest.mark.parametrize("link", ["linear", "softplus"])
+def test_a_coefficient_that_grows_without_bound_is_named(link):
+    with pytest.warns(rx.ConvergenceWarning, match="of arm is heading for infinity"):
+        fit_to(FRAME.assign(event=FRAME["event"] * FRAME["arm"]), "arm", link=link)
+
+
+def test_a_model_based_variance_of_costs_warns():
+    data = rx.EventData.from_intervals(FRAME, increment="size")
+    with pytest.warns(rx.DataWarning, match="Poisson counts"):
+        rx.proportional_rates(data, "x", variance="model")
+
+
 def test_a_single_step_is_flagged():
     with pytest.warns(rx.ConvergenceWarning, match="max_iter"):
         assert not fit_to(FRAME, max_iter=1).converged
@@ -163,7 +187,7 @@ def test_weights_and_copies_leave_the_robust_variance_alone():
 
 def test_too_few_clusters_warn():
     with pytest.warns(rx.DataWarning, match="2 clusters are too few"):
-        fit_to(FRAME, cluster="arm")
+        fit_to(FRAME, "arm", cluster="arm")
 
 
 def test_dropped_rows_are_reported():

@@ -1,6 +1,5 @@
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
@@ -42,7 +41,7 @@ def test_any_executor_gives_the_same_numbers():
         study, partial(poisson_trial, 60), partial(rx.proportional_rates, formula="trt"), 60, seed=2
     )
     serial = run()
-    for pool in (ThreadPoolExecutor(3), ProcessPoolExecutor(2, get_context("spawn"))):
+    for pool in (ThreadPoolExecutor(3), ProcessPoolExecutor(2)):
         with pool:
             pd.testing.assert_frame_equal(run(executor=pool).draws, serial.draws, check_exact=True)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -85,7 +86,7 @@ def solve(
     predictor by about ``tol``. ``first`` is ``evaluate(start)`` where the caller has it.
     """
     check_count("max_iter", max_iter, 0)
-    if not (isinstance(tol, int | float) and 0 < tol < 1):
+    if not (isinstance(tol, Real) and 0 < float(tol) < 1):
         raise ValueError(f"tol must be a number between 0 and 1; got {tol!r}.")
     params, point = start, evaluate(start) if first is None else first
     if point is None:
@@ -110,9 +111,12 @@ def solve(
         flat = (np.abs(np.diag(inverse)) > 1e6 * first_spread) & (
             np.abs(step) > np.abs(previous) / 2
         )
-        if distance <= 1e-11 * scale and flat.any():
+        if flat.any() and (distance <= 1e-11 * scale or n_iter == max_iter):
             return Solution(params, point, False, n_iter, tuple(np.flatnonzero(flat).tolist()))
         if distance <= scale * tol**2:
+            # At the edge of its domain the slope can explode, which shortens steps without a root.
+            if point.score**2 @ metric > scale * max(tol, 1e-8):
+                return Solution(params, point, False, n_iter, blocked=True)
             return Solution(params + step if n_iter < max_iter else params, point, True, n_iter)
         if n_iter == max_iter:
             return Solution(params, point, False, n_iter, blocked=blocked)
@@ -172,7 +176,8 @@ def check_identified(
     if len(constant := np.flatnonzero(~(own > 1e-11 * size))):
         raise DataError(
             f"{_listed(constant, names)} is constant among {within} (constant overall, or within "
-            "strata or event types), so it has no estimable effect. Remove it from the formula."
+            "strata or event types, or in a type without events), so it has no estimable effect. "
+            "Remove it from the formula, or centre it if it only varies far from zero."
         )
     correlation = information / np.sqrt(own[:, None] * own)
     noise = np.maximum(1e-10, 1e-13 * size / own)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from recurx._core.types import Floats
-from recurx._errors import first_few
+from recurx._errors import DataWarning, first_few, warn
 from recurx._inference.intervals import ChiSquareTest, chi_square_test, critical_value
 from recurx._inference.summary import Summary
 from recurx._inference.variance import Variance
@@ -69,6 +69,12 @@ class Result:
         self.converged, self.n_iter = converged, n_iter
         self.nobs, self.n_events = report.n_subjects, report.n_events
         self.dropped = dict(report.dropped)
+        if variance.too_few_clusters:
+            warn(
+                f"{len(report.clusters)} clusters are too few for the robust covariance of "
+                f"{len(names)} coefficients; the standard errors are too small.",
+                DataWarning,
+            )
 
     @property
     def params(self) -> pd.Series:

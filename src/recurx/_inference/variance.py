@@ -6,7 +6,6 @@ import numpy as np
 
 from recurx._core.matrices import cross_products, multiply_rows
 from recurx._core.types import Floats
-from recurx._errors import DataWarning, warn
 from recurx._inference.newton import invert
 
 
@@ -20,6 +19,13 @@ class Variance:
     draws: Floats | None = None
     """(replicates, terms), where the covariance comes from resampling."""
 
+    @property
+    def too_few_clusters(self) -> bool:
+        """Whether a sandwich is singular or nearly so, since the scores sum to zero."""
+        if self.influence is None or self.method != "robust":
+            return False
+        return 0 < len(self.cov) >= len(self.influence) - 1
+
     @classmethod
     def none(cls, n_terms: int) -> "Variance":
         return cls(np.full((n_terms, n_terms), np.nan), "not computed")
@@ -28,14 +34,6 @@ class Variance:
     def sandwich(cls, slope: Floats, scores: Floats) -> "Variance":
         """``A^-1 B A^-T``, from A = -dU/dbeta and each cluster's score. Overwrites ``scores``."""
         multiply_rows(scores, invert(slope).T)
-        n_clusters, n_terms = scores.shape
-        # The scores sum to zero, so this few cannot span the coefficients.
-        if 0 < n_terms >= n_clusters:
-            warn(
-                f"{n_clusters} clusters are too few for the robust covariance of {n_terms} "
-                "coefficients: it is singular, and the standard errors are too small.",
-                DataWarning,
-            )
         return cls(cross_products(scores)[0], "robust", scores)
 
     def model_based(self, information: Floats) -> "Variance":

@@ -46,6 +46,7 @@ def mean_function(
         sample = select_sample(
             data, [], strata=by, cluster=cluster, weights=weights, missing=missing
         )
+        sample.warn_of_lone_strata()
         return MeanFunction(sample, as_names(by), _nelson_aalen(sample), n_threads)
 
 
@@ -109,13 +110,24 @@ class MeanFunction:
         if not self._by:
             raise DataError("There are no groups to compare; pass by= to mean_function.")
         group, labels = group_codes([sample.spells.columns[name] for name in self._by])
+        if sample.type_name in self._by and sample.spells.event_types:
+            raise DataError(
+                "Groups are compared within each event type; leave the type out of by=."
+            )
+        if len(sample.lone_strata()):
+            raise DataError("A test needs at least two clusters with weight in every group.")
         if len(labels) < 2:
             raise DataError(f"{self._by} has one value, so there are no groups to compare.")
         check_size(len(labels) * (len(group) + len(self._curve.jump)), "The test between groups")
         with parallel(self._n_threads):
-            integrands = self._test_weights(group, len(labels))
+            # The statistics sum to zero, so the last adds nothing.
+            integrands = self._test_weights(group, len(labels))[:-1]
             statistic = np.array([weight @ self._curve.jump for weight in integrands])
             cov = self._curve.covariance([weight.copy for weight in integrands])
+        if not (cov.diagonal() > 1e-20 * (np.abs(integrands) @ self._curve.jump) ** 2).all():
+            raise DataError(
+                "Some group is never at risk beside another, or its subjects are all alike."
+            )
         return chi_square_test("Test of equal mean functions", statistic, cov)
 
     def _test_weights(self, group: Ints, n_groups: int) -> Floats:

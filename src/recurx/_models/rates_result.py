@@ -76,7 +76,8 @@ class RatesResult(Result, ABC):
         """The mean number of events by each time, for each ``row`` of ``newdata``.
 
         Where ``newdata`` has no column for the event type or a stratifying variable, each of its
-        values gets a prediction.
+        values gets a prediction. With event strata or on the gap time scale, the estimate is a
+        cumulative rate and not a mean count.
         """
         x, offset, row, stratum = self._encode(newdata)
         with parallel(self._n_threads):

@@ -13,12 +13,12 @@ from recurx._core.types import TIME_TOLERANCE, Array, Floats, Ints
 from recurx._data.columns import as_numbers
 from recurx._data.event_data import EventData
 from recurx._data.formula import Design, Formula
-from recurx._data.groups import group_codes
+from recurx._data.groups import dense_codes, group_codes
 from recurx._data.history import split_at_events
 from recurx._data.messages import name_ids
 from recurx._data.roles import warn_of_lookalikes
 from recurx._data.spells import Column, Spells
-from recurx._errors import DataError, check_count, check_option, first_few
+from recurx._errors import DataError, DataWarning, check_count, check_option, first_few, warn
 from recurx._inference.result import Report
 from recurx._models.queries import check_size
 from recurx._models.strata import Strata
@@ -81,6 +81,23 @@ class Sample:
             return values
         return group_sums(self.spells.subject, len(self.spells.ids), values, ordered=True)
 
+    def lone_strata(self) -> Ints:
+        """The strata in which fewer than two clusters have any weight."""
+        stratum, n_clusters = self.timeline.stratum, len(self.clusters)
+        unit = self.cluster if stratum is None else stratum * n_clusters + self.cluster
+        units = dense_codes(unit if self.weight is None else unit[self.weight > 0])[1]
+        return np.flatnonzero(np.bincount(units // n_clusters, minlength=len(self.strata)) < 2)
+
+    def warn_of_lone_strata(self) -> None:
+        """A robust variance compares clusters, so a curve from one cluster has none."""
+        if len(lone := self.lone_strata()):
+            labels = self.strata.table(lone[:6], {}).to_dict("records")
+            warn(
+                f"Fewer than two clusters have any weight in {first_few(labels) or 'the data'}, "
+                "so the standard errors of curves there mean nothing.",
+                DataWarning,
+            )
+
     def ids_of(self, spells: Array) -> pd.Index:
         """The subject ids of some spells."""
         return self.spells.ids[self.spells.subject[spells]]
@@ -106,6 +123,9 @@ class Sample:
                 f"{len(self.strata):,} by {', '.join(map(str, self.strata.labels))}"
                 + (f" ({empty:,} without events)" if empty else "")
             )
+        if self.weight is not None and not self.weight.all():
+            weightless = self.by_subject(self.weight) == 0
+            shared["with weight zero"] = f"{np.count_nonzero(weightless):,} subjects"
         count = spells.event_count
         n_events = len(spells.event_time) if count is None else int(count.sum())
         kept = tuple(note for note in notes if note)

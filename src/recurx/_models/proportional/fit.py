@@ -11,7 +11,7 @@ from recurx._core.threads import parallel
 from recurx._core.types import Floats
 from recurx._data.event_data import EventData
 from recurx._data.formula import Formula
-from recurx._errors import DataError, check_option
+from recurx._errors import DataError, DataWarning, check_option, warn
 from recurx._inference.newton import (
     MAX_ITER,
     TOLERANCE,
@@ -109,6 +109,8 @@ def proportional_rates(
             scores = sample.by_cluster(equation.score_residuals(solution.point.rates))
             spread = Variance.sandwich(solution.point.derivative, scores)
         if variance == "model":
+            if not np.array_equal(sample.spells.event_size, sample.spells.event_count):
+                warn("The model-based variance reads increments as Poisson counts.", DataWarning)
             spread = spread.model_based(solution.point.information)
         if variance == "bootstrap":
             refit = partial(_refit, equation, sample, ties, solution.params, tol)

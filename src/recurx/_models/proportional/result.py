@@ -11,7 +11,7 @@ from recurx._core.risk_sets import ratio
 from recurx._core.threads import parallel
 from recurx._core.types import Floats, Ints
 from recurx._data.formula import Design
-from recurx._errors import DataError, first_few
+from recurx._errors import DataError
 from recurx._inference.curve import Curve
 from recurx._inference.newton import Solution, invert
 from recurx._inference.result import Report
@@ -93,6 +93,8 @@ class ProportionalResult(RatesResult):
     @cached_property
     def _curve(self) -> Curve:
         grid, equation, rates = self._at_event_times
+        if self._variance_kind in ("robust", "bootstrap"):
+            self._sample.warn_of_lone_strata()
         process = equation.process(rates, grid, self._sample.cluster, len(self._sample.clusters))
         parts = process, rates.baseline_jump, -equation.drift(rates)
         influence = self._variance.influence
@@ -107,10 +109,13 @@ class ProportionalResult(RatesResult):
         x = x - self._origin.x
         g, first, _ = self._equation.link._at(x @ self._params + (offset - self._origin.offset))
         if len(bad := g[~((g > 1e-150) & (g < 1e150))]):
+            furthest = (
+                self._names[np.abs(x * self._params).max(axis=0).argmax()] if x.size else "offset"
+            )
             raise DataError(
-                f"The fitted rate ratio is {first_few(f'{value:.3g}' for value in bad)} at these "
-                "covariates, which are too far from the data for this link. For a baseline that is "
-                "far from the data, centre the covariates or use predict."
+                f"The fitted rate ratio is {bad[0]:.3g} at these covariates: {furthest} is too far "
+                "from its values in the data. The baseline is at zero, so centre the covariates "
+                "or use predict."
             )
         return g, x * ratio(first, g)[:, None]
 
