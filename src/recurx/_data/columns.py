@@ -11,6 +11,7 @@ from pandas.api.types import infer_dtype
 
 from recurx._core.threads import run_chunks
 from recurx._core.types import Array, Bools, Floats, Ints
+from recurx._data.ordering import order_words
 from recurx._data.spells import Column
 from recurx._errors import DataError
 
@@ -88,7 +89,7 @@ def _label_order(labels: pd.Index) -> Ints:
         if width <= 64:
             with suppress(UnicodeEncodeError):
                 words = text.astype(f"S{-(-width // 8) * 8}").view(">u8").reshape(len(text), -1)
-                return np.lexsort(words.astype(np.uint64).T[::-1])
+                return order_words(words.astype(np.uint64))
     return labels.argsort()
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from recurx._core import intervals
 from recurx._core.threads import CHUNK, run_chunks
-from recurx._core.types import TIME_TOLERANCE, Bools, Floats, Ints
+from recurx._core.types import TIME_TOLERANCE, Array, Bools, Floats, Ints
 
 _SMALL_GROUP = 64
 
@@ -62,6 +62,18 @@ def order_by(group: Ints, n_groups: int, time: Floats) -> Ints:
     for large in np.flatnonzero(np.diff(offsets) > _SMALL_GROUP):
         rows = slice(offsets[large], offsets[large + 1])
         order[rows] = order[rows][np.argsort(dealt[rows], kind="stable")]
+    return order
+
+
+def order_words(words: Array) -> Ints:
+    """The order of distinct rows of integers. Only ties on the first word need the slow sort."""
+    varying = [column for column in words.T if (column != column[:1]).any()] or [words[:, 0]]
+    order = np.argsort(varying[0])
+    tied = np.zeros(len(order), np.bool_)
+    tied[1:] = np.diff(varying[0][order]) == 0
+    tied[:-1] |= tied[1:]
+    rows = order[tied]
+    order[tied] = rows[np.lexsort([column[rows] for column in varying[::-1]])]
     return order
 
 

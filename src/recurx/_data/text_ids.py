@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from recurx._core.text import pack_strings
+from recurx._core.threads import run_chunks
 from recurx._core.types import Array, Ints
 from recurx._data.columns import Raw, is_text
-from recurx._data.ordering import take
+from recurx._data.ordering import order_words, take
 
 _MAX_WORDS = 8
 _BLOCK = 512  # strings that stay in cache between being listed and being read
@@ -33,11 +34,16 @@ def _pack(strings: Array, n_words: int = 2) -> Array | None:
 
 def _hash(words: Array) -> Array:
     mixed = np.zeros(len(words), np.uint64)
-    for column in words.T:
-        mixed ^= column
-        mixed ^= mixed >> np.uint64(32)
-        mixed *= np.uint64(0x9E3779B97F4A7C15)
-        mixed ^= mixed >> np.uint64(29)
+
+    def mix(a: int, b: int) -> None:
+        part = mixed[a:b]
+        for column in words[a:b].T:
+            part ^= column
+            part ^= part >> np.uint64(32)
+            part *= np.uint64(0x9E3779B97F4A7C15)
+            part ^= part >> np.uint64(29)
+
+    run_chunks(mix, len(words))
     return mixed
 
 
@@ -51,7 +57,7 @@ def rank_text(raw: Raw) -> tuple[Ints, pd.Index] | None:
     distinct = words.take(example, axis=0)
     if not len(codes) or not np.array_equal(distinct.take(codes, axis=0), words):
         return None
-    order = np.lexsort(distinct.T[::-1])
+    order = order_words(distinct)
     rank = np.empty(len(order), np.int64)
     rank[order] = np.arange(len(order))
     return take(rank, codes), pd.Index(strings[example[order]])
