@@ -124,8 +124,12 @@ class Timeline(NamedTuple):
         enter, leave = grid.after(self.start, self.stratum), grid.after(self.stop, self.stratum)
         return grid, self._risk_sets(grid, enter, leave, event_stratum)
 
-    def between_changes(self, *, split_at_events: bool = False) -> tuple[Grid, RiskSets]:
+    def between_changes(
+        self, *, split_at_events: bool = False, also: Floats | None = None
+    ) -> tuple[Grid, RiskSets]:
         """Index into a grid of all starts and stops, and if asked the event times too.
+
+        The times ``also`` join the grid of every stratum.
 
         Cell g is the interval ``(times[g - 1], times[g]]``, over which the risk set is constant.
         Nobody is at risk in a stratum's first cell. The events need no sorting.
@@ -134,6 +138,9 @@ class Timeline(NamedTuple):
         times, strata = [self.start, self.stop], [self.stratum, self.stratum]
         if split_at_events:
             times, strata = [*times, self.event_time], [*strata, event_stratum]
+        if also is not None:
+            times.append(np.tile(also, self.n_strata))
+            strata.append(np.repeat(np.arange(self.n_strata, dtype=np.int64), len(also)))
         grid = Grid(times, strata, self.n_strata, self.slack)
         enter, leave = (grid.at_or_after(edge, self.stratum) for edge in (self.start, self.stop))
         enter += 1

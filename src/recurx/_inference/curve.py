@@ -159,15 +159,22 @@ class Curve:
         return np.where(following > self.grid.bounds[stratum], following - 1, -1)
 
     def at(
-        self, cells: Ints, scale: Floats | float = 1.0, log_slope: Floats | None = None
+        self,
+        cells: Ints,
+        scale: Floats | float = 1.0,
+        log_slope: Floats | None = None,
+        shift_slope: Floats | None = None,
     ) -> tuple[Floats, Floats]:
         """The estimate and variance of ``scale * curve`` at some cells.
 
-        ``log_slope``, of shape (len(cells), p), is d log(scale) / d beta.
+        ``log_slope``, of shape (len(cells), p), is d log(scale) / d beta. Where the caller adds
+        a function of beta to the estimate, ``shift_slope`` is its derivative over ``scale``.
         """
         value, slope, direct, cross = (part.take(cells, axis=0) for part in self._cumulated)
         if log_slope is not None:
             combine_rows(slope, None, value, log_slope)
+        if shift_slope is not None:
+            slope += shift_slope
         variance = direct + np.einsum("ij,ij->i", slope, 2 * cross + slope @ self.cov)
         return scale * value, np.square(scale) * variance
 
