@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from recurx import simulate as simulate
     from recurx._data.event_data import EventData as EventData
     from recurx._inference.result import Result as Result
+    from recurx._models.additive import additive_rates as additive_rates
     from recurx._models.links import Link as Link
     from recurx._models.mean_function import mean_function as mean_function
     from recurx._models.proportional import proportional_rates as proportional_rates
@@ -21,6 +22,7 @@ _HOMES = {
     "EventData": "_data.event_data",
     "Link": "_models.links",
     "Result": "_inference.result",
+    "additive_rates": "_models.additive",
     "mean_function": "_models.mean_function",
     "proportional_rates": "_models.proportional",
 }
