@@ -1,10 +1,20 @@
 """The package's exceptions and warnings, and the helpers that word them."""
 
+import math
 import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable
 from itertools import islice
+from numbers import Real
+
+_RANGES = {
+    "any": ("a finite number", lambda x: True),
+    "positive": ("a positive number", lambda x: x > 0),
+    "non-negative": ("a number of at least 0", lambda x: x >= 0),
+    "(0, 1)": ("between 0 and 1, both excluded", lambda x: 0 < x < 1),
+    "[0, 1)": ("at least 0 and below 1", lambda x: 0 <= x < 1),
+}
 
 
 class DataError(ValueError):
@@ -45,3 +55,12 @@ def check_count(name: str, value: object, minimum: int) -> None:
     index = getattr(value, "__index__", None)
     if index is None or isinstance(value, bool) or index() < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+
+
+def check_numbers(kind: str, **settings: object) -> None:
+    """Refuse any setting that is not a finite number in the range ``kind``."""
+    wanted, accepts = _RANGES[kind]
+    for name, value in settings.items():
+        is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+        if not (is_number and accepts(value)):
+            raise ValueError(f"{name} must be {wanted}; got {value!r}.")

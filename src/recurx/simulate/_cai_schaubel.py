@@ -7,9 +7,8 @@ import numpy as np
 
 from recurx._core.types import Array, Floats
 from recurx._data.event_data import EventData
-from recurx._errors import check_count, check_option
+from recurx._errors import check_count, check_numbers, check_option
 from recurx.simulate._draws import Seed, cut_follow_up, poisson_events, unit_gamma
-from recurx.simulate._settings import check_numbers
 
 LINKS: dict[str, Callable[[Floats], Floats]] = {
     "exp": np.exp,

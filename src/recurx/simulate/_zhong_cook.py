@@ -11,9 +11,8 @@ from scipy.special import expit, logit
 
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.event_data import EventData
-from recurx._errors import check_count, check_option
+from recurx._errors import check_count, check_numbers, check_option
 from recurx.simulate._draws import Seed, cut_follow_up, poisson_events, successive_gaps
-from recurx.simulate._settings import check_numbers
 
 #: Equation 18 is a dense matrix exponential with a row per state.
 MAX_STATES = 500
