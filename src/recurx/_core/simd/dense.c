@@ -6,7 +6,9 @@
 #include "vector_math.h"
 #include "widths.h"
 
-#define BLOCK RX_GRAM_BLOCK
+#define BLOCK 128
+#define PITCH RX_GRAM_PITCH
+#define NARROW 6
 /* A tile of the cross-product is 4 by TILE sums, as many as the registers hold. */
 #define TILE (RX_LANES == 8 ? 4 : 2)
 
@@ -60,7 +62,7 @@ void RX_NAME(rx_weighted_log_sum)(const double *values, const double *weight, in
 RX_INLINE void transpose(const double *__restrict x, int64_t size, int64_t p, int64_t stride,
                          double *__restrict columns) {
     for (int64_t i = 0; i < size; i++)
-        for (int64_t j = 0; j < p; j++) columns[j * BLOCK + i] = x[i * stride + j];
+        for (int64_t j = 0; j < p; j++) columns[j * PITCH + i] = x[i * stride + j];
 }
 
 /* sums[a][b] = left[a] . right[b] over one block */
@@ -72,7 +74,7 @@ static void tile_products(const double *__restrict left, const double *__restric
         for (int l = 0; l < RX_LANES; l++)
             for (int a = 0; a < 4; a++)
                 for (int b = 0; b < TILE; b++)
-                    lanes[a][b][l] += left[a * BLOCK + i + l] * right[b * BLOCK + i + l];
+                    lanes[a][b][l] += left[a * PITCH + i + l] * right[b * PITCH + i + l];
     for (int a = 0; a < 4; a++)
         for (int b = 0; b < TILE; b++) {
             double *v = lanes[a][b];
@@ -82,23 +84,66 @@ static void tile_products(const double *__restrict left, const double *__restric
         }
 }
 
+/* A few columns need no transposing: each row is read as whole registers, running over into the
+ * next row, and the lanes past p are ignored. The caller keeps that overrun inside the matrix. */
+RX_INLINE void narrow_gram(const double *__restrict x, int64_t n, int64_t p, int64_t stride,
+                           const double *__restrict weight, const double *__restrict vector,
+                           int64_t k, double *__restrict out) {
+    double sums[NARROW][RX_LANES] = {{0.0}}, last[RX_LANES] = {0.0};
+    for (int64_t i = 0; i < n; i++, x += stride) {
+        const double w = weight[i], v = vector[i];
+        RX_KEEP_LOOP
+        for (int l = 0; l < RX_LANES; l++) {
+            const double weighted = w * x[k + l];
+            last[l] += v * x[k + l];
+            sums[0][l] += x[0] * weighted;
+            if (p > 1) sums[1][l] += x[1] * weighted;
+            if (p > 2) sums[2][l] += x[2] * weighted;
+            if (p > 3) sums[3][l] += x[3] * weighted;
+            if (p > 4) sums[4][l] += x[4] * weighted;
+            if (p > 5) sums[5][l] += x[5] * weighted;
+        }
+    }
+    for (int l = 0; l < RX_LANES && k + l < p; l++) {
+        for (int64_t j = 0; j < p; j++) out[j * p + k + l] += sums[j][l];
+        out[p * p + k + l] += last[l];
+    }
+}
+
+static void narrow_rows(const double *x, int64_t n, int64_t p, int64_t stride, const double *weight,
+                        const double *vector, double *out) {
+    double ones[BLOCK];
+    for (int i = 0; i < BLOCK; i++) ones[i] = 1.0;
+    for (int64_t begin = 0; begin < n; begin += BLOCK) {
+        int64_t size = n - begin < BLOCK ? n - begin : BLOCK;
+        const double *w = weight ? weight + begin : ones, *v = vector ? vector + begin : ones;
+        for (int64_t k = 0; k < p; k += RX_LANES) {
+#define CALL(width) narrow_gram(x + begin * stride, size, width, stride, w, v, k, out)
+            RX_BY_WIDTH(p, CALL)
+#undef CALL
+        }
+    }
+}
+
 void RX_NAME(rx_gram)(const double *x, int64_t n, int64_t p, int64_t stride, const double *weight,
                       const double *vector, double *scratch, double *out) {
     double *plain = scratch + (8 - (uintptr_t)scratch / 8 % 8) % 8;
-    double *weighted = plain + (p + 4) * BLOCK, sums[4][TILE];
-    for (int64_t begin = 0; begin < n; begin += BLOCK) {
+    double *weighted = plain + (p + 4) * PITCH, sums[4][TILE];
+    int64_t done = p <= NARROW && stride > 0 && n > 8 ? n - 8 : 0;
+    narrow_rows(x, done, p, stride, weight, vector, out);
+    for (int64_t begin = done; begin < n; begin += BLOCK) {
         int64_t size = n - begin < BLOCK ? n - begin : BLOCK;
-        if (begin == 0 || size < BLOCK) memset(plain, 0, 2 * (p + 4) * BLOCK * sizeof(double));
+        if (begin == done || size < BLOCK) memset(plain, 0, 2 * (p + 4) * PITCH * sizeof(double));
 #define CALL(width) transpose(x + begin * stride, size, width, stride, plain)
         RX_BY_WIDTH(p, CALL)
 #undef CALL
         for (int64_t j = 0; j < p; j++)
             for (int64_t i = 0; i < size; i++)
-                weighted[j * BLOCK + i] = plain[j * BLOCK + i] * (weight ? weight[begin + i] : 1.0);
-        for (int64_t i = 0; i < size; i++) weighted[p * BLOCK + i] = vector ? vector[begin + i] : 1.0;
+                weighted[j * PITCH + i] = plain[j * PITCH + i] * (weight ? weight[begin + i] : 1.0);
+        for (int64_t i = 0; i < size; i++) weighted[p * PITCH + i] = vector ? vector[begin + i] : 1.0;
         for (int64_t j = 0; j <= p; j += 4)
             for (int64_t k = 0; k < j + 4 && k < p; k += TILE) {
-                tile_products(weighted + j * BLOCK, plain + k * BLOCK, sums);
+                tile_products(weighted + j * PITCH, plain + k * PITCH, sums);
                 for (int a = 0; a < 4 && j + a <= p; a++)
                     for (int b = 0; b < TILE && k + b < p; b++) out[(j + a) * p + k + b] += sums[a][b];
             }

@@ -5,8 +5,9 @@
 
 #include "dispatch.h"
 
-#define RX_GRAM_BLOCK 128
-#define RX_GRAM_SCRATCH(p) (2 * ((p) + 4) * RX_GRAM_BLOCK + 8)
+/* Columns of 128 values lie this far apart, so that they do not share cache sets. */
+#define RX_GRAM_PITCH 136
+#define RX_GRAM_SCRATCH(p) (2 * ((p) + 4) * RX_GRAM_PITCH + 8)
 
 /* out = offset + x beta */
 RX_KERNEL(rx_linear,
