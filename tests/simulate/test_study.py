@@ -65,3 +65,46 @@ def test_failures_are_counted_and_other_errors_stop_the_study():
         study(normal_sample, lambda values: 1 / 0, 5)
     with pytest.raises(ValueError, match="truth names beta"):
         study(normal_sample, sample_mean, 5, truth={"beta": 0})
+
+
+def test_an_estimator_that_draws_is_seeded_too():
+    fit = partial(rx.proportional_rates, formula="trt", variance="bootstrap", n_boot=5)
+    first, again = (study(partial(poisson_trial, 60), fit, 3, truth=0, seed=4) for _ in range(2))
+    pd.testing.assert_frame_equal(first.draws, again.draws, check_exact=True)
+    assert first.table.loc["trt", "truth"] == 0
+    own = study(normal_sample, partial(lambda values, seed: seed, seed=7), 2)
+    assert own.table.loc["estimate", "mean"] == 7
+
+
+@pytest.mark.parametrize("bad", [(np.nan, 1), (np.inf, 1), (0, np.nan), (0, np.inf)])
+def test_values_that_are_not_finite_are_reported(bad):
+    with pytest.warns(rx.ConvergenceWarning, match="missing or infinite: 0 in"):
+        result = study(normal_sample, lambda x: {0: bad if x[0] > 0.4 else (1, 2)}, 40, seed=5)
+    row = result.table.loc["0"]
+    assert (row["mean"], row["mean_se"]) == (1, 2)
+    assert f"0 in {row['failures']:.0f}." in repr(result)
+
+
+def test_catch_chooses_what_counts_as_a_failure():
+    with pytest.warns(rx.ConvergenceWarning, match="ZeroDivisionError"):
+        result = study(normal_sample, lambda x: 1 / int(x[0] > 0), 30, catch=Exception, seed=6)
+    assert 0 < len(result.failures) < 30
+    with pytest.raises(rx.DataError, match=r"Every replicate failed.*Singular"):
+        study(normal_sample, lambda x: np.linalg.inv([[0.0]]), 3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"generator": [1.0]}, "generator must be a function"),
+        ({"estimator": lambda x: {}}, "no estimates"),
+        ({"estimator": lambda x: None}, "returned None"),
+        ({"replicates": 1}, "replicates must"),
+        ({"truth": [0.4]}, "truth must"),
+        ({"truth": 0.4}, "give it by term"),
+        ({"catch": "ValueError"}, "catch must"),
+    ],
+)
+def test_mistakes_are_named(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        study(**{"generator": normal_sample, "estimator": sample_mean, "replicates": 3} | options)
