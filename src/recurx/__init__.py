@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from recurx._models.additive import additive_rates as additive_rates
     from recurx._models.links import Link as Link
     from recurx._models.mean_function import mean_function as mean_function
+    from recurx._models.omitted import omitted_covariate as omitted_covariate
     from recurx._models.proportional import proportional_rates as proportional_rates
 
 _HOMES = {
@@ -24,6 +25,7 @@ _HOMES = {
     "Result": "_inference.result",
     "additive_rates": "_models.additive",
     "mean_function": "_models.mean_function",
+    "omitted_covariate": "_models.omitted",
     "proportional_rates": "_models.proportional",
 }
 _SUBMODULES = ("simulate",)

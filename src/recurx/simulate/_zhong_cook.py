@@ -1,17 +1,16 @@
 """The trials of Zhong and Cook (2019), which have a prognostic covariate for a model to omit."""
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import expm
 from scipy.optimize import brentq
-from scipy.special import expit, logit
 
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.event_data import EventData
-from recurx._errors import check_count, check_numbers, check_option
+from recurx._errors import check_count, check_numbers
+from recurx._models.omitted.covariate import KINDS, SETTINGS, Covariate, covariate_settings
 from recurx.simulate._draws import Seed, cut_follow_up, poisson_events, successive_gaps
 
 #: Equation 18 is a dense matrix exponential with a row per state.
@@ -160,59 +159,11 @@ def markov_trial(
     return _trial_data(subject, start, stop, event, treated, z[subject])
 
 
-@dataclass(frozen=True)
-class _OmittedLaw:
-    """The distribution of z given the arm: Bernoulli, or normal where it has a variance."""
-
-    arm_means: Floats
-    variance: float | None = None
-
-    def draw(self, rng: np.random.Generator, treated: Ints) -> Array:
-        mean = self.arm_means[treated]
-        if self.variance is None:
-            return rng.binomial(1, mean)
-        return rng.normal(mean, math.sqrt(self.variance))
-
-
-def _omitted_law(
-    omitted: str,
-    prevalence: float | None,
-    odds_ratio: float | None,
-    mean: float | None,
-    shift: float | None,
-    variance: float | None,
-) -> _OmittedLaw:
-    settings = {
-        "binary": {"prevalence": prevalence, "odds_ratio": odds_ratio},
-        "normal": {"omitted_mean": mean, "omitted_shift": shift, "omitted_variance": variance},
-    }
-    check_option("omitted", omitted, settings)
-    for kind, values in settings.items():
-        for name, value in values.items():
-            if kind != omitted and value is not None:
-                raise ValueError(f"{name} needs omitted={kind!r}; got omitted={omitted!r}.")
-    if omitted == "binary":
-        return _binary_law(_given(prevalence, 0.5), _given(odds_ratio, 1.0))
-    mean, shift, variance = _given(mean, 1.0), _given(shift, 0.0), _given(variance, 0.5)
-    check_numbers("any", omitted_mean=mean, omitted_shift=shift)
-    check_numbers("positive", omitted_variance=variance)
-    return _OmittedLaw(np.array([mean, mean + shift]), variance)
-
-
-def _given(value: float | None, default: float) -> float:
-    return default if value is None else value
-
-
-def _binary_law(prevalence: float, odds_ratio: float) -> _OmittedLaw:
-    """Find the arms' prevalences that have the given mean and odds ratio."""
-    check_numbers("(0, 1)", prevalence=prevalence)
-    check_numbers("positive", odds_ratio=odds_ratio)
-    offsets = np.array([0, math.log(odds_ratio)])
-    centre, reach = logit(prevalence), abs(offsets[1]) + 1
-    control = brentq(
-        lambda x: expit(x + offsets).mean() - prevalence, centre - reach, centre + reach
-    )
-    return _OmittedLaw(expit(control + offsets))
+def _omitted_law(omitted: str, *given: float | None) -> Covariate:
+    settings = covariate_settings(omitted, *given)
+    for name, value in settings.items():
+        check_numbers(SETTINGS[omitted][name][1], **{name: value})
+    return KINDS[omitted](**settings)
 
 
 def _enrol(rng: np.random.Generator, n: int, dropout: float) -> tuple[Ints, Floats]:
