@@ -53,6 +53,11 @@ class Cell:
         for quantity, value in published.items():
             ours = self.study.table.loc[term, quantity]
             error = self.study.monte_carlo_error.loc[term, quantity]
+            if quantity in ("coverage", "rejection") and not math.isnan(value):
+                # Pooled, since a rate of exactly 0 or 1 in our runs would claim to have no error.
+                rate = ours * self.replicates + value * self.paper_replicates
+                rate /= self.replicates + self.paper_replicates
+                error = math.sqrt(rate * (1 - rate) / self.replicates)
             failures = int(self.study.table.loc[term, "failures"])
             yield self.figure(f"{label or term}: {quantity}", value, ours, error, digits, failures)
 
