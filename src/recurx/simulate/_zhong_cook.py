@@ -126,7 +126,7 @@ def markov_trial(
     max_steps
         How many events do so: the paper's K + 1.
     max_events
-        A subject with this many events has no more, and stays under observation.
+        Follow-up ends at this many events: the paper's absorbing state, K_m.
     baseline_mean, initial_rate
         Give one at most. The initial rate is otherwise the one at which a subject with
         ``trt = z = 0`` expects ``baseline_mean`` events (2 unless given) without censoring.
@@ -156,7 +156,10 @@ def markov_trial(
     subject, time = (np.concatenate(parts) for parts in zip(*rounds, strict=True))
     seen = time < follow_up[subject]
     subject, start, stop, event = cut_follow_up(follow_up, subject[seen], time[seen])
-    return _trial_data(subject, start, stop, event, treated, z[subject])
+    absorbed = np.bincount(subject) > max_events
+    kept = event | ~absorbed[subject]
+    subject = subject[kept]
+    return _trial_data(subject, start[kept], stop[kept], event[kept], treated, z[subject])
 
 
 def _omitted_law(omitted: str, *given: float | None) -> Covariate:
