@@ -1,13 +1,22 @@
 """Building a time grid and finding times in it. `grid` and `risk_sets` drive these."""
 
+from libc.float cimport DBL_MIN
 from libc.math cimport fabs
 from libc.stdint cimport int64_t, uint8_t
 
-cdef extern from "simd/dispatch.h" nogil:
-    void RX_PREFETCH(const void*)
+from recurx._core.cpu cimport level
+from recurx._core.pointers cimport ints
 
-cdef enum:
-    BLOCK = 64
+cdef extern from "simd/cells.h" nogil:
+    ctypedef struct rx_grid:
+        const double* times
+        const double* origin
+        const double* scale
+        const int64_t* bounds
+        const int64_t* first
+    int64_t rx_bucket(double, double, double, double)
+    void rx_locate(int, const rx_grid*, const double*, const int64_t*, int64_t, double, double,
+                   int64_t*)
 
 
 def partition(const double[::1] times, const int64_t[::1] stratum, int64_t[::1] cursor,
@@ -45,12 +54,6 @@ def keep_distinct(double[::1] times, int64_t[::1] bounds, double tolerance, doub
     return merged
 
 
-cdef inline int64_t bucket(double t, double origin, double scale, int64_t last) noexcept nogil:
-    cdef double position = (t - origin) * scale
-    position = position if position > 0 else 0
-    return <int64_t>(position if position < last else last)
-
-
 def fill_buckets(const double[::1] times, const int64_t[::1] bounds, double[::1] origin,
                  double[::1] scale, int64_t[::1] first):
     """Cut each stratum's range into as many equal buckets as it has cells.
@@ -66,7 +69,7 @@ def fill_buckets(const double[::1] times, const int64_t[::1] bounds, double[::1]
             origin[s] = times[bounds[s]]
             scale[s] = size / (times[bounds[s + 1] - 1] - origin[s]) if size > 1 else 0
             for g in range(bounds[s], bounds[s + 1]):
-                first[bounds[s] + bucket(times[g], origin[s], scale[s], size - 1) + 1] += 1
+                first[bounds[s] + rx_bucket(times[g], origin[s], scale[s], size - 1) + 1] += 1
         for g in range(1, first.shape[0]):
             first[g] += first[g - 1]
 
@@ -75,46 +78,15 @@ def locate(const double[::1] times, const int64_t[::1] bounds, const double[::1]
            const double[::1] scale, const int64_t[::1] first, double tolerance, double slack,
            const double[::1] query, const int64_t[::1] stratum, bint inclusive, int64_t[::1] out,
            int64_t begin, int64_t end):
-    """The first cell of the stratum after each query (or at it, unless ``inclusive``).
-
-    A look-up is two cache misses, so a block of them goes through each step together.
-    ``times`` is padded with 3 values past its last cell.
-    """
-    cdef double edge[BLOCK]
-    cdef int64_t low[BLOCK]
-    cdef int64_t high[BLOCK]
-    cdef int64_t k, size, s = 0, a, b, middle, count, j
-    cdef double t, side = 1.0 if inclusive else -1.0
-    cdef bint stratified = stratum is not None
+    """The first cell of the stratum after each query (or at it, unless ``inclusive``)."""
+    if begin == end:
+        return
+    cdef rx_grid grid = rx_grid(&times[0], &origin[0], &scale[0], &bounds[0], &first[0])
+    # At time zero the tolerance is nil, and DBL_MIN is what moves the edge past it.
+    cdef double shift = slack + DBL_MIN if inclusive else -slack
     with nogil:
-        while begin < end:
-            size = min(<int64_t>BLOCK, end - begin)
-            for k in range(size):
-                if stratified:
-                    s = stratum[begin + k]
-                t = query[begin + k]
-                edge[k] = t + side * (tolerance * fabs(t) + slack)
-                count = bounds[s + 1] - bounds[s]
-                low[k] = bounds[s] + bucket(edge[k], origin[s], scale[s], count - (count > 0))
-                high[k] = low[k] + (count > 0)
-                RX_PREFETCH(&first[low[k]])
-            for k in range(size):
-                low[k], high[k] = first[low[k]], first[high[k]]
-                RX_PREFETCH(&times[low[k]])
-                RX_PREFETCH(&times[low[k] + 2])
-            for k in range(size):
-                a, b, t = low[k], high[k], edge[k]
-                while b - a > 3:
-                    middle = (a + b) >> 1
-                    if times[middle] <= t if inclusive else times[middle] < t:
-                        a = middle + 1
-                    else:
-                        b = middle
-                count = 0
-                for j in range(3):
-                    count += (a + j < b) & (times[a + j] <= t if inclusive else times[a + j] < t)
-                out[begin + k] = a + count
-            begin += size
+        rx_locate(level(), &grid, &query[begin], ints(stratum, begin), end - begin,
+                  tolerance if inclusive else -tolerance, shift, &out[begin])
 
 
 def find_runs(const int64_t[::1] enter, const int64_t[::1] leave, int64_t[::1] reach,
@@ -128,8 +100,8 @@ def find_runs(const int64_t[::1] enter, const int64_t[::1] leave, int64_t[::1] r
     cdef bint late = False
     with nogil:
         for i in range(enter.shape[0]):
-            if enter[i] < leave[i]:
-                reach[enter[i]] = max(reach[enter[i]], leave[i])
+            if enter[i] < leave[i] and reach[enter[i]] < leave[i]:
+                reach[enter[i]] = leave[i]
         for g in range(starts.shape[0]):
             starts[g] = furthest <= g
             furthest = max(furthest, reach[g])

@@ -39,6 +39,14 @@ def weighted_log_sum(const double[::1] values, const double[::1] weight,
     return total
 
 
+def ratio(const double[:] numerator, const double[:] total, double[::1] out,
+          int64_t begin, int64_t end):
+    cdef int64_t i
+    with nogil:
+        for i in range(begin, end):
+            out[i] = numerator[i] / total[i] if total[i] > 0 else 0
+
+
 def gram(const double[:, :] x, const double[::1] weight, const double[::1] vector,
          double[:, ::1] out, int64_t begin, int64_t end):
     """Add ``x' diag(weight) x`` to the lower triangle of ``out``, ``x' vector`` to its last row."""
@@ -52,6 +60,14 @@ def gram(const double[:, :] x, const double[::1] weight, const double[::1] vecto
         rx_gram(level(), rows(x, begin), end - begin, p, row_stride(x), floats(weight, begin),
                 floats(vector, begin), scratch, &out[0, 0])
     free(scratch)
+
+
+def mirror(double[:, ::1] matrix):
+    """Copy the lower triangle of a square matrix to the upper."""
+    cdef int64_t j, k
+    for j in range(matrix.shape[0]):
+        for k in range(j):
+            matrix[k, j] = matrix[j, k]
 
 
 def combine(double[:, ::1] out, const double[::1] a, const double[::1] b, const double[:, :] x,

@@ -11,7 +11,7 @@ from recurx._core.sums import run_by_bounds, running_sums
 from recurx._core.threads import run_chunks
 from recurx._core.types import TIME_TOLERANCE, Floats, Ints
 
-_PADDING = 3
+_PADDING = 4
 
 
 class Grid:

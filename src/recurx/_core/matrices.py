@@ -60,13 +60,20 @@ def cross_products(
     total, *rest = run_chunks(chunk, len(x), max(CHUNK // (1 + p * p // 4096), 16 * p))
     for part in rest:
         total += part
-    lower = np.tri(p, dtype=bool)
-    return np.where(lower, total[:p], total[:p].T), total[p]
+    dense.mirror(total[:p])
+    return total[:p], total[p]
 
 
 def combine_rows(out: Floats, a: Floats | None, b: Floats | None, x: Floats) -> None:
     """In place, ``out = a[:, None] * out + b[:, None] * x``. None stands for ones."""
     run_chunks(partial(dense.combine, out, a, b, as_rows(x)), len(out))
+
+
+def scale_rows(x: Floats, factor: Floats) -> Floats:
+    """``factor[:, None] * x``, several times faster than NumPy where rows are short."""
+    out = np.zeros(x.shape)
+    combine_rows(out, None, np.ascontiguousarray(factor), x)
+    return out
 
 
 def centre_columns(x: Floats) -> Floats:

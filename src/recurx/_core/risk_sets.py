@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recurx._core import cells, scatter, tree
+from recurx._core import cells, dense, scatter, tree
 from recurx._core.grid import Grid
 from recurx._core.matrices import as_rows
 from recurx._core.sums import add_by_group, group_sums, run_by_bounds, running_sums
-from recurx._core.threads import run_chunks
+from recurx._core.threads import CHUNK, run_chunks
 from recurx._core.types import Floats, Ints
 from recurx._errors import DataError, first_few
 
@@ -102,7 +102,11 @@ class RiskSets:
 
 def ratio(numerator: Floats | float, total: Floats) -> Floats:
     """``numerator / total``, and 0 where nobody is at risk."""
-    return np.divide(numerator, total, out=np.zeros_like(total), where=total > 0)
+    if total.ndim > 1 or len(total) <= CHUNK:
+        return np.divide(numerator, total, out=np.zeros_like(total), where=total > 0)
+    out, above = np.empty(len(total)), np.broadcast_to(np.asarray(numerator, float), total.shape)
+    run_chunks(partial(dense.ratio, above, total, out), len(out))
+    return out
 
 
 class Timeline(NamedTuple):

@@ -9,13 +9,18 @@ The fast way measures Q from the stratum's start and keeps running sums of the c
 that cancels, the careful way files each piece in a binary tree, measuring Q from each node's start.
 """
 
+cimport cython
 from libc.math cimport fabs
 from libc.stdint cimport int64_t
 from libc.stdlib cimport free, malloc, qsort
 
 import numpy as np
 
+cdef extern from "simd/dispatch.h" nogil:
+    void RX_PREFETCH(const void*)
+
 cdef enum:
+    AHEAD = 3
     MAX_BASIS = 4
     MAX_MOMENTS = 15  # the lower triangle of a square of side MAX_BASIS + 1
     LEAVE = 0
@@ -79,6 +84,7 @@ cdef inline void change_loading(Piece* piece, const double* loading, int64_t siz
             piece.vector[k] = piece.lost[k] = 0
 
 
+@cython.final
 cdef class _Squares:
     cdef const int64_t[::1] bounds
     cdef const double[:, ::1] basis  # fast: cumulated increments; careful: their sums by node
@@ -199,7 +205,7 @@ def sum_of_squares(const int64_t[::1] order, const int64_t[::1] unit_bounds,
     cdef Move* moves = <Move*>malloc((2 * enter.shape[0] + event_cell.shape[0] + 1) * sizeof(Move))
     if moves == NULL:
         raise MemoryError
-    cdef int64_t u, position, i, e, count
+    cdef int64_t u, position, i, e, cell, count
     cdef bint sound = True
     with nogil:
         for u in range(unit_stratum.shape[0]):
@@ -215,6 +221,14 @@ def sum_of_squares(const int64_t[::1] order, const int64_t[::1] unit_bounds,
                     count += 1
                 moves[count].key, moves[count].item = 4 * leave[i] + LEAVE, i
                 count += 1
+            # Cells are met in random order, so those of a later unit are requested now.
+            i = order[min(unit_bounds[u] + AHEAD, order.shape[0] - 1)]
+            for e in range(first_event[i], first_event[i + 1] + 1):
+                cell = event_cell[e] if e < first_event[i + 1] else leave[i]
+                if 0 < cell < basis.shape[0]:
+                    RX_PREFETCH(&basis[cell - 1, 0])
+                    RX_PREFETCH(&squares.moments[cell, 0])
+                    RX_PREFETCH(&squares.moments[cell, squares.moments.shape[1] - 1])
             squares.walk(moves, count, unit_stratum[u], loading, event_term)
         if careful:
             squares.read_tree(out)

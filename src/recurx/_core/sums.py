@@ -80,8 +80,10 @@ def run_by_bounds(function: Callable[[Ints], R], bounds: Ints) -> list[R]:
     return run(function, [bounds[begin : end + 1] for begin, end in pairwise(cuts)])
 
 
-def running_sums(values: Floats, bounds: Ints, weight: Floats | None = None) -> Floats:
+def running_sums(
+    values: Floats, bounds: Ints, weight: Floats | None = None, *, in_place: bool = False
+) -> Floats:
     """Cumulative sums of ``weight * values`` down the rows, restarted at each bound."""
-    out = np.empty(values.shape)
+    out = values if in_place else np.empty(values.shape)
     run_by_bounds(partial(scatter.running_sums, weight, as_rows(values), as_rows(out)), bounds)
     return out

@@ -11,15 +11,17 @@ array of clusters by times is ever held.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from operator import call
 
 import numpy as np
 
 from recurx._core import squares
 from recurx._core.grid import Grid
-from recurx._core.matrices import combine_rows
+from recurx._core.matrices import combine_rows, scale_rows
 from recurx._core.risk_sets import RiskSets
-from recurx._core.sums import add_by_group, group_sums
+from recurx._core.sums import add_by_group, group_sums, running_sums
+from recurx._core.threads import CHUNK, run, run_chunks
 from recurx._core.types import Floats, Ints
 
 _BLOCK_SIZE = 25_000_000
@@ -67,15 +69,15 @@ class Process:
 
     def cross(self, values: Floats) -> Floats:
         """(cells, p): the sum over clusters of ``A_c(t) * values[c]``."""
-        sets, by_spell = self.sets, values[self.cluster]
+        sets, by_spell = self.sets, values.take(self.cluster, axis=0)
         steps = np.zeros((sets.n_cells, values.shape[1]))
         add_by_group(
             steps, sets.event_cell, by_spell, weight=self.event_term, source=sets.event_spell
         )
         for loading, increments in zip(self.loading.T, self.increments.T, strict=True):
-            at_risk = sets.sums(np.abs(loading), by_spell * np.sign(loading)[:, None]).values
-            combine_rows(steps, None, -increments, at_risk)
-        return self.grid.cumulate(steps)
+            signed = by_spell if (loading >= 0).all() else scale_rows(by_spell, np.sign(loading))
+            combine_rows(steps, None, -increments, sets.sums(np.abs(loading), signed).values)
+        return running_sums(steps, self.grid.bounds, in_place=True)
 
     def squares(self) -> Floats:
         """(cells,): the sum over clusters of ``A_c(t)^2``."""
@@ -142,7 +144,7 @@ class Curve:
 
     def weighted(self, integrand: Floats, integrand_slope: Floats | None = None) -> "Curve":
         """The integral of a function of time, and perhaps of beta, against this curve."""
-        slope = self.jump_slope * integrand[:, None]
+        slope = scale_rows(self.jump_slope, integrand)
         if integrand_slope is not None:
             slope += integrand_slope * self.jump[:, None]
         return replace(
@@ -170,13 +172,23 @@ class Curve:
         ``log_slope``, of shape (len(cells), p), is d log(scale) / d beta. Where the caller adds
         a function of beta to the estimate, ``shift_slope`` is its derivative over ``scale``.
         """
-        value, slope, direct, cross = (part.take(cells, axis=0) for part in self._cumulated)
-        if log_slope is not None:
-            combine_rows(slope, None, value, log_slope)
-        if shift_slope is not None:
-            slope += shift_slope
-        variance = direct + np.einsum("ij,ij->i", slope, 2 * cross + slope @ self.cov)
-        return scale * value, np.square(scale) * variance
+        parts, factor = self._cumulated, np.broadcast_to(scale, cells.shape)
+        estimate, variance = np.zeros((2, len(cells)))
+
+        def evaluate(begin: int, end: int) -> None:
+            here = cells[begin:end]
+            value, slope, direct, cross = (part.take(here, axis=0) for part in parts)
+            if log_slope is not None:
+                combine_rows(slope, None, value, log_slope[begin:end])
+            cross *= 2
+            cross += slope @ self.cov
+            size = np.where(here < 0, 0.0, factor[begin:end])
+            estimate[begin:end] = size * value
+            variance[begin:end] = size**2 * (direct + np.einsum("ij,ij->i", slope, cross))
+
+        if len(self.jump):
+            run_chunks(evaluate, len(cells), CHUNK // 8)
+        return estimate, variance
 
     def totals(self, integrand: Floats) -> tuple[Floats, Floats]:
         """Per stratum, the integral of a function of time against the curve, and its variance."""
@@ -231,13 +243,16 @@ class Curve:
 
     @cached_property
     def _cumulated(self) -> list[Floats]:
-        """The curve, H, sum A^2 and sum A * influence, each ending in zeros for cell -1."""
+        """The curve, H, sum A^2 and sum A * influence."""
         cross = np.zeros(self.jump_slope.shape)
         if self.jump_variance is not None:
             direct = self.grid.cumulate(self.jump_variance)
         elif self.influence is None:
             direct = np.full(len(self.jump), np.nan)
         else:
-            direct, cross = self.process.squares(), self.process.cross(self.influence)
-        parts = self.grid.cumulate(self.jump), self.grid.cumulate(self.jump_slope), direct, cross
-        return [np.concatenate([part, np.zeros((1, *part.shape[1:]))]) for part in parts]
+            jobs: list[Callable[[], Floats]] = [
+                self.process.squares,
+                partial(self.process.cross, self.influence),
+            ]
+            direct, cross = run(call, jobs) if len(self.jump) > CHUNK else map(call, jobs)
+        return [self.grid.cumulate(self.jump), self.grid.cumulate(self.jump_slope), direct, cross]

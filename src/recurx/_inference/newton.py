@@ -89,9 +89,11 @@ def solve(
     if not (isinstance(tol, Real) and 0 < float(tol) < 1):
         raise ValueError(f"tol must be a number between 0 and 1; got {tol!r}.")
     params, point = start, evaluate(start) if first is None else first
+    del first  # a point can hold arrays as large as the data
     if point is None:
         raise ValueError("The model is not defined at the starting values; pass another init.")
-    first_spread = np.abs(np.diag(invert(point.slope)))
+    inverse = invert(point.slope)
+    first_spread = np.abs(inverse.diagonal())
     metric = 1 / np.maximum(np.abs(np.diag(point.slope)), np.finfo(float).tiny)
 
     def height(at: Point) -> float:
@@ -99,7 +101,6 @@ def solve(
 
     previous, blocked, n_iter = np.zeros_like(start), False, 0
     while True:
-        inverse = invert(point.slope)
         step = inverse @ point.score
         if not np.isfinite(step).all():
             return Solution(params, point, False, n_iter, blocked=blocked)
@@ -108,7 +109,7 @@ def solve(
             distance = max(distance, -height(point))
         # Where the objective only flattens out, the steps keep their length while the information
         # about the coefficient vanishes.
-        flat = (np.abs(np.diag(inverse)) > 1e6 * first_spread) & (
+        flat = (np.abs(inverse.diagonal()) > 1e6 * first_spread) & (
             np.abs(step) > np.abs(previous) / 2
         )
         if flat.any() and (distance <= 1e-11 * scale or n_iter == max_iter):
@@ -134,6 +135,7 @@ def solve(
         else:
             return Solution(params, point, False, n_iter, blocked=blocked)
         params, point, previous = params + step, trial, step
+        inverse = invert(point.slope)
 
 
 def invert(slope: Floats) -> Floats:

@@ -42,7 +42,8 @@ def curve_points(curve: Curve, stratum: Ints, times: Any) -> tuple[Ints, Floats,
     check_size(int(counts.sum()) * 5, "The table")
     which = np.repeat(np.arange(len(stratum), dtype=np.int64), counts)
     if at is None:
-        cells = np.arange(len(which)) + (grid.bounds[stratum] - counts.cumsum() + counts)[which]
+        cells = np.repeat(grid.bounds[stratum] - counts.cumsum() + counts, counts)
+        cells += np.arange(len(cells))
         return which, grid.times[cells], cells
     at = np.tile(at, len(stratum))
     return which, at, curve.last_cell(at, stratum[which])

@@ -70,8 +70,7 @@ void RX_NAME(rx_differences)(const int64_t *last, const int64_t *before, int64_t
 }
 
 RX_INLINE void running_sums(int64_t begin, int64_t end, const double *weight,
-                            const double *__restrict x, int64_t p, int64_t stride,
-                            double *__restrict out) {
+                            const double *x, int64_t p, int64_t stride, double *out) {
     double sums[NARROW] = {0.0};
     for (int64_t g = begin; g < end; g++) {
         double w = weight ? weight[g] : 1.0;

@@ -16,7 +16,7 @@ RX_KERNEL(rx_differences,
           (const int64_t *last, const int64_t *before, int64_t n, const double *table, int64_t p,
            double *out),
           (last, before, n, table, p, out))
-/* Running sums of weight * x, restarted at each of the runs' bounds. */
+/* Running sums of weight * x, restarted at each of the runs' bounds. `out` may be `x`. */
 RX_KERNEL(rx_running_sums,
           (const int64_t *bounds, int64_t runs, const double *weight, const double *x, int64_t p,
            int64_t stride, double *out),

@@ -20,11 +20,13 @@ from recurx._core.matrices import (
     cross_products,
     exp_risk,
     linear_predictor,
+    scale_rows,
     weighted_log_sum,
 )
 from recurx._core.risk_sets import RiskSets, RiskSums, ratio
 from recurx._core.sums import add_by_group
 from recurx._core.types import Floats, Ints
+from recurx._data.ordering import take
 from recurx._inference.curve import Process
 from recurx._models.links import LINKS, Link
 from recurx._models.proportional.efron import EfronTerms, Ties
@@ -128,7 +130,7 @@ class Equation:
                 return None
             first /= g
             risk = g if self.weight is None else g * self.weight
-            z, curvature = self.x * first[:, None], second / g - first**2
+            z, curvature = scale_rows(self.x, first), second / g - first**2
             event_log_risk = weighted_log_sum(g, self.spell_events)
         if not risk.max() < 1e150:
             return None
@@ -186,7 +188,7 @@ class Equation:
 
     def drift(self, rates: Rates) -> Floats:
         """Per cell, E dmu0, which is minus the derivative of the baseline's jump in beta."""
-        drift = rates.at_risk.values * rates.baseline_jump[:, None]
+        drift = scale_rows(rates.at_risk.values, rates.baseline_jump)
         if rates.efron is not None:
             rates.efron.add_drift(drift)
         return drift
@@ -194,7 +196,7 @@ class Equation:
     def process(self, rates: Rates, grid: Grid, cluster: Ints, n_clusters: int) -> Process:
         """The integral of dM/S0: the first term of equation 10."""
         inverse = ratio(1.0, rates.at_risk.total)
-        event_term = inverse[self.sets.event_cell]
+        event_term = take(inverse, self.sets.event_cell)
         if self.event_weight is not None:
             event_term *= self.event_weight
         increments = rates.baseline_jump * inverse

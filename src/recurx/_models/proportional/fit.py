@@ -157,14 +157,24 @@ def _equation(sample: Sample, x: Floats, offset: Floats | None, link: Link, ties
 def _solve(
     equation: Equation, names: list[str], init: Any, max_iter: int, tol: float
 ) -> Solution[Fitted]:
-    start = starting_values(init, names)
-    first = equation(start)
+    start, scale = starting_values(init, names), float(equation.cell_events.sum())
     # Far from zero a few spells can hold all the risk, and a sound term then looks constant.
-    plain = equation(0 * start) if start.any() and equation.link in LINKS.values() else None
-    if (checked := plain or first) is not None:
-        check_identified(checked.information, checked.size, names)
-    scale = float(equation.cell_events.sum())
-    return solve(equation, start, scale=scale, max_iter=max_iter, tol=tol, first=first)
+    if start.any() and equation.link in LINKS.values() and _checked(equation, 0 * start, names):
+        return solve(equation, start, scale=scale, max_iter=max_iter, tol=tol)
+    return solve(
+        equation,
+        start,
+        scale=scale,
+        max_iter=max_iter,
+        tol=tol,
+        first=_checked(equation, start, names),
+    )
+
+
+def _checked(equation: Equation, beta: Floats, names: list[str]) -> Fitted | None:
+    if (point := equation(beta)) is not None:
+        check_identified(point.information, point.size, names)
+    return point
 
 
 def _refit(
@@ -176,12 +186,11 @@ def _refit(
         Ties.find(equation.sets, event_weight, copies[sample.cluster]) if ties == "efron" else None
     )
     equation = replace(equation, weight=drawn.weight, event_weight=event_weight, ties=tied)
-    first = equation(start)
-    if first is None:
-        return None
     try:
-        check_identified(first.information, first.size, [""] * len(start))
+        first = _checked(equation, start, [""] * len(start))
     except DataError:
+        return None
+    if first is None:
         return None
     solution = solve(equation, start, scale=float(equation.cell_events.sum()), tol=tol, first=first)
     return solution.params if solution.converged else None

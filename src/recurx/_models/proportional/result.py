@@ -93,7 +93,8 @@ class ProportionalResult(RelativeResult):
         if self._variance_kind in ("robust", "bootstrap"):
             self._sample.warn_of_lone_strata()
         process = equation.process(rates, grid, self._sample.cluster, len(self._sample.clusters))
-        parts = process, rates.baseline_jump, -equation.drift(rates)
+        drift = equation.drift(rates)
+        parts = process, rates.baseline_jump, np.negative(drift, out=drift)
         influence = self._variance.influence
         if influence is None:
             return Curve(*parts, self._variance.cov, None)
