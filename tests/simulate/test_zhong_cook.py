@@ -67,8 +67,8 @@ def test_markov_intensities_step_up_then_stop(rows_of, assert_mean):
     residual = rows["event"] - rate * (rows["stop"] - rows["start"])
     for k in range(5):
         assert_mean(residual[state == k], 0)
-    assert state.max() == 4
-    assert subjects_of(rows)["count"].max() == 5
+    assert state.max() == 5
+    assert (rows["stop"] == rows["start"])[state == 5].all()
 
 
 @pytest.mark.parametrize(
