@@ -54,6 +54,8 @@ class Sample:
     clusters: pd.Index
     weight: Floats | None
     """Per spell; None when all are 1."""
+    data: EventData | None = None
+    """Where a second stage finds further columns; None if spells were cut by past events."""
 
     @property
     def event_weight(self) -> Floats | None:
@@ -193,7 +195,8 @@ def select_sample(
     if history is not None and timescale == "gap":
         timeline = _since(timeline, history.last_event)
     codes, clusters = _clusters(spells, cluster)
-    return Sample(spells, timeline, labels, type_name, codes, clusters, _weights(spells, weights))
+    weight, source = _weights(spells, weights), data if history is None else None
+    return Sample(spells, timeline, labels, type_name, codes, clusters, weight, source)
 
 
 def _since(timeline: Timeline, origin: Floats) -> Timeline:
