@@ -83,16 +83,19 @@ def bootstrap(
     results = replicate(
         draw, n_boot, seed=seed, label="bootstrap", executor=executor, progress=progress
     )
-    fitted = [result for result in results if result is not None]
+    return fitted_draws(results, "bootstrap")
+
+
+def fitted_draws(results: Sequence[Floats | None], label: str) -> Floats:
+    """One row per replicate that could be fitted, with a warning of those that could not."""
+    fitted, n = [result for result in results if result is not None], len(results)
     if len(fitted) < 2:
         raise DataError(
-            f"Only {len(fitted)} of {n_boot} bootstrap replicates could be fitted; "
-            'use variance="robust".'
+            f'Only {len(fitted)} of {n} {label} replicates could be fitted; use variance="robust".'
         )
-    if len(fitted) < n_boot:
+    if len(fitted) < n:
         warn(
-            f"{n_boot - len(fitted)} of {n_boot} bootstrap replicates could not be fitted "
-            "and were left out.",
+            f"{n - len(fitted)} of {n} {label} replicates could not be fitted and were left out.",
             ConvergenceWarning,
         )
     return np.array(fitted)
