@@ -6,7 +6,7 @@ each column under a stand-in name, so that no name is ever parsed or evaluated.
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,8 @@ class Design:
     """Each term's columns."""
     offset: Floats | None
     encoder: Encoder
+    uses: dict[str, list[str]] = field(default_factory=dict)
+    """The columns of the data that each term is made of."""
 
 
 class Formula:
@@ -141,7 +143,8 @@ class Formula:
             names = ["Intercept"] * intercept + self.variables
             terms = {name: [j] for j, name in enumerate(["1"] * intercept + self.variables)}
             encoder = Encoder(list(self.variables), intercept)
-            return Design(stack(values, n_rows, intercept), names, terms, None, encoder)
+            uses = {name: [name] for name in self.variables}
+            return Design(stack(values, n_rows, intercept), names, terms, None, encoder, uses)
 
         from recurx._data.recipe import Recipe
 
@@ -149,7 +152,7 @@ class Formula:
         matrix, offset = recipe.fit(self._masked, columns, n_rows, intercept)
         _check_finite(matrix, offset, recipe.names, row_ids)
         encoder = Encoder(list(self.variables), intercept, recipe)
-        return Design(matrix, list(recipe.names), recipe.terms, offset, encoder)
+        return Design(matrix, list(recipe.names), recipe.terms, offset, encoder, recipe.uses)
 
 
 def stack(columns: Sequence[Array], n_rows: int, intercept: bool = False) -> Floats:

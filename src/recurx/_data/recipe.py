@@ -39,6 +39,7 @@ class Recipe:
         self.text, self.variables, self.in_factors = text, list(variables), set(in_factors)
         self.names: list[str] = []
         self.terms: dict[str, list[int]] = {}
+        self.uses: dict[str, list[str]] = {}
         self.levels: dict[str, pd.CategoricalDtype] = {}
         self.kept: list[int] = []
         self.offsets: list[int] = []
@@ -73,6 +74,7 @@ class Recipe:
             if not places and term.degree == 1:
                 raise DataError(f"Term {label!r} is constant: it has only one level.")
             self.terms[label] = list(range(len(self.kept), len(self.kept) + len(places)))
+            self.uses[label] = [self.variables[int(j)] for j in _STAND_IN.findall(str(term))]
             self.kept += places
         self.names = [self._unmask(self.spec.column_names[j]) for j in self.kept]
         return self._split(full, n_rows)

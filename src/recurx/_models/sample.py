@@ -1,6 +1,6 @@
 """What the options shared by the models select: spells, strata, clusters, weights and a design."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -159,8 +159,12 @@ def select_sample(
     cluster: str | None = None,
     weights: str | None = None,
     missing: str = "raise",
+    trim: Callable[[Spells], Spells] | None = None,
 ) -> Sample:
-    """Read the spells over which ``columns`` and those that the options name are constant."""
+    """Read the spells over which ``columns`` and those that the options name are constant.
+
+    ``trim`` may leave some of their follow-up out.
+    """
     check_option("timescale", timescale, ("total", "gap"))
     if event_strata is not None:
         check_count("event_strata", event_strata, 1)
@@ -169,6 +173,8 @@ def select_sample(
             raise TypeError(f"{option} is the name of one column; got {type(name).__name__}.")
     needed = [*columns, *as_names(strata), *as_names(cluster), *as_names(weights)]
     spells = data._spells(list(dict.fromkeys(needed)), missing=missing)
+    if trim is not None:
+        spells = trim(spells)
 
     history = None
     if event_strata is not None or timescale == "gap":
@@ -290,6 +296,5 @@ def _split_by_type(design: Design, sample: Sample, by_type: Names | bool) -> Des
     terms = {
         term: np.flatnonzero(np.isin(source, js)).tolist() for term, js in design.terms.items()
     }
-    return Design(
-        encoder.spread(design.matrix, spells.event_type), names, terms, design.offset, encoder
-    )
+    matrix = encoder.spread(design.matrix, spells.event_type)
+    return replace(design, matrix=matrix, names=names, terms=terms, encoder=encoder)
