@@ -20,7 +20,7 @@ def until(spells: Spells, tau: float | None) -> Spells:
 
 
 def narrowed(spells: Spells, start: Floats, stop: Floats, why: str) -> Spells:
-    """The part of each spell within its ``(start, stop]``. What is lost is counted under ``why``."""
+    """Each spell within its ``(start, stop]``. What is lost is counted under ``why``."""
     keep, owner, time = after(stop, start), spells.event_spell, spells.event_time
     if not keep.any():
         raise DataError(f"No follow-up is left without that {why}.")
