@@ -180,6 +180,8 @@ class Curve:
             value, slope, direct, cross = (part.take(here, axis=0) for part in parts)
             if log_slope is not None:
                 combine_rows(slope, None, value, log_slope[begin:end])
+            if shift_slope is not None:
+                slope += shift_slope[begin:end]
             cross *= 2
             cross += slope @ self.cov
             size = np.where(here < 0, 0.0, factor[begin:end])
