@@ -172,7 +172,7 @@ class Curve:
         ``log_slope``, of shape (len(cells), p), is d log(scale) / d beta. Where the caller adds
         a function of beta to the estimate, ``shift_slope`` is its derivative over ``scale``.
         """
-        parts, factor = self._cumulated, np.broadcast_to(scale, cells.shape)
+        (parts, cells), factor = self._tables(cells), np.broadcast_to(scale, cells.shape)
         estimate, variance = np.zeros((2, len(cells)))
 
         def evaluate(begin: int, end: int) -> None:
@@ -204,12 +204,8 @@ class Curve:
             return value, variance + group_sums(stratum, n_strata, whole.jump_variance)
         if self.influence is None:
             return value, np.full(n_strata, np.nan)
-        order, bounds, unit_stratum = self._units
-        direct = np.add.reduceat(whole.process.by_spell()[order], bounds[:-1])
-        cluster = self.process.cluster[order[bounds[:-1]]]
-        cross = group_sums(unit_stratum, n_strata, self.influence, weight=direct, source=cluster)
-        variance += group_sums(unit_stratum, n_strata, direct**2)
-        return value, variance + 2 * np.einsum("ij,ij->i", slope, cross)
+        direct, cross = self._at_the_end(whole.process, self.influence)
+        return value, variance + direct + 2 * np.einsum("ij,ij->i", slope, cross)
 
     def covariance(self, integrands: Sequence[Callable[[], Floats]]) -> Floats:
         """The covariance of several integrals against the curve, each summed over the strata.
@@ -238,6 +234,19 @@ class Curve:
                 cov[first, second] = left @ right.T
                 cov[second, first] = cov[first, second].T
         return cov if self.jump_variance is None else cov + slopes @ self.cov @ slopes.T
+
+    def _tables(self, cells: Ints) -> tuple[Sequence[Floats], Ints]:
+        """Tables of the curve, H, sum A^2 and sum A * influence, and the rows of ``cells``."""
+        return self._cumulated, cells
+
+    def _at_the_end(self, process: Process, influence: Floats) -> tuple[Floats, Floats]:
+        """Per stratum, sum A^2 and sum A * influence at the end of time."""
+        order, bounds, unit_stratum = self._units
+        n_strata = len(self.grid.bounds) - 1
+        direct = np.add.reduceat(process.by_spell()[order], bounds[:-1])
+        cluster = self.process.cluster[order[bounds[:-1]]]
+        cross = group_sums(unit_stratum, n_strata, influence, weight=direct, source=cluster)
+        return group_sums(unit_stratum, n_strata, direct**2), cross
 
     @cached_property
     def _units(self) -> tuple[Ints, Ints, Ints]:
