@@ -1,0 +1,165 @@
+"""Sums under the kernel (1 - x^2)^power, in time that does not depend on the bandwidth.
+
+The windows of all targets within two bandwidths of each other share a point. Each is a run of
+sources to the right of that point and a run to its left, and both grow as the target moves away.
+So the kernel's moments about that point are only ever added to: nothing cancels when a heavy source
+leaves, large times cost no digits, and an empty window is exactly zero.
+"""
+
+from libc.stdint cimport int64_t
+from libc.stdlib cimport free, malloc
+from libc.string cimport memset
+
+
+# One type per degree, so that the loops over moments have a constant length.
+cdef struct Degree0:
+    double of[1]
+
+cdef struct Degree2:
+    double of[3]
+
+cdef struct Degree4:
+    double of[5]
+
+cdef struct Degree6:
+    double of[7]
+
+ctypedef fused Moments:
+    Degree0
+    Degree2
+    Degree4
+    Degree6
+
+
+cdef struct Job:
+    const double* source
+    const double* values
+    const double* target
+    double* out
+    int64_t columns
+    double reach
+    double scale
+
+
+cdef inline void add(Moments* moments, const double* values, int64_t columns,
+                     double x) noexcept nogil:
+    cdef int64_t j
+    cdef size_t m
+    cdef double term
+    for j in range(columns):
+        term = values[j]
+        for m in range(sizeof(Moments) // sizeof(double)):
+            moments[j].of[m] += term
+            term *= x
+
+
+cdef inline void read(const Moments* moments, double* out, int64_t columns,
+                      double s) noexcept nogil:
+    """Add to ``out`` the sum of (1 - (x - s)^2)^power = (a + b x - x^2)^power."""
+    cdef double a = 1 - s * s, b = 2 * s
+    cdef double rest[7]
+    cdef int64_t j, m, size
+    for j in range(columns):
+        size = sizeof(Moments) // sizeof(double)
+        for m in range(size):
+            rest[m] = moments[j].of[m]
+        while size > 1:
+            size -= 2
+            for m in range(size):
+                rest[m] = a * rest[m] + b * rest[m + 1] - rest[m + 2]
+        out[j] += rest[0]
+
+
+cdef void sweep(Moments* moments, Job job, int64_t low, int64_t high, int64_t begin,
+                int64_t end) noexcept nogil:
+    """The targets ``begin:end`` against the sources ``low:high``."""
+    cdef int64_t k = job.columns, pivot = low, above = high, stop, i, q
+    cdef double first, t
+    while pivot < above:
+        i = (pivot + above) // 2
+        if job.source[i] - job.target[begin] <= job.reach:
+            pivot = i + 1
+        else:
+            above = i
+    while begin < end:
+        first, stop = job.target[begin], begin
+        while pivot < high and job.source[pivot] - first <= job.reach:
+            pivot += 1
+        memset(moments, 0, k * sizeof(Moments))
+        i = pivot
+        while stop < end and job.target[stop] - first <= 1.99 * job.reach:
+            t = job.target[stop]
+            while i < high and job.source[i] - t <= job.reach:
+                add(moments, job.values + i * k, k, (job.source[i] - first) * job.scale - 1)
+                i += 1
+            if i > pivot:
+                read(moments, job.out + stop * k, k, (t - first) * job.scale - 1)
+            stop += 1
+        memset(moments, 0, k * sizeof(Moments))
+        i = pivot - 1
+        for q in range(stop - 1, begin - 1, -1):
+            t = job.target[q]
+            while i >= low and t - job.source[i] <= job.reach:
+                add(moments, job.values + i * k, k, (job.source[i] - first) * job.scale - 1)
+                i -= 1
+            read(moments, job.out + q * k, k, (t - first) * job.scale - 1)
+        begin = max(stop, begin + 1)
+
+
+def add_sums(const double[::1] source, const int64_t[::1] source_bounds,
+             const double[:, ::1] values, const double[::1] target,
+             const int64_t[::1] target_bounds, double bandwidth, int power, double[:, ::1] out,
+             int64_t group, int64_t begin, int64_t end):
+    """Add to the rows ``begin:end`` of ``out``, the first of which is in ``group``."""
+    if not 0 <= power <= 3:
+        raise ValueError("The power is from 0 to 3.")
+    if source.shape[0] == 0 or values.shape[1] == 0 or begin >= end:
+        return
+    # The uniform kernel's window is closed, and keeps a source that rounding has put just outside.
+    cdef double reach = bandwidth * (1 + 1e-10 if power == 0 else 1 - 1e-14)
+    cdef Job job = Job(&source[0], &values[0, 0], &target[0], &out[0, 0], values.shape[1], reach,
+                       1 / bandwidth)
+    cdef void* moments = malloc(job.columns * sizeof(Degree6))
+    if moments == NULL:
+        raise MemoryError
+    cdef int64_t low, high, stop
+    with nogil:
+        while begin < end:
+            low, high = source_bounds[group], source_bounds[group + 1]
+            stop = min(end, target_bounds[group + 1])
+            if begin == stop:
+                pass
+            elif power == 0:
+                sweep(<Degree0*>moments, job, low, high, begin, stop)
+            elif power == 1:
+                sweep(<Degree2*>moments, job, low, high, begin, stop)
+            elif power == 2:
+                sweep(<Degree4*>moments, job, low, high, begin, stop)
+            else:
+                sweep(<Degree6*>moments, job, low, high, begin, stop)
+            begin, group = stop, group + 1
+    free(moments)
+
+
+def left_out_loss(const double[:, ::1] values, const double[:, ::1] own,
+                  const double[:, ::1] everyone, const int64_t[::1] place, int64_t begin,
+                  int64_t end):
+    """The weighted squared error of predicting each row by ``everyone[place]`` less ``own``.
+
+    Column 0 of each matrix holds weights, and the others weighted values. Where nothing is left,
+    the prediction is zero.
+    """
+    cdef int64_t i, j, row
+    cdef double loss = 0, mass, share, squares, error
+    with nogil:
+        for i in range(begin, end):
+            row = place[i]
+            mass = everyone[row, 0] - own[i, 0]
+            share = values[i, 0] / mass if mass > 1e-9 * (own[i, 0] + values[i, 0]) else 0
+            squares = 0
+            for j in range(1, values.shape[1]):
+                error = values[i, j] - share * (everyone[row, j] - own[i, j])
+                squares += error * error
+            if values[i, 0] > 0:
+                loss += squares / values[i, 0]
+    return loss
