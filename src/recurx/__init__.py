@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from recurx import simulate as simulate
     from recurx._data.event_data import EventData as EventData
     from recurx._inference.result import Result as Result
+    from recurx._models.additive import (
+        additive_multiplicative_rates as additive_multiplicative_rates,
+    )
     from recurx._models.additive import additive_rates as additive_rates
     from recurx._models.links import Link as Link
     from recurx._models.mean_function import mean_function as mean_function
@@ -23,6 +26,7 @@ _HOMES = {
     "EventData": "_data.event_data",
     "Link": "_models.links",
     "Result": "_inference.result",
+    "additive_multiplicative_rates": "_models.additive",
     "additive_rates": "_models.additive",
     "mean_function": "_models.mean_function",
     "omitted_covariate": "_models.omitted",

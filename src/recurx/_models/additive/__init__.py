@@ -1,3 +1,3 @@
-from recurx._models.additive.fit import additive_rates
+from recurx._models.additive.fit import additive_multiplicative_rates, additive_rates
 
-__all__ = ["additive_rates"]
+__all__ = ["additive_multiplicative_rates", "additive_rates"]

@@ -9,7 +9,6 @@ Zbar is constant on each cell of the grid, so the integrals are exact.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,17 +17,18 @@ from recurx._core.matrices import combine_rows, cross_products, linear_predictor
 from recurx._core.risk_sets import RiskSets, RiskSums, ratio
 from recurx._core.sums import add_by_group
 from recurx._core.types import Floats
+from recurx._errors import DataError
 from recurx._inference.curve import Process
+from recurx._inference.newton import check_identified, invert
 from recurx._models.sample import Sample
 
 
-class Linear(NamedTuple):
-    """U(beta) = ``observed - information @ beta``."""
-
-    observed: Floats
-    information: Floats
-    size: Floats
-    """The diagonal of `information` before Zbar Zbar' is taken off."""
+def check_events(sample: Sample) -> None:
+    weight = sample.event_weight
+    if not (len(sample.spells.event_time) if weight is None else weight.any()):
+        raise DataError(
+            "There are no events (of positive weight and size), so there is nothing to estimate."
+        )
 
 
 def cell_widths(grid: Grid, at_risk: Floats) -> Floats:
@@ -77,13 +77,15 @@ class Additive:
         length = self.sample.timeline.stop - self.sample.timeline.start
         return length if self.sample.weight is None else length * self.sample.weight
 
-    def linear(self) -> Linear:
-        """The two brackets of equation 3.2."""
+    def solve(self, names: list[str]) -> tuple[Floats, Floats]:
+        """Equation 3.2, and its first bracket, which is minus dU/dbeta."""
         spread, at_events = cross_products(self.x, self.exposure, self.spell_events)
         between, mean_at_events = cross_products(
             self.at_risk.values, self.at_risk.total * self.width, self.cell_events
         )
-        return Linear(at_events - mean_at_events, spread - between, spread.diagonal())
+        information = spread - between
+        check_identified(information, spread.diagonal(), names)
+        return invert(information) @ (at_events - mean_at_events), information
 
     def baseline_jump(self, beta: Floats) -> Floats:
         """Per cell, the gain of the mean where `x` is 0: Chen's (2019) equation 3.5."""

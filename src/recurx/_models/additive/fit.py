@@ -1,21 +1,25 @@
-"""`additive_rates`: from the options to a result."""
+"""`additive_rates` and `additive_multiplicative_rates`: from the options to a result."""
 
 from concurrent.futures import Executor
-from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from recurx._core.matrices import centre_columns
 from recurx._core.threads import parallel
-from recurx._core.types import Floats
 from recurx._data.event_data import EventData
-from recurx._data.formula import Formula
-from recurx._errors import DataError, check_option
-from recurx._inference.newton import check_identified, invert
-from recurx._inference.resampling import N_BOOT, Seed, bootstrap
+from recurx._data.trim import until
+from recurx._errors import check_option
+from recurx._inference.newton import MAX_ITER, TOLERANCE, invert
+from recurx._inference.resampling import N_BOOT, Seed
 from recurx._inference.variance import Variance
-from recurx._models.additive.equation import Additive
+from recurx._models.additive.equation import Additive, check_events
+from recurx._models.additive.general import GeneralResult, fit_general
+from recurx._models.additive.parts import ADDITIVE_LINKS, TwoFormulas
 from recurx._models.additive.result import AdditiveResult
-from recurx._models.sample import Names, check_data, select_sample
+from recurx._models.additive.visits.read import VisitOptions
+from recurx._models.additive.visits.records import Records
+from recurx._models.links import Link, read_link
+from recurx._models.sample import Names, Sample, check_data, select_sample
 
 
 def additive_rates(
@@ -26,6 +30,13 @@ def additive_rates(
     by_type: Names | bool = None,
     cluster: str | None = None,
     weights: str | None = None,
+    tau: float | None = None,
+    between_visits: str = "smooth",
+    bandwidth: float | str = "auto",
+    kernel: str = "epanechnikov",
+    at_events: str = "raise",
+    regular: str | None = None,
+    cross_moments: str = "centred",
     variance: str | None = "robust",
     missing: str = "raise",
     n_boot: int = N_BOOT,
@@ -33,59 +44,154 @@ def additive_rates(
     executor: Executor | None = None,
     progress: bool | None = None,
     n_threads: int | None = None,
-) -> AdditiveResult:
+) -> AdditiveResult | GeneralResult:
     """Fit ``E[dN(t) | Z(t)] = dmu0(t) + beta'Z(t) dt``, with a baseline per stratum and type.
 
-    The options are those of `proportional_rates`.
+    The coefficients are rate differences, in events per unit of time.
+
+    Args:
+        data: The events and covariates.
+        formula: The covariates, such as ``"trt + log(age) + C(site)"``.
+        strata: Columns whose combinations get a baseline each.
+        by_type: Terms that get a coefficient per event type; True for all.
+        cluster: A column of independent groups of subjects. By default each subject is one.
+        weights: A column of sampling weights.
+        tau: The end of the analysis. Later events, exposure and visits are left out.
+        between_visits: Where the formula uses a column of ``visits``: ``"smooth"``,
+            ``"carry_forward"``, ``"linear"``, or ``"stationary"`` if it has no trend.
+        bandwidth: The kernel's half-width, or ``"auto"`` to cross-validate it.
+        kernel: ``"epanechnikov"``, ``"biweight"``, ``"triweight"`` or ``"uniform"``.
+        at_events: ``"carry_forward"`` gives an event without its values the last ones before it.
+        regular: A 0/1 column of ``visits`` that marks the regular ones. By default they are those
+            not at the time of an event.
+        cross_moments: For covariates not seen at the same visits, ``"centred"`` is free of their
+            origins; ``"published"`` is Lyu's (2018) form, which is not.
+        variance: ``"robust"``, ``"bootstrap"`` (of clusters), None, or for known covariates
+            ``"model"`` (Poisson).
+        missing: ``"drop"`` leaves out follow-up with a missing value in a column used.
+        n_boot: The number of bootstrap replicates.
+        seed: For the bootstrap.
+        executor: Runs the bootstrap's replicates.
+        progress: Whether to show a bar; by default only in a terminal or a notebook.
+        n_threads: By default every available core. The result does not depend on it.
     """
     check_data(data)
-    check_option("variance", variance, ("robust", "model", "bootstrap", None))
-    terms = Formula(formula, data.columns)
+    options = VisitOptions(
+        between_visits, bandwidth, kernel, tau, at_events, regular, cross_moments
+    )
+    terms = TwoFormulas(formula, "1", data.columns)
+    selection: dict[str, Any] = {"strata": strata, "cluster": cluster, "weights": weights}
+    result: AdditiveResult | GeneralResult
     with parallel(n_threads):
-        sample = select_sample(
-            data, terms.variables, strata=strata, cluster=cluster, weights=weights, missing=missing
-        )
-        design = sample.design(terms, by_type)
-        if design.offset is not None:
-            raise DataError("The additive rates model takes no offset.")
-        centre = centre_columns(design.matrix)
-        model = Additive(sample, design.matrix, *sample.timeline.between_changes())
-        params, information = _estimate(model, design.names)
-        if variance is None:
-            spread = Variance.none(len(params))
+        if Records.used_by(terms, data) is None:
+            trim = partial(until, tau=tau)
+            sample = select_sample(data, terms.variables, missing=missing, trim=trim, **selection)
+            result = _fit_known(sample, terms, by_type, variance, options.facts, n_threads)
         else:
-            scores = sample.by_cluster(model.score_residuals(params))
-            spread = Variance.sandwich(information, scores)
-        if variance == "model":
-            bread = invert(information)
-            spread = Variance(bread @ model.poisson_meat() @ bread, "model-based", spread.influence)
-        if variance == "bootstrap":
-            draws = bootstrap(
-                partial(_refit, model),
-                len(sample.clusters),
-                n_boot,
-                seed=seed,
-                executor=executor,
-                progress=progress,
+            result = fit_general(
+                "Additive rates",
+                data,
+                terms,
+                options,
+                by_type=by_type,
+                variance=variance,
+                missing=missing,
+                n_threads=n_threads,
+                **selection,
             )
-            spread = spread.resampled(draws, n_boot)
-    report = sample.report("Additive rates", {}, [sample.survivor_note()], terms=design.terms)
-    return AdditiveResult(design, params, spread, report, sample, centre, information, n_threads)
+        if variance == "bootstrap":
+            result._resample(n_boot, seed, executor, progress)
+    return result
 
 
-def _estimate(model: Additive, names: list[str]) -> tuple[Floats, Floats]:
-    if not model.cell_events.any():
-        raise DataError(
-            "There are no events (of positive weight and size), so there is nothing to estimate."
+def additive_multiplicative_rates(
+    data: EventData,
+    *,
+    additive: str = "1",
+    multiplicative: str = "1",
+    additive_link: str | Link = "identity",
+    multiplicative_link: str | Link = "exp",
+    strata: Names = None,
+    by_type: Names | bool = None,
+    cluster: str | None = None,
+    weights: str | None = None,
+    tau: float | None = None,
+    between_visits: str = "smooth",
+    bandwidth: float | str = "auto",
+    kernel: str = "epanechnikov",
+    at_events: str = "raise",
+    regular: str | None = None,
+    variance: str | None = "robust",
+    missing: str = "raise",
+    init: Any = None,
+    max_iter: int = MAX_ITER,
+    tol: float = TOLERANCE,
+    n_boot: int = N_BOOT,
+    seed: Seed = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+    n_threads: int | None = None,
+) -> GeneralResult:
+    """Fit ``E[dN(t) | Z(t), X(t)] = g(gamma'Z(t)) dt + h(beta'X(t)) dmu0(t)``.
+
+    The additive coefficients come first. The options not listed are those of `additive_rates`.
+
+    Args:
+        data: The events and covariates.
+        additive: The formula of Z.
+        multiplicative: The formula of X, which shares no term with that of Z.
+        additive_link: g: ``"identity"``, ``"exp"``, ``"softplus"`` or a `Link`.
+        multiplicative_link: h: ``"exp"``, ``"linear"`` (1 + x), ``"softplus"`` or a `Link`.
+        variance: ``"robust"``, ``"bootstrap"`` (of clusters) or None.
+        init: Starting values, in order or by name. ``max_iter=0`` evaluates the model there.
+        max_iter: The most Newton steps.
+        tol: The size of a step in the linear predictor that counts as converged.
+    """
+    check_data(data)
+    with parallel(n_threads):
+        result = fit_general(
+            "Additive-multiplicative rates",
+            data,
+            TwoFormulas(additive, multiplicative, data.columns),
+            VisitOptions(between_visits, bandwidth, kernel, tau, at_events, regular),
+            g=read_link(additive_link, "additive_link", ADDITIVE_LINKS),
+            h=read_link(multiplicative_link, "multiplicative_link"),
+            strata=strata,
+            by_type=by_type,
+            cluster=cluster,
+            weights=weights,
+            variance=variance,
+            missing=missing,
+            init=init,
+            max_iter=max_iter,
+            tol=tol,
+            n_threads=n_threads,
         )
-    observed, information, size = model.linear()
-    check_identified(information, size, names)
-    return invert(information) @ observed, information
+        if variance == "bootstrap":
+            result._resample(n_boot, seed, executor, progress)
+    return result
 
 
-def _refit(model: Additive, copies: Floats) -> Floats | None:
-    drawn = replace(model, sample=model.sample.resampled(copies))
-    try:
-        return _estimate(drawn, [""] * model.x.shape[1])[0]
-    except DataError:
-        return None
+def _fit_known(
+    sample: Sample,
+    terms: TwoFormulas,
+    by_type: Names | bool,
+    variance: str | None,
+    facts: dict[str, object],
+    n_threads: int | None,
+) -> AdditiveResult:
+    check_option("variance", variance, ("robust", "model", "bootstrap", None))
+    check_events(sample)
+    design = sample.design(terms, by_type)
+    centre = centre_columns(design.matrix)
+    model = Additive(sample, design.matrix, *sample.timeline.between_changes())
+    params, information = model.solve(design.names)
+    if variance is None:
+        spread = Variance.none(len(params))
+    else:
+        spread = Variance.sandwich(information, sample.by_cluster(model.score_residuals(params)))
+    if variance == "model":
+        bread = invert(information)
+        spread = Variance(bread @ model.poisson_meat() @ bread, "model-based", spread.influence)
+    report = sample.report("Additive rates", facts, [sample.survivor_note()], terms=design.terms)
+    return AdditiveResult(design, params, spread, report, sample, centre, information, n_threads)

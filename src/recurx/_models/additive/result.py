@@ -4,12 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from recurx._core.grid import Grid
 from recurx._core.matrices import multiply_rows
-from recurx._core.risk_sets import RiskSets
 from recurx._core.types import Floats
 from recurx._data.formula import Design
-from recurx._inference.curve import Process
+from recurx._inference.curve import Curve, Process
 from recurx._inference.newton import invert
 from recurx._inference.result import Report
 from recurx._inference.variance import Variance
@@ -52,13 +50,23 @@ class AdditiveResult(DriftResult):
         grid, sets = self._sample.timeline.between_changes(split_at_events=True)
         return Additive(self._sample, self._x, grid, sets)
 
-    def _curve_on(self, grid: Grid, sets: RiskSets) -> tuple[Process, Floats, Floats, Floats]:
-        cells = Additive(self._sample, self._x, grid, sets)
-        return *cells.curve(self._params), cells.width
+    def _curve_parts(self) -> tuple[type[Curve], Process, Floats, Floats, Floats]:
+        index = self._sample.timeline.between_changes(split_at_events=True, also=self._extra_times)
+        cells = Additive(self._sample, self._x, *index)
+        return Curve, *cells.curve(self._params), cells.width
 
-    def _effects(self, x: Floats) -> Effects:
+    def _effects(self, x: Floats, offset: Floats) -> Effects:
         x = x - self._centre
         return Effects(x @ self._params, x, np.ones(len(x)), np.zeros_like(x))
+
+    def _baseline_effects(self) -> Effects:
+        return self._effects(np.zeros((1, len(self._names))), np.zeros(1))
+
+    def _refit(self) -> bool:
+        vars(self).pop("_cells", None)
+        cells = Additive(self._sample, self._x, *self._sample.timeline.between_changes())
+        self._params, self._information = cells.solve(self._names)
+        return True
 
     def _spell_residuals(self, kind: str) -> Floats:
         if kind == "martingale":

@@ -1,0 +1,212 @@
+"""Means over those at risk, S(k)/S(0), and the nodes at which the equations need them.
+
+An `Average` is a linear map from rows of covariates to nodes. The rows are spells where the
+covariates are known, and visits where they are smoothed. Its transpose gives each row's exposure
+and influence, so one equation serves every way of finding the means.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from recurx._core.grid import Grid
+from recurx._core.matrices import as_rows
+from recurx._core.risk_sets import RiskSets, RiskSums, ratio
+from recurx._core.sums import add_by_group, group_sums
+from recurx._core.types import Bools, Floats, Ints
+from recurx._errors import DataError
+from recurx._models.additive.equation import cell_widths
+from recurx._models.sample import Sample
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Points that carry the events, and the weights of integrals over time."""
+
+    sample: Sample
+    grid: Grid
+    sets: RiskSets
+    width: Floats
+    """Per node, its share of dt; 0 where nobody is at risk."""
+
+    @cached_property
+    def at_risk(self) -> Floats:
+        """Y(t), weighted."""
+        return self.sets.sums(self.sample.weight).total
+
+    @cached_property
+    def exposure(self) -> Floats:
+        """Y(t) dt."""
+        return self.at_risk * self.width
+
+    @cached_property
+    def events(self) -> Floats:
+        """dN(t), weighted."""
+        return self.sets.events_by_cell(self.sample.event_weight)
+
+    def over_spells(self, values: Floats) -> Floats:
+        """Per spell, its weight times the integral of ``values`` dt."""
+        out = self.sets.integrals(values, self.width)
+        return out if self.sample.weight is None else out * self.sample.weight[:, None]
+
+
+class Average(ABC):
+    """Row r has the share ``weight[r] * K(r, q) / total[q]`` in the mean at node q."""
+
+    def __init__(self, nodes: Nodes, spell: Ints | None) -> None:
+        self.nodes, self.spell = nodes, spell
+        weight = nodes.sample.weight
+        self.weight = weight if weight is None or spell is None else weight[spell]
+
+    @abstractmethod
+    def _gather(self, values: Floats) -> Floats:
+        """(nodes, k): K' values."""
+
+    @abstractmethod
+    def _spread(self, values: Floats, careful: bool) -> Floats:
+        """(rows, k): K values."""
+
+    @cached_property
+    def _inverse_total(self) -> Floats:
+        assert self.spell is not None
+        weight = np.ones(len(self.spell)) if self.weight is None else self.weight
+        total = self._gather(weight[:, None])[:, 0]
+        if (empty := (total <= 0) & (self.nodes.at_risk > 0)).any():
+            raise DataError(
+                f"No regular visit informs time {self.nodes.grid.times[empty][0]:.6g}, "
+                "where someone is at risk."
+            )
+        return ratio(1.0, total)
+
+    def means(self, values: Floats) -> Floats:
+        """(nodes, k): the means of ``values``."""
+        sums = self._gather(values if self.weight is None else values * self.weight[:, None])
+        sums *= self._inverse_total[:, None]
+        return sums
+
+    def tilted(self, factor: Floats, values: Floats) -> RiskSums:
+        """The mean of ``factor``, and the means of ``values`` weighted by it."""
+        means = self.means(np.column_stack([factor, values * factor[:, None]]))
+        return RiskSums(means[:, 0], means[:, 1:] * ratio(1.0, means[:, 0])[:, None], False)
+
+    def spread(self, values: Floats, *, careful: bool = False) -> Floats:
+        """Per row, the sum over nodes of its share times ``values``: a vector, or a matrix."""
+        out = self._spread(as_rows(values) * self._inverse_total[:, None], careful)
+        if self.weight is not None:
+            out *= self.weight[:, None]
+        return out if values.ndim == 2 else out[:, 0]
+
+    def add_to_spells(self, out: Floats, values: Floats) -> None:
+        """Add each row of ``values`` to its spell's row of ``out``."""
+        if self.spell is None:
+            out += values
+        else:
+            add_by_group(out, self.spell, values)
+
+
+class Exact(Average):
+    """Rows that hold on ranges of nodes: the spells, or else the pieces ``sets`` of ``spell``."""
+
+    def __init__(self, nodes: Nodes, spell: Ints | None = None, sets: RiskSets | None = None):
+        super().__init__(nodes, spell)
+        self.sets = nodes.sets if sets is None else sets
+
+    def _gather(self, values: Floats) -> Floats:
+        return self.sets.sums(None, values).values
+
+    def _spread(self, values: Floats, careful: bool) -> Floats:
+        return self.sets.integrals(values, careful=careful)
+
+    @cached_property
+    def _inverse_total(self) -> Floats:
+        return ratio(1.0, self.nodes.at_risk)
+
+    def means(self, values: Floats) -> Floats:
+        return self.sets.sums(self.weight, values, means=True).values
+
+    def tilted(self, factor: Floats, values: Floats) -> RiskSums:
+        risk = factor if self.weight is None else factor * self.weight
+        total, means, careful = self.sets.sums(risk, values, means=True)
+        return RiskSums(total * self._inverse_total, means, careful)
+
+
+class Pooled(Average):
+    """One mean per stratum, for all times: Lyu's (2018) section 3.3.1."""
+
+    def __init__(self, nodes: Nodes, spell: Ints, stratum: Ints) -> None:
+        super().__init__(nodes, spell)
+        self._rows, self._nodes = stratum, nodes.grid.stratum
+
+    def _gather(self, values: Floats) -> Floats:
+        return group_sums(self._rows, len(self.nodes.sample.strata), values)[self._nodes]
+
+    def _spread(self, values: Floats, careful: bool) -> Floats:
+        return group_sums(self._nodes, len(self.nodes.sample.strata), values)[self._rows]
+
+
+class Rows(NamedTuple):
+    """Rows of the design."""
+
+    x: Floats
+    offset: Floats | None = None
+
+    def take(self, rows: Ints | slice) -> "Rows":
+        return Rows(self.x[rows], None if self.offset is None else self.offset[rows])
+
+
+class Block(NamedTuple):
+    """An average, with the covariates that it sees."""
+
+    average: Average
+    rows: Rows
+    columns: Ints
+    """The design's columns that `rows` holds."""
+    own: Bools
+    """Per column, whether its mean comes from this block."""
+    mask: Bools
+    """Per pair of columns, whether their covariance comes from this block."""
+
+    @classmethod
+    def whole(cls, average: Average, rows: Rows, columns: Ints | None = None) -> "Block":
+        p = rows.x.shape[1]
+        columns = np.arange(p) if columns is None else columns
+        return cls(average, rows, columns, np.ones(p, np.bool_), np.ones((p, p), np.bool_))
+
+
+class Layout(NamedTuple):
+    """All that an equation reads."""
+
+    nodes: Nodes
+    blocks: list[Block]
+    at_events: Rows | None
+    """The covariates at each event; None where they are the spells', in the only block."""
+
+
+class Source(Protocol):
+    """A way to find the means."""
+
+    def lay_out(self, sample: Sample, curve_times: Floats | None = None) -> Layout:
+        """The layout for a fit; with ``curve_times``, for curves exact there and at the events."""
+
+    def for_resample(self, sample: Sample) -> "Source":
+        """The source for a bootstrap sample."""
+
+
+@dataclass(frozen=True)
+class Known:
+    """Covariates that are constant over each spell."""
+
+    rows: Rows
+
+    def lay_out(self, sample: Sample, curve_times: Floats | None = None) -> Layout:
+        grid, sets = sample.timeline.between_changes(
+            split_at_events=curve_times is not None, also=curve_times
+        )
+        nodes = Nodes(sample, grid, sets, cell_widths(grid, sets.sums(sample.weight).total))
+        return Layout(nodes, [Block.whole(Exact(nodes), self.rows)], None)
+
+    def for_resample(self, sample: Sample) -> "Known":
+        return self

@@ -1,0 +1,128 @@
+"""The additive rates equation where the means come from visits: Lyu's (2018) equation 3.5,
+
+    U = sum over events of (Z - m[Z]) - [integral of Y {m[Z Z'] - m[Z] m[Z]'} dt] beta.
+
+Each mean and each entry of the covariance comes from one block: the risk set for covariates that
+are known (section 3.3.2), a kernel for those seen at the same visits, and a product of kernels for
+two that are not (section 3.3.3). A block centres its products at its own means. The published form
+takes each mean from the block that owns it, and so depends on where the covariates' zero is.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from recurx._core.matrices import combine_rows, cross_products
+from recurx._core.risk_sets import ratio
+from recurx._core.sums import add_by_group
+from recurx._core.types import Floats
+from recurx._inference.curve import Process
+from recurx._inference.newton import Solution, check_identified, invert
+from recurx._models.additive.averages import Block, Layout
+from recurx._models.additive.mixed_equation import Fitted
+from recurx._models.additive.pulls import Pull, averaged_process
+
+
+@dataclass(frozen=True)
+class BlockEquation:
+    layout: Layout
+    published: bool
+
+    def solve(self, names: list[str], start: Floats, max_iter: int, tol: float) -> Solution[Fitted]:
+        """The closed form, which needs no start."""
+        nodes, blocks, _ = self.layout
+        between, observed = cross_products(self._mean, nodes.exposure, -nodes.events)
+        observed += cross_products(self._at_events, None, nodes.sample.event_weight)[1]
+        information, size = np.zeros((len(names), len(names))), np.zeros(len(names))
+        for block, mean, exposure in zip(blocks, self._block_means, self._exposures, strict=True):
+            spread, place = cross_products(block.rows.x, exposure)[0], np.ix_(*[block.columns] * 2)
+            own = between[place] if self.published else cross_products(mean, nodes.exposure)[0]
+            information[place] += block.mask * (spread - own)
+            size[block.columns] += block.own * spread.diagonal()
+        check_identified(information, size, names)
+        return Solution(invert(information) @ observed, Fitted(0 * start, information), True, 0)
+
+    def score_residuals(self, beta: Floats) -> Floats:
+        """Per spell, the derivative of U in its log weight: through dN, Y and the means."""
+        nodes, blocks, _ = self.layout
+        sets, weight = nodes.sets, nodes.sample.event_weight
+        scores = np.zeros((sets.n_spells, len(beta)))
+        centred = self._at_events - self._mean[sets.event_cell]
+        add_by_group(scores, sets.event_spell, centred, weight=weight, ordered=True)
+        for block, mean, exposure in zip(blocks, self._block_means, self._exposures, strict=True):
+            scores[:, block.columns] += self._block_scores(block, mean, exposure, beta)
+        if self.published:
+            # Y dt m[Z] m[Z]'beta: the first factor was dealt with block by block.
+            weighted = self._mean * nodes.exposure[:, None]
+            for average, excess, mean, _ in self._pulls(beta):
+                by_row = average.spread(weighted) * excess[:, None]
+                average.add_to_spells(scores, by_row - average.spread(weighted * mean[:, None]))
+            scores += nodes.over_spells(self._mean * (self._mean @ beta)[:, None])
+        return scores
+
+    def curve(self, beta: Floats) -> tuple[Process, Floats, Floats]:
+        """The baseline's process, jumps and their slope."""
+        nodes = self.layout.nodes
+        slope = -self._mean * nodes.width[:, None]
+        process = averaged_process(nodes, np.ones(len(slope)), self._pulls(beta))
+        return process, ratio(nodes.events, nodes.at_risk) + slope @ beta, slope
+
+    def _block_scores(self, block: Block, mean: Floats, exposure: Floats, beta: Floats) -> Floats:
+        """The derivative of ``-m[Z] dN - cov(Z, excess) Y dt``, for the block's entries.
+
+        A row moves a mean by its share of its distance from it.
+        """
+        nodes, average, z = self.layout.nodes, block.average, block.rows.x
+        coefficients = (block.mask * beta[block.columns]).T
+        excess = z @ coefficients
+        product = z * excess
+        cov, y_dt = average.means(product), nodes.exposure[:, None]
+        by_row = np.negative(product, out=product)
+        by_row *= exposure[:, None]
+        if self.published:
+            by_mean = (nodes.exposure * (self._mean @ beta) - nodes.events)[:, None] * block.own
+        else:
+            mean_excess = mean @ coefficients
+            cov -= mean * mean_excess
+            by_mean = y_dt * mean_excess - nodes.events[:, None] * block.own
+            excess *= average.spread(y_dt * mean)
+            by_row += excess
+        by_row += z * average.spread(by_mean)
+        by_mean *= mean
+        combine_rows(by_mean, np.full(len(cov), -1.0), nodes.exposure, cov)
+        by_row += average.spread(by_mean)
+        scores = nodes.over_spells(np.negative(cov, out=cov))
+        average.add_to_spells(scores, by_row)
+        return scores
+
+    def _pulls(self, beta: Floats) -> list[Pull]:
+        """How the mean of beta'Z enters the baseline, block by block."""
+        pulls = []
+        for block, mean in zip(self.layout.blocks, self._block_means, strict=True):
+            if block.own.any():
+                own, slope = beta[block.columns] * block.own, -self.layout.nodes.width
+                pulls.append(Pull(block.average, block.rows.x @ own, mean @ own, slope))
+        return pulls
+
+    @property
+    def _at_events(self) -> Floats:
+        assert self.layout.at_events is not None
+        return self.layout.at_events.x
+
+    @cached_property
+    def _block_means(self) -> list[Floats]:
+        return [block.average.means(block.rows.x) for block in self.layout.blocks]
+
+    @cached_property
+    def _exposures(self) -> list[Floats]:
+        return [block.average.spread(self.layout.nodes.exposure) for block in self.layout.blocks]
+
+    @cached_property
+    def _mean(self) -> Floats:
+        """(nodes, p): each column's mean, from the block that owns it."""
+        out = np.empty((len(self.layout.nodes.grid), self._at_events.shape[1]))
+        for block, mean in zip(self.layout.blocks, self._block_means, strict=True):
+            for j in np.flatnonzero(block.own):
+                out[:, block.columns[j]] = mean[:, j]
+        return out

@@ -1,0 +1,201 @@
+"""The estimating equation of E dN(t) = g(gamma'Z(t)) dt + h(beta'X(t)) dmu0(t).
+
+With m[.] a mean over those at risk and Dbar = m[h D] / m[h], Lyu's (2018) equation 4.5 is
+
+    U = sum over events of (D - Dbar) - integral of Y {m[g D] - Dbar m[g]} dt.
+
+Kernel-smoothed means make it equation 4.9, and without an additive part it is the proportional
+rates model's. Spreading dmu0 and dt back over the rows gives each an expected count, and then
+
+    U = sum over events of D - sum over rows of expected * D.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from recurx._core.matrices import cross_products
+from recurx._core.risk_sets import RiskSums, ratio
+from recurx._core.sums import add_by_group
+from recurx._core.types import Floats
+from recurx._inference.curve import Process
+from recurx._inference.newton import Solution, check_identified, solve
+from recurx._models.additive.averages import Exact, Layout, Rows
+from recurx._models.additive.equation import baseline_process
+from recurx._models.additive.parts import Rate, Terms
+from recurx._models.additive.pulls import Pull, averaged_process
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """An estimating function that maximises nothing."""
+
+    score: Floats
+    slope: Floats
+    objective: None = None
+
+
+@dataclass(frozen=True)
+class _State:
+    rows: Terms
+    events: Terms
+    level: Floats
+    """Per node, m[h]."""
+    mean: Floats
+    """Per node, Dbar."""
+    excess: Floats
+    """Per node, m[g] / m[h]."""
+    gain: Floats
+    """Per node, Y dmu0: equation 4.4."""
+    baseline: Floats
+    """Per row, its share of `gain`."""
+    expected: Floats
+    careful: bool
+
+
+@dataclass(frozen=True)
+class MixedEquation:
+    rate: Rate
+    layout: Layout
+
+    def solve(self, names: list[str], start: Floats, max_iter: int, tol: float) -> Solution[Fitted]:
+        nodes, (block,), _ = self.layout
+        x, k = block.rows.x, self.rate.n_additive
+        mean = block.average.means(x)
+        for weight, part in ((nodes.exposure, slice(None)), (nodes.events, slice(k, None))):
+            spread = cross_products(x, block.average.spread(weight))[0]
+            information = (spread - cross_products(mean, weight)[0])[part, part]
+            check_identified(information, spread.diagonal()[part], names[part])
+        return solve(self, start, scale=float(nodes.events.sum()), max_iter=max_iter, tol=tol)
+
+    def __call__(self, theta: Floats) -> Fitted | None:
+        with np.errstate(all="ignore"):
+            if (state := self._state(theta)) is None:
+                return None
+            nodes, (block,), _ = self.layout
+            rows, k = state.rows, self.rate.n_additive
+            by_time, expected = cross_products(rows.d, self._exposure * rows.h, state.expected)
+            by_time -= cross_products(state.mean, nodes.exposure * state.level)[0]
+            slope = cross_products(rows.d, state.baseline * rows.h)[0]
+            slope -= cross_products(state.mean, state.gain * state.level)[0]
+            slope[:, :k] = by_time[:, :k]
+            slope -= self._bend(self._event_rows, state.events, self._event_weight)
+            slope += self._bend(block.rows, rows, state.expected)
+            score = self._event_weight @ state.events.d - expected
+        if not (np.isfinite(slope).all() and np.isfinite(score).all()):
+            return None
+        return Fitted(score * self._balance, slope * self._balance[:, None])
+
+    def score_residuals(self, theta: Floats) -> Floats:
+        """Per spell, the derivative of U in its log weight."""
+        state = self._state(theta)
+        assert state is not None
+        nodes, (block,), at_events = self.layout
+        average, sets, (g, h, d, *_), mean = block.average, nodes.sets, state.rows, state.mean
+        by_row = average.spread(mean * state.gain[:, None], careful=state.careful) * h[:, None]
+        by_row -= d * state.expected[:, None]
+        scores = np.zeros((sets.n_spells, len(theta)))
+        if g.any():
+            by_row += average.spread(mean * nodes.exposure[:, None]) * g[:, None]
+            # A subject moves both Y and the means. For exact means the two effects cancel.
+            if not isinstance(average, Exact):
+                cov = average.means(d * g[:, None]) - mean * (state.excess * state.level)[:, None]
+                by_row += average.spread(cov * nodes.exposure[:, None])
+                scores -= nodes.over_spells(cov)
+        average.add_to_spells(scores, by_row)
+        if at_events is None:
+            scores += d * self._event_weight[:, None]
+        else:
+            add_by_group(scores, sets.event_spell, state.events.d, weight=self._event_weight)
+        weight = nodes.sample.event_weight
+        add_by_group(
+            scores, sets.event_spell, mean, weight=weight, source=sets.event_cell, sign=-1.0
+        )
+        return scores * self._balance
+
+    def to_published(self, theta: Floats) -> Floats:
+        """Factors that undo the solver's scaling of U, and the centring of X."""
+        factors = 1 / self._balance
+        if k := self.rate.n_additive:
+            factors[:k] *= self.rate.baseline_effects(theta).factor
+        return factors
+
+    def martingale_residuals(self, theta: Floats) -> Floats:
+        """Per spell, events less expected events, where the rows are the spells."""
+        state = self._state(theta)
+        assert state is not None
+        return self._event_weight - state.expected
+
+    def curve(self, theta: Floats) -> tuple[Process, Floats, Floats]:
+        """The baseline's process, jumps and their slope."""
+        state = self._state(theta)
+        assert state is not None
+        nodes, (block,), at_events = self.layout
+        jump, k, (g, h, *_) = ratio(state.gain, nodes.at_risk), self.rate.n_additive, state.rows
+        slope = -state.mean * jump[:, None]
+        slope[:, :k] = -state.mean[:, :k] * nodes.width[:, None]
+        if at_events is None:
+            at_risk = RiskSums(state.level * nodes.at_risk, state.mean, state.careful)
+            loading = np.column_stack([h, g])
+            process = baseline_process(
+                nodes.sample, nodes.grid, nodes.sets, at_risk, loading, jump, nodes.width
+            )
+            return process, jump, slope
+        inverse = ratio(1.0, state.level)
+        pulls = [
+            Pull(block.average, h, state.level, -jump * inverse),
+            Pull(block.average, g, state.excess * state.level, -nodes.width * inverse),
+        ]
+        return averaged_process(nodes, inverse, pulls[: 1 + g.any()]), jump, slope
+
+    def _state(self, theta: Floats) -> _State | None:
+        nodes, (block,), at_events = self.layout
+        rows = self.rate.terms(block.rows, theta)
+        events = rows if at_events is None else self.rate.terms(at_events, theta)
+        if not all(((each.h > 1e-150) & (each.h < 1e150)).all() for each in (rows, events)):
+            return None
+        level, means, careful = block.average.tilted(
+            rows.h, np.column_stack([rows.d, rows.g / rows.h])
+        )
+        gain = ratio(nodes.events, level) - nodes.exposure * means[:, -1]
+        baseline = block.average.spread(gain, careful=careful)
+        expected = baseline * rows.h + self._exposure * rows.g
+        return _State(
+            rows, events, level, means[:, :-1], means[:, -1], gain, baseline, expected, careful
+        )
+
+    def _bend(self, rows: Rows, terms: Terms, weight: Floats) -> Floats:
+        """The sum of ``weight * dD/dtheta``."""
+        k, x = self.rate.n_additive, rows.x
+        out = np.zeros((x.shape[1], x.shape[1]))
+        if 0 < k < len(out):
+            out[:k, k:] = -cross_products(terms.d, weight)[0][:k, k:]
+        for curvature, part in ((terms.g_curvature, slice(k)), (terms.h_curvature, slice(k, None))):
+            if curvature.any():
+                out[part, part] = cross_products(x, weight * curvature)[0][part, part]
+        return out
+
+    @property
+    def _event_rows(self) -> Rows:
+        at_events = self.layout.at_events
+        return self.layout.blocks[0].rows if at_events is None else at_events
+
+    @cached_property
+    def _event_weight(self) -> Floats:
+        nodes, _, at_events = self.layout
+        weight = nodes.sample.event_weight
+        if at_events is None:
+            return nodes.sets.events_by_spell(weight)
+        return np.ones(len(at_events.x)) if weight is None else weight
+
+    @cached_property
+    def _exposure(self) -> Floats:
+        return self.layout.blocks[0].average.spread(self.layout.nodes.exposure)
+
+    @cached_property
+    def _balance(self) -> Floats:
+        """Factors that free the solver's measure of U from the unit of time."""
+        nodes = self.layout.nodes
+        additive = np.arange(len(self.rate.centre)) < self.rate.n_additive
+        return np.where(additive, nodes.exposure.sum() / nodes.events.sum(), 1.0)

@@ -1,0 +1,1 @@
+"""Covariates seen only at visits: each module is one way to find the risk-set means."""

@@ -1,0 +1,73 @@
+"""The regular visits at which some columns of the design are seen."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from recurx._core.smoothing import Times
+from recurx._core.types import Floats, Ints
+from recurx._data.ordering import group_offsets, search_groups, take
+from recurx._models.additive.averages import Average, Block, Exact, Nodes, Rows
+
+
+class BySubject(NamedTuple):
+    """A schedule's visits by unit, which is a subject within a stratum, and then by time."""
+
+    place: Ints
+    """Their positions in the schedule."""
+    unit: Ints
+    times: Times
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Visits sorted by stratum and time."""
+
+    label: str
+    spell: Ints
+    stratum: Ints
+    times: Times
+    rank: Ints
+    """Increases with each visit's spell and time."""
+    spell_unit: Ints
+    """Per spell of the sample, its unit."""
+    rows: Rows
+    columns: Ints
+    """The design's columns in `rows`. The first ``n_own`` are this schedule's, the rest known."""
+    n_own: int
+
+    @cached_property
+    def by_subject(self) -> BySubject:
+        place = np.full(self.rank.max(initial=-1) + 1, -1)
+        place[self.rank] = np.arange(len(self.rank))
+        place = place[place >= 0]
+        unit = take(self.spell_unit, take(self.spell, place))
+        if (unit[1:] < unit[:-1]).any():
+            order = np.argsort(unit, kind="stable")
+            place, unit = place[order], unit[order]
+        bounds = group_offsets(unit, int(self.spell_unit.max()) + 1)
+        return BySubject(place, unit, Times(take(self.times.time, place), bounds))
+
+    def weight(self, spell_weight: Floats | None) -> Floats:
+        return np.ones(len(self.spell)) if spell_weight is None else take(spell_weight, self.spell)
+
+    def block(self, average: Average) -> Block:
+        own = np.arange(len(self.columns)) < self.n_own
+        return Block(average, self.rows, self.columns, own, own[:, None] | own)
+
+    def partners(self, other: "Schedule", shift: float) -> Ints:
+        """Per visit by subject, its unit's first in ``other`` from its time plus ``shift``."""
+        mine, (time, bounds) = self.by_subject, other.by_subject.times
+        return search_groups(bounds, time, mine.unit, mine.times.time + shift)
+
+
+class KnownColumns(NamedTuple):
+    """The columns of an additive design that need no visits: Lyu's (2018) section 3.3.2."""
+
+    x: Floats
+    columns: Ints
+
+    def blocks(self, nodes: Nodes) -> list[Block]:
+        return [Block.whole(Exact(nodes), Rows(self.x), self.columns)] if len(self.columns) else []
