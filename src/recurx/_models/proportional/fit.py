@@ -11,6 +11,7 @@ from recurx._core.threads import parallel
 from recurx._core.types import Floats
 from recurx._data.event_data import EventData
 from recurx._data.formula import Formula
+from recurx._data.trim import until
 from recurx._errors import DataError, DataWarning, check_option, warn
 from recurx._inference.newton import (
     MAX_ITER,
@@ -22,6 +23,10 @@ from recurx._inference.newton import (
 )
 from recurx._inference.resampling import N_BOOT, Seed, bootstrap
 from recurx._inference.variance import Variance
+from recurx._models.additive.general import GeneralResult, fit_general
+from recurx._models.additive.parts import TwoFormulas
+from recurx._models.additive.visits.read import VisitOptions
+from recurx._models.additive.visits.records import Records
 from recurx._models.links import LINKS, Link, read_link
 from recurx._models.proportional.efron import Ties
 from recurx._models.proportional.equation import Equation, Fitted, Origin
@@ -42,6 +47,12 @@ def proportional_rates(
     cluster: str | None = None,
     weights: str | None = None,
     offset: str | None = None,
+    tau: float | None = None,
+    between_visits: str = "smooth",
+    bandwidth: float | str = "auto",
+    kernel: str = "epanechnikov",
+    at_events: str = "raise",
+    regular: str | None = None,
     variance: str | None = "robust",
     missing: str = "raise",
     init: Any = None,
@@ -52,7 +63,7 @@ def proportional_rates(
     executor: Executor | None = None,
     progress: bool | None = None,
     n_threads: int | None = None,
-) -> ProportionalResult:
+) -> ProportionalResult | GeneralResult:
     """Fit ``E[dN(t) | Z(t)] = g(beta'Z(t)) dmu0(t)``, with a baseline per stratum and event type.
 
     Args:
@@ -67,6 +78,9 @@ def proportional_rates(
         cluster: A column of independent groups of subjects. By default each subject is one.
         weights: A column of sampling weights.
         offset: A column added to the linear predictor, like ``offset(...)`` in the formula.
+        tau: The end of the analysis. Later events, exposure and visits are left out.
+        between_visits, bandwidth, kernel, at_events, regular: For a formula that uses a column of
+            ``visits``, as in `additive_rates`.
         variance: ``"robust"``, ``"model"`` (Poisson), ``"bootstrap"`` (of clusters) or None.
         missing: ``"drop"`` leaves out follow-up with a missing value in a column used.
         init: Starting values, in order or by name. ``max_iter=0`` evaluates the model there.
@@ -82,8 +96,34 @@ def proportional_rates(
     check_option("ties", ties, ("breslow", "efron"))
     check_option("variance", variance, ("robust", "model", "bootstrap", None))
     g = read_link(link)
-    terms = Formula(formula if offset is None else _with_offset(formula, offset), data.columns)
+    text = formula if offset is None else _with_offset(formula, offset)
+    terms = Formula(text, data.columns)
+    visits = VisitOptions(between_visits, bandwidth, kernel, tau, at_events, regular)
     with parallel(n_threads):
+        if Records.used_by(terms, data) is not None:
+            check_option("ties, with covariates seen at visits,", ties, ("breslow",))
+            check_option("timescale, with covariates seen at visits,", timescale, ("total",))
+            result = fit_general(
+                "Proportional rates" if event_strata is None else "Partially conditional rates",
+                data,
+                TwoFormulas("1", text, data.columns),
+                visits,
+                h=g,
+                strata=strata,
+                event_strata=event_strata,
+                by_type=by_type,
+                cluster=cluster,
+                weights=weights,
+                variance=variance,
+                missing=missing,
+                init=init,
+                max_iter=max_iter,
+                tol=tol,
+                n_threads=n_threads,
+            )
+            if variance == "bootstrap":
+                result._resample(n_boot, seed, executor, progress)
+            return result
         sample = select_sample(
             data,
             terms.variables,
@@ -93,6 +133,7 @@ def proportional_rates(
             cluster=cluster,
             weights=weights,
             missing=missing,
+            trim=partial(until, tau=tau),
         )
         design = sample.design(terms, by_type)
         x, shift = design.matrix, design.offset
@@ -119,7 +160,7 @@ def proportional_rates(
             )
             spread = spread.resampled(draws, n_boot)
 
-    facts = {"link": g.name, "ties": ties, "time scale": timescale}
+    facts = {"link": g.name, "ties": ties, "time scale": timescale, **visits.facts}
     report = sample.report(
         "Proportional rates" if event_strata is None else "Partially conditional rates",
         facts,
