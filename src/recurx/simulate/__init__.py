@@ -5,8 +5,18 @@ a ``SeedSequence`` or a ``Generator``; the defaults are those of the paper that 
 """
 
 from recurx.simulate._cai_schaubel import multitype_poisson
+from recurx.simulate._lyu import additive_multiplicative_visits, additive_visits
 from recurx.simulate._registry import registry
 from recurx.simulate._study import StudyResult, study
 from recurx.simulate._zhong_cook import markov_trial, poisson_trial
 
-__all__ = ["StudyResult", "markov_trial", "multitype_poisson", "poisson_trial", "registry", "study"]
+__all__ = [
+    "StudyResult",
+    "additive_multiplicative_visits",
+    "additive_visits",
+    "markov_trial",
+    "multitype_poisson",
+    "poisson_trial",
+    "registry",
+    "study",
+]
