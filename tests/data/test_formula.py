@@ -155,3 +155,10 @@ def test_huge_factors_are_refused(text):
     frame = {"id": ids, "name": [f"p{i}" for i in ids], "a": ids % 200, "b": ids // 200}
     with pytest.raises(rx.DataError, match=r"limit.* [15],000"):
         design(text, frame)
+
+
+def test_a_power_that_would_be_lost_is_refused(frame):
+    for text in ("x + x^2", "age + x ** 2"):
+        with pytest.raises(rx.DataError, match=r"I\(x\*\*2\)"):
+            design(text, frame)
+    assert len(design("(x + age)**2 + I(x**2) + {age**2}", frame).names) == 5

@@ -26,6 +26,7 @@ _TOKEN = re.compile(
     rf"""`(?P<quoted>[^`]*)`|"[^"]*"|'[^']*'|\d[\w.]*|\.\w+"""
     rf"|(?P<name>{_NAME})(?P<role>\s*\(|\s*=(?!=))?|[()~]"
 )
+_LOST_POWER = re.compile(r"_rx\d+_\s*(\^|\*\*)")
 _FUNCTIONS = (
     *("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "offset"),
     *("C", "I", "bs", "cr", "cc", "poly", "center", "scale"),
@@ -82,6 +83,11 @@ class Formula:
         self._plain = _PLAIN.fullmatch(text) is not None
         calls: list[str] = []
         self._masked = _TOKEN.sub(lambda token: self._mask(token, known, calls), text)
+        if not self._plain and _LOST_POWER.search(_outside_calls(self._masked)):
+            raise DataError(
+                f"In {text!r} a power of one column is that column alone. Write a square as "
+                "I(x**2)."
+            )
 
     def _mask(self, token: re.Match[str], known: Collection[str], calls: list[str]) -> str:
         """Swap a column for its stand-in. ``calls`` holds the functions whose brackets are open."""
@@ -153,6 +159,20 @@ class Formula:
         _check_finite(matrix, offset, recipe.names, row_ids)
         encoder = Encoder(list(self.variables), intercept, recipe)
         return Design(matrix, list(recipe.names), recipe.terms, offset, encoder, recipe.uses)
+
+
+def _outside_calls(text: str) -> str:
+    """The formula's own operators: the text without what is inside functions and braces."""
+    kept, hidden = [], [False]
+    for position, character in enumerate(text):
+        if character in "({":
+            is_call = character == "{" or re.search(r"\w\s*$", text[:position]) is not None
+            hidden.append(hidden[-1] or is_call)
+        if not hidden[-1]:
+            kept.append(character)
+        if character in ")}" and len(hidden) > 1:
+            hidden.pop()
+    return "".join(kept)
 
 
 def stack(columns: Sequence[Array], n_rows: int, intercept: bool = False) -> Floats:

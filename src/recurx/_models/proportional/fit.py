@@ -150,7 +150,7 @@ def proportional_rates(
             scores = sample.by_cluster(equation.score_residuals(solution.point.rates))
             spread = Variance.sandwich(solution.point.derivative, scores)
         if variance == "model":
-            if not np.array_equal(sample.spells.event_size, sample.spells.event_count):
+            if np.any(sample.spells.event_size != sample.spells.event_count):
                 warn("The model-based variance reads increments as Poisson counts.", DataWarning)
             spread = spread.model_based(solution.point.information)
         if variance == "bootstrap":
