@@ -156,6 +156,16 @@ def report(title: str, rows: Sequence[Row]) -> str:
     return "\n".join([f"## {title}", "", *lines, "", hardware()])
 
 
+def write_section(page: str, name: str, text: str) -> None:
+    """Put ``text`` between a page's two markers for ``name``."""
+    path = Path(__file__).resolve().parents[1] / "docs" / page
+    begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
+    before, found, rest = path.read_text(encoding="utf-8").partition(begin)
+    if not found or end not in rest:
+        raise ValueError(f"{path} needs the lines {begin} and {end}.")
+    path.write_text(f"{before}{begin}\n{text}\n{rest[rest.index(end) :]}", encoding="utf-8")
+
+
 def main(title: str, rows: Callable[[bool], list[Row]]) -> None:
     """Run a benchmark from the command line. The exit status is 1 if a target was missed."""
     parser = argparse.ArgumentParser(description=f"Benchmark: {title}.")
