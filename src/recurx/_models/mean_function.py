@@ -2,8 +2,10 @@
 
 The estimate is Nelson and Aalen's sum of dN/Y. Its variance adds, over clusters, the square of the
 integral of (dN_i - Y_i dmu)/Y, which assumes nothing about how a subject's events depend.
+Where the data record deaths, each jump is multiplied by the chance of being alive: see `survivors`.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,18 +16,20 @@ from recurx._core.threads import parallel
 from recurx._core.types import Floats, Ints
 from recurx._data.event_data import EventData
 from recurx._data.groups import group_codes
-from recurx._errors import DataError
+from recurx._errors import DataError, check_option
 from recurx._inference.curve import Curve, Process
 from recurx._inference.intervals import ChiSquareTest, chi_square_test, interval_columns
 from recurx._inference.summary import Summary
-from recurx._models.queries import check_size, curve_points
+from recurx._models.queries import check_size, curve_points, read_times
 from recurx._models.sample import Names, Sample, as_names, check_data, select_sample
+from recurx._models.survivors import Survivors
 
 
 def mean_function(
     data: EventData,
     by: Names = None,
     *,
+    death: str = "stop",
     cluster: str | None = None,
     weights: str | None = None,
     missing: str = "raise",
@@ -36,18 +40,21 @@ def mean_function(
     Args:
         data: The events.
         by: Columns whose combinations get a curve each.
+        death: Where the data record deaths, ``"stop"`` gives Ghosh and Lin's mean, to which the
+            dead add no events. ``"censor"`` gives the cumulative rate among survivors.
         cluster: A column of independent groups of subjects. By default each subject is one.
         weights: A column of sampling weights.
         missing: ``"drop"`` leaves out follow-up with a missing value in a column used.
         n_threads: By default every available core. The result does not depend on it.
     """
     check_data(data)
+    check_option("death", death, ("stop", "censor"))
     with parallel(n_threads):
         sample = select_sample(
             data, [], strata=by, cluster=cluster, weights=weights, missing=missing
         )
         sample.warn_of_lone_strata()
-        return MeanFunction(sample, as_names(by), _nelson_aalen(sample), n_threads)
+        return MeanFunction(sample, as_names(by), death == "stop", n_threads)
 
 
 def _nelson_aalen(sample: Sample) -> Curve:
@@ -80,9 +87,20 @@ class MeanFunction:
         dropped: What was left out, as counts by reason.
     """
 
-    def __init__(self, sample: Sample, by: list[str], curve: Curve, n_threads: int | None) -> None:
-        self._sample, self._by, self._curve, self._n_threads = sample, by, curve, n_threads
-        self._report = report = sample.report("Mean function", {}, [sample.survivor_note()])
+    def __init__(
+        self, sample: Sample, by: list[str], death_stops: bool, n_threads: int | None
+    ) -> None:
+        self._sample, self._by, self._n_threads = sample, by, n_threads
+        self._curve, self._death_stops = _nelson_aalen(sample), death_stops
+        if death_stops and (n_deaths := sample.n_deaths):
+            self._survivors.warn_of_early_end()
+            self._curve = self._survivors.mean(self._curve)
+            report = sample.report(
+                "Mean function, with death (Ghosh-Lin)", {"deaths": n_deaths}, []
+            )
+        else:
+            report = sample.report("Mean function", {}, [sample.survivor_note()])
+        self._report = report
         self.nobs, self.n_events, self.dropped = (
             report.n_subjects,
             report.n_events,
@@ -100,11 +118,36 @@ class MeanFunction:
             columns = interval_columns(*self._curve.at(cells), alpha)
         return strata.table(stratum, {"time": at, **columns})
 
+    def while_alive(self, horizon: Any, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The event rate while alive, up to one horizon or each of several.
+
+        The ``estimate`` is the mean number of ``events`` over the mean ``time_alive``.
+        """
+        if not self._death_stops:
+            raise ValueError('The while-alive rate needs a mean function with death="stop".')
+        horizons, strata = read_times(horizon), self._sample.strata
+        check_size(7 * len(horizons) * len(strata), "The table")
+        with parallel(self._n_threads):
+            found = [self._survivors.while_alive(self._curve, time) for time in horizons]
+        rate, variance, events, alive = np.reshape(found, (-1, 4, len(strata))).transpose(1, 2, 0)
+        columns = {
+            "time": np.tile(horizons, len(strata)),
+            **interval_columns(rate.ravel(), variance.ravel(), alpha),
+            "events": events.ravel(),
+            "time_alive": alive.ravel(),
+        }
+        return strata.table(np.repeat(np.arange(len(strata)), len(horizons)), columns)
+
+    @cached_property
+    def _survivors(self) -> Survivors:
+        return Survivors(self._sample)
+
     def test(self) -> ChiSquareTest:
         """Lawless and Nadeau's test that the groups share one mean function, within each type.
 
         Group j's statistic sums, over groups l, the integral of Y_j (1[j = l] - Y_l/Y) dmu_l,
-        and its variance comes from each group's own residuals.
+        and its variance comes from each group's own residuals. With deaths, mu is Ghosh and Lin's
+        mean, and this is their test.
         """
         sample = self._sample
         if not self._by:

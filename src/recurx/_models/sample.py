@@ -142,6 +142,25 @@ class Sample:
             **rest,
         )
 
+    def check_events(self) -> None:
+        """Refuse a sample with nothing to fit."""
+        weight = self.event_weight
+        if not (len(self.spells.event_time) if weight is None else weight.any()):
+            raise DataError(
+                "There are no events (of positive weight and size), so there is nothing to "
+                "estimate."
+            )
+
+    @property
+    def n_deaths(self) -> int:
+        """The subjects whose follow-up ends in death."""
+        terminal = self.spells.terminal
+        return (
+            0
+            if terminal is None
+            else int(np.count_nonzero(self.by_subject(np.where(terminal, 1.0, 0.0))))
+        )
+
     def survivor_note(self) -> str | None:
         """What a model that treats death as censoring must say."""
         if self.spells.terminal is None or not self.spells.terminal.any():

@@ -5,6 +5,7 @@ a ``SeedSequence`` or a ``Generator``; the defaults are those of the paper that 
 """
 
 from recurx.simulate._cai_schaubel import multitype_poisson
+from recurx.simulate._ghosh_lin import terminal_trial
 from recurx.simulate._lyu import additive_multiplicative_visits, additive_visits
 from recurx.simulate._registry import registry
 from recurx.simulate._study import StudyResult, study
@@ -19,4 +20,5 @@ __all__ = [
     "poisson_trial",
     "registry",
     "study",
+    "terminal_trial",
 ]

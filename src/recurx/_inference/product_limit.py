@@ -1,0 +1,71 @@
+"""The Kaplan-Meier estimate for one cause of exit, and what its influence is made of."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from recurx._core.grid import Grid
+from recurx._core.matrices import as_rows
+from recurx._core.risk_sets import RiskSets, ratio
+from recurx._core.types import Floats, Ints
+from recurx._inference.curve import Process
+
+#: Stands for log 0: its exponential is exactly 0, and it survives being summed.
+_LOG_ZERO = -1e3
+
+
+class ProductLimit:
+    """S, the product over cells of 1 - exits / (exits + those who stay).
+
+    A spell of ``stays`` holds the cells that it gets through, and an event of ``stays`` is an exit.
+    """
+
+    def __init__(self, grid: Grid, stays: RiskSets, weight: Floats | None) -> None:
+        self.grid, self.stays, self._weight = grid, stays, weight
+        staying = stays.sums(weight).total
+        exits = stays.events_by_cell(None if weight is None else weight[stays.event_spell])
+        self._at_risk = staying + exits
+        hazard = ratio(exits, self._at_risk)
+        #: Per cell, what a unit of weight that stays adds to log S.
+        self.gain = ratio(hazard, staying)
+        steps = np.log1p(-hazard, out=np.full(len(grid), _LOG_ZERO), where=hazard < 1)
+        #: Per cell, S just after its time, and just before.
+        self.after = np.exp(grid.cumulate(steps))
+        self.before = self.previous(self.after, 1.0)
+
+    def previous(self, values: Floats, first: float) -> Floats:
+        """Per cell, the value in the cell before, and ``first`` at the start of a stratum."""
+        out = np.append(first, values)
+        out[self.grid.bounds] = first
+        return out[:-1]
+
+    def influence(self, values: Floats) -> Floats:
+        """Per spell, the derivative in its log weight of the sum of ``values * d log S``."""
+        stays = self.stays
+        out = stays.integrals(values, self.gain)
+        rows, cell = as_rows(out), stays.event_cell
+        rows[stays.event_spell] -= as_rows(values)[cell] * ratio(1.0, self._at_risk[cell])[:, None]
+        if self._weight is not None:
+            rows *= self._weight[:, None]
+        return out
+
+
+def stratum_ends(grid: Grid, stratum: Ints | None, n_spells: int) -> Ints:
+    """Per spell, the cell after the last of its stratum."""
+    return np.full(n_spells, len(grid)) if stratum is None else grid.bounds[stratum + 1]
+
+
+def with_tails(process: Process, end: Ints, loading: Floats) -> Process:
+    """Let each spell go on from its exit to the cell ``end``, with a loading on the last increment.
+
+    A subject's part in a Kaplan-Meier estimate outlasts its follow-up.
+    """
+    sets, tails = process.sets, np.zeros_like(process.loading)
+    tails[:, -1] = loading
+    enter, leave = np.append(sets.enter, sets.leave), np.append(sets.leave, end)
+    return replace(
+        process,
+        sets=RiskSets(sets.n_cells, enter, leave, sets.event_spell, sets.event_cell),
+        cluster=np.tile(process.cluster, 2),
+        loading=np.concatenate([process.loading, tails]),
+    )

@@ -1,0 +1,107 @@
+"""The mean number of events where death stops them (Ghosh and Lin 2000).
+
+    mu(t) = integral to t of S(s-) dR(s),
+
+with S the Kaplan-Meier estimate of survival and R the Nelson-Aalen estimate among survivors.
+At one time events come first, then deaths, then censoring.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from recurx._core.risk_sets import RiskSets
+from recurx._core.sums import group_sums, running_sums
+from recurx._core.types import Floats, Ints
+from recurx._errors import DataError, DataWarning, first_few, warn
+from recurx._inference.curve import Curve
+from recurx._inference.product_limit import ProductLimit, stratum_ends, with_tails
+from recurx._models.sample import Sample
+
+
+class Survivors:
+    """Survival in each stratum, on the grid of all starts and stops."""
+
+    def __init__(self, sample: Sample) -> None:
+        terminal, timeline = sample.spells.terminal, sample.timeline
+        dead = np.empty(0, np.int64) if terminal is None else np.flatnonzero(terminal)
+        deaths = timeline._replace(event_spell=dead, event_time=timeline.stop[dead])
+        grid, sets = deaths.between_changes()
+        leave = sets.leave.copy()
+        leave[dead] -= 1
+        stays = RiskSets(len(grid), sets.enter, leave, dead, sets.event_cell)
+        self._sample, self._grid = sample, grid
+        self._survival = ProductLimit(grid, stays, sample.weight)
+        self._followed = sets.sums(sample.weight).total > 0
+
+    def warn_of_early_end(self) -> None:
+        """With late entry, a few early deaths can be the whole risk set."""
+        ended = self._survival.before == 0
+        if len(cells := np.flatnonzero(ended & self._followed)):
+            warn(
+                f"Everyone at risk in {self._name(self._grid.stratum[cells])} has died before time "
+                f"{self._grid.times[cells[0]]:g}, so survival is zero and later entrants' events "
+                "add nothing to the mean. Start follow-up where more subjects are at risk.",
+                DataWarning,
+            )
+
+    def mean(self, rate: Curve) -> Curve:
+        """From the curve R to the curve mu."""
+        survival, grid = self._survival, rate.grid
+        cell = self._grid.at_or_after(grid.times, grid.stratum)
+        curve = rate.weighted(survival.before[cell])
+        process, gained = curve.process, survival.previous(self._grid.cumulate(survival.gain), 0.0)
+        # A spell moves each later jump by its influence on log S so far. That is its weight times
+        # the gain since its start while it lasts, and a constant afterwards.
+        weight = process.loading[:, 0]
+        process = replace(
+            process,
+            loading=np.column_stack([weight, weight * gained[survival.stays.enter]]),
+            increments=np.column_stack(
+                [process.increments[:, 0] - gained[cell] * curve.jump, curve.jump]
+            ),
+        )
+        end = stratum_ends(grid, self._sample.timeline.stratum, len(weight))
+        lasting = -survival.influence(np.ones(len(self._grid)))
+        return replace(curve, process=with_tails(process, end, lasting))
+
+    def while_alive(self, mean: Curve, horizon: float) -> tuple[Floats, Floats, Floats, Floats]:
+        """Per stratum: mu over the mean time alive, its variance, and those two means."""
+        sample, grid, survival = self._sample, self._grid, self._survival
+        n_strata, stratum = len(sample.strata), grid.stratum
+        self._check_horizon(horizon)
+        reached = np.minimum(grid.times, horizon)
+        alive = survival.before * self._followed * (reached - survival.previous(reached, 0.0))
+        time = group_sums(stratum, n_strata, alive)
+        if not time.all():
+            raise DataError(
+                f"Nobody in {self._name(np.flatnonzero(time == 0))} is at risk before the horizon "
+                f"{horizon:g}."
+            )
+        last = mean.last_cell(np.full(n_strata, horizon), np.arange(n_strata, dtype=np.int64))
+        counted = np.where(np.arange(len(mean.jump)) <= last[mean.grid.stratum], 1.0, 0.0)
+        events = group_sums(mean.grid.stratum, n_strata, mean.jump * counted)
+        rate = events / time
+
+        n_spells = len(sample.cluster)
+        own = stratum[survival.stays.enter]
+        of_events = mean.process.weighted(counted).by_spell().reshape(-1, n_spells).sum(axis=0)
+        of_time = survival.influence(time[stratum] - running_sums(alive, grid.bounds))
+        units, unit = np.unique(sample.cluster * n_strata + own, return_inverse=True)
+        moves = group_sums(unit, len(units), of_events - rate[own] * of_time)
+        return rate, group_sums(units % n_strata, n_strata, moves**2) / time**2, events, time
+
+    def _check_horizon(self, horizon: float) -> None:
+        grid = self._grid
+        every = np.arange(len(grid.bounds) - 1, dtype=np.int64)
+        ends = grid.bounds[1:]
+        past = grid.at_or_after(np.full(len(every), horizon), every) == ends
+        if len(short := np.flatnonzero(past & (self._survival.after[ends - 1] > 0))):
+            raise DataError(
+                f"The horizon {horizon:g} is past the end of follow-up in {self._name(short)}. "
+                f"Choose one of at most {grid.times[ends[short] - 1].min()}."
+            )
+
+    def _name(self, strata: Ints) -> str:
+        labels = self._sample.strata.table(np.unique(strata)[:6], {}).to_dict("records")
+        return first_few(labels) or "the data"
