@@ -17,7 +17,11 @@ if TYPE_CHECKING:
         additive_multiplicative_rates as additive_multiplicative_rates,
     )
     from recurx._models.additive import additive_rates as additive_rates
+    from recurx._models.checks import check_constancy as check_constancy
+    from recurx._models.checks import check_form as check_form
+    from recurx._models.frailty import frailty_rates as frailty_rates
     from recurx._models.links import Link as Link
+    from recurx._models.marginal import marginal_means as marginal_means
     from recurx._models.mean_function import mean_function as mean_function
     from recurx._models.omitted import omitted_covariate as omitted_covariate
     from recurx._models.proportional import proportional_rates as proportional_rates
@@ -28,6 +32,10 @@ _HOMES = {
     "Result": "_inference.result",
     "additive_multiplicative_rates": "_models.additive",
     "additive_rates": "_models.additive",
+    "check_constancy": "_models.checks",
+    "check_form": "_models.checks",
+    "frailty_rates": "_models.frailty",
+    "marginal_means": "_models.marginal",
     "mean_function": "_models.mean_function",
     "omitted_covariate": "_models.omitted",
     "proportional_rates": "_models.proportional",

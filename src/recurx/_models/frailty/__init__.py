@@ -1,0 +1,3 @@
+from recurx._models.frailty.fit import frailty_rates
+
+__all__ = ["frailty_rates"]

@@ -1,0 +1,320 @@
+"""The likelihood of the shared gamma frailty model, with the baseline profiled out.
+
+Given a frailty of mean 1 and variance theta, a subject's events are Poisson with that multiple of
+exp(beta'Z(t)) dmu0(t). With N events against Lambda expected, it adds to the log likelihood
+
+    sum over its events of {beta'Z + log dmu0}
+        + sum over j < N of log(1 + j theta) - (N + 1/theta) log(1 + theta Lambda),
+
+and its frailty has the posterior mean (1 + theta N) / (1 + theta Lambda).
+
+The information about the baseline's jumps is H = diag(S0 / dmu0) - A' C A, where A takes the jumps
+to each subject's Lambda and C is diagonal. A product with H is one sweep each way over the risk
+sets, so conjugate gradients solve with H in linear time and memory.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from recurx._core.matrices import (
+    combine_rows,
+    cross_products,
+    exp_risk,
+    multiply_rows,
+    scale_rows,
+    weighted_log_sum,
+)
+from recurx._core.risk_sets import ratio
+from recurx._core.sums import add_by_group
+from recurx._core.threads import CHUNK, run_chunks
+from recurx._core.types import Floats
+from recurx._inference.newton import invert
+from recurx._models.proportional.equation import Equation
+from recurx._models.sample import Sample
+
+#: The relative error left in the baseline's equation. The profile feels only its square.
+_BASELINE_TOLERANCE = 1e-7
+_BASELINE_STEPS = 60
+_GRADIENT_STEPS = 500
+#: Relative errors of solves with H: for a Newton step, and for a standard error.
+ROUGH, EXACT = 1e-3, 1e-7
+
+
+class Model:
+    """The data of a fit. Weights are constant within subjects."""
+
+    def __init__(self, sample: Sample, equation: Equation) -> None:
+        self.sample, self.equation, self.sets = sample, equation, equation.sets
+        spells = sample.spells
+        self.count = sample.by_subject(self.sets.events_by_spell(spells.event_size))
+        self.weight = np.ones(len(spells.ids))
+        if sample.weight is not None:
+            self.weight[spells.subject] = sample.weight
+        #: For j = 0, 1, ..., the weight of the subjects with more than j events.
+        self.beyond = np.bincount(self.count.astype(np.int64), self.weight)[:0:-1].cumsum()[::-1]
+
+    def on_spells(self, values: Floats) -> Floats:
+        """Repeat each subject's row for its spells."""
+        subject = self.sample.spells.subject
+        return values if len(subject) == len(values) else values.take(subject, axis=0)
+
+
+class State:
+    """The model at some coefficients, frailty variance and baseline jumps."""
+
+    def __init__(
+        self, model: Model, risk: Floats, theta: float, jump: Floats, careful: bool
+    ) -> None:
+        self.model, self.risk, self.theta = model, risk, theta
+        self.jump, self.careful = jump, careful
+        self.spell_expected = risk * model.sets.integrals(jump, careful=careful)
+        self.expected = model.sample.by_subject(self.spell_expected)
+        self.shrink = 1 / (1 + theta * self.expected)
+        self.frailty = (1 + theta * model.count) * self.shrink
+        lost = self.expected
+        if theta > 0:
+            lost = (model.count + 1 / theta) * np.log1p(theta * self.expected)
+        #: The terms of the log likelihood that the baseline enters.
+        self.height = weighted_log_sum(jump, model.equation.cell_events) - model.weight @ lost
+
+    @cached_property
+    def spell_frailty(self) -> Floats:
+        """Per spell, the weight times the frailty."""
+        return self.model.on_spells(self.model.weight * self.frailty)
+
+    @cached_property
+    def total(self) -> Floats:
+        """Per cell, S0 with the frailties in it."""
+        return self.model.sets.sums(self.risk * self.spell_frailty).total
+
+    @cached_property
+    def curvature(self) -> Floats:
+        """Per subject, C: the weight times the frailty's posterior variance."""
+        return self.model.weight * self.theta * self.frailty * self.shrink
+
+    @cached_property
+    def gradient(self) -> Floats:
+        """Per cell, the derivative of the log likelihood in the jump; 0 where it has no events."""
+        return ratio(self.model.equation.cell_events - self.jump * self.total, self.jump)
+
+    def solve(self, right: Floats, tolerance: float, start: Floats | None = None) -> Floats:
+        """``H^-1 right`` for cells by columns, by conjugate gradients; NaN if they stall."""
+        step, diagonal = ratio(self.jump, self.total), ratio(self.total, self.jump)
+        goal = tolerance**2 * cross_products(right, step)[0].diagonal()
+        solution, residual = np.zeros(right.shape) if start is None else start.copy(), right.copy()
+        if start is not None:
+            residual -= self._times(start, diagonal)[0]
+        direction, previous = np.zeros(right.shape), np.ones(right.shape[1])
+        for _ in range(_GRADIENT_STEPS):
+            size = cross_products(residual, step)[0].diagonal()
+            if not (size > goal).any():
+                return solution
+            multiply_rows(direction, np.diag(ratio(size, previous)))
+            combine_rows(direction, None, step, residual)
+            product, height = self._times(direction, diagonal)
+            length, previous = ratio(size, height), size
+            _add_columns(residual, -length, product)
+            _add_columns(solution, length, direction)
+        return np.full(right.shape, np.nan)
+
+    def baseline_scores(self, change: Floats) -> Floats:
+        """Per spell, the derivative of its log likelihood along each column of changes in jumps."""
+        sets = self.model.sets
+        scores = sets.integrals(change, careful=self.careful)
+        scores *= -(self.risk * self.spell_frailty)[:, None]
+        add_by_group(
+            scores,
+            sets.event_spell,
+            change * ratio(1.0, self.jump)[:, None],
+            weight=self.model.equation.event_weight,
+            source=sets.event_cell,
+            ordered=True,
+        )
+        return scores
+
+    def _times(self, columns: Floats, diagonal: Floats) -> tuple[Floats, Floats]:
+        """``H @ columns``, and the diagonal of ``columns.T @ H @ columns``."""
+        model = self.model
+        moved = model.sets.integrals(columns, careful=self.careful)
+        moved = model.sample.by_subject(scale_rows(moved, self.risk))
+        out = scale_rows(columns, diagonal)
+        height = cross_products(columns, diagonal)[0] - cross_products(moved, self.curvature)[0]
+        sums = model.sets.sums(self._spell_curvature, model.on_spells(moved)).values
+        combine_rows(out, None, np.full(len(out), -1.0), sums)
+        return out, height.diagonal()
+
+    @cached_property
+    def _spell_curvature(self) -> Floats:
+        return self.risk * self.model.on_spells(self.curvature)
+
+
+def _add_columns(out: Floats, factors: Floats, values: Floats) -> None:
+    """In place, ``out += factors * values``, on chunks that stay in cache."""
+    tiled = np.tile(factors, (min(len(out), CHUNK // 16), 1))
+
+    def chunk(begin: int, end: int) -> None:
+        out[begin:end] += tiled[: end - begin] * values[begin:end]
+
+    run_chunks(chunk, len(out), CHUNK // 16)
+
+
+def fit_baseline(state: State) -> State | None:
+    """Maximise over the log jumps, in which the likelihood is concave. None if that fails."""
+    events = state.model.equation.cell_events
+    scale = float(events.sum())
+    for _ in range(_BASELINE_STEPS):
+        error = np.sqrt(ratio((state.gradient * state.jump) ** 2, events).sum() / scale)
+        if error <= _BASELINE_TOLERANCE:
+            return state
+        accuracy = min(max(error, 0.3 * _BASELINE_TOLERANCE / error), 0.1)
+        step = ratio(state.solve(state.gradient[:, None], accuracy)[:, 0], state.jump)
+        floor = state.height - 1e-12 * (abs(state.height) + scale)
+        for share in 0.5 ** np.arange(30):
+            jump = state.jump * np.exp(share * step)
+            trial = State(state.model, state.risk, state.theta, jump, state.careful)
+            if trial.height >= floor:
+                break
+        else:
+            return None
+        state = trial
+    return None
+
+
+@dataclass(frozen=True)
+class Profiled:
+    """The profile likelihood in the coefficients and then, where it is estimated, theta."""
+
+    state: State
+    objective: float
+    """The log likelihood, less the constant that makes it the partial likelihood at theta = 0."""
+    gradient: Floats
+    information: Floats
+    response: Floats
+    """(cells, parameters): minus the derivative of the fitted jumps."""
+    has_theta: bool
+
+    @property
+    def score(self) -> Floats:
+        """The gradient in the solver's parameters, which hold log theta."""
+        return self.gradient * self._units
+
+    @property
+    def slope(self) -> Floats:
+        """The information in those, raised away from a root so that log theta moves at most 1."""
+        slope = self.information * np.outer(self._units, self._units)
+        if self.has_theta:
+            shared = slope[-1, :-1] @ invert(slope[:-1, :-1]) @ slope[:-1, -1]
+            slope[-1, -1] = max(slope[-1, -1], shared + abs(self.score[-1]))
+        return slope
+
+    def scores(self) -> Floats:
+        """Per spell, the efficient scores. A subject's first spell holds its score for theta."""
+        state, model = self.state, self.state.model
+        x, scores = model.equation.x, -state.baseline_scores(self.response)
+        residual = model.equation.spell_events - state.spell_frailty * state.spell_expected
+        scores[:, : x.shape[1]] += x * residual[:, None]
+        if self.has_theta:
+            first = np.flatnonzero(np.diff(model.sample.spells.subject, prepend=-1))
+            scores[first, -1] += model.weight * _theta_derivatives(state)[0]
+        return scores
+
+    @property
+    def _units(self) -> Floats:
+        units = np.ones(len(self.gradient))
+        units[len(units) - self.has_theta :] = self.state.theta
+        return units
+
+
+def profile(
+    state: State, beta: Floats, has_theta: bool, tolerance: float, start: Floats | None = None
+) -> Profiled:
+    """The derivatives at a fitted baseline. ``start`` is a guess at their `Profiled.response`."""
+    model, p = state.model, len(beta)
+    equation, x = model.equation, model.equation.x
+    expected = state.spell_frailty * state.spell_expected
+    expected_slope = model.sample.by_subject(scale_rows(x, state.spell_expected))
+
+    gradient, information = np.empty(p + has_theta), np.empty((p + has_theta,) * 2)
+    spread, gradient[:p] = cross_products(x, expected, equation.spell_events - expected)
+    frailty_slope = model.weight * (model.count - state.expected) * state.shrink**2
+    shared, with_theta = cross_products(expected_slope, state.curvature, frailty_slope)
+    information[:p, :p] = spread - shared
+    # Per spell, the derivative of its weight times frailty times risk, over the risk.
+    moves = np.empty((len(x), p + has_theta))
+    of_terms = model.on_spells(scale_rows(expected_slope, -state.curvature))
+    combine_rows(of_terms, None, state.spell_frailty, x)
+    moves[:, :p] = of_terms
+    del of_terms, expected_slope
+    if has_theta:
+        first, second = _theta_derivatives(state)
+        gradient[p], information[p, p] = model.weight @ first, -model.weight @ second
+        information[p, :p] = information[:p, p] = with_theta
+        moves[:, p] = model.on_spells(frailty_slope)
+
+    mixed = model.sets.sums(state.risk, moves).values
+    del moves
+    response = state.solve(mixed, tolerance, start)
+    taken = mixed.T @ response
+    information -= (taken + taken.T) / 2
+    gradient -= state.gradient @ response
+
+    events = equation.cell_events
+    linear = equation.spell_events @ (
+        x @ beta + (0 if equation.offset is None else equation.offset)
+    )
+    objective = state.height + linear + events.sum() - weighted_log_sum(events, events)
+    objective += model.beyond @ np.log1p(state.theta * np.arange(len(model.beyond)))
+    return Profiled(state, float(objective), gradient, information, response, has_theta)
+
+
+class Likelihood:
+    """What the solver evaluates. Each baseline starts from the best point so far."""
+
+    def __init__(self, model: Model, theta: float | None) -> None:
+        self._model, self._theta = model, theta
+        self._best: tuple[Floats, Profiled] | None = None
+
+    def __call__(self, params: Floats, tolerance: float = ROUGH) -> Profiled | None:
+        model, equation = self._model, self._model.equation
+        beta, best = params[: equation.x.shape[1]], self._best
+        with np.errstate(all="ignore"):
+            theta = float(np.exp(params[-1])) if self._theta is None else self._theta
+            risk = exp_risk(equation.x, beta, equation.offset)
+            if not (risk.max() < 1e75 and theta < 1e75):
+                return None
+            at_risk = model.sets.sums(risk * model.on_spells(model.weight))
+            if best is None:
+                jump = ratio(equation.cell_events, at_risk.total)
+            else:
+                near, jump = best[1], best[1].state.jump
+                change = near.response @ ((params - best[0]) * near._units)
+                jump = jump * np.exp(-ratio(change, jump))
+            state = fit_baseline(State(model, risk, theta, jump, at_risk.careful))
+            if state is None:
+                return None
+            guess = None if best is None else best[1].response
+            point = profile(state, beta, self._theta is None, tolerance, guess)
+        if not (np.isfinite(point.objective) and np.isfinite(point.information).all()):
+            return None
+        if best is None or point.objective >= best[1].objective:
+            self._best = params, point
+        return point
+
+
+def _theta_derivatives(state: State) -> tuple[Floats, Floats]:
+    """Per subject, the first two derivatives of its log likelihood in theta."""
+    count, expected, shrink = state.model.count, state.expected, state.shrink
+    j = np.arange(len(state.model.beyond))
+    terms, position = np.append(0.0, j / (1 + j * state.theta)), count.astype(np.int64)
+    # phi(u) = {log(1 + u) - u / (1 + u)} / u^2 and its derivative cancel near 0: use the series.
+    u = state.theta * expected
+    phi = ratio(np.log1p(u) - u * shrink, u * u)
+    phi_slope = ratio(shrink**2 - 2 * phi, u)
+    small = u < 1e-3
+    phi[small] = np.polyval([-4 / 5, 3 / 4, -2 / 3, 1 / 2], u[small])
+    phi_slope[small] = np.polyval([10 / 3, -12 / 5, 3 / 2, -2 / 3], u[small])
+    first = terms.cumsum()[position] + expected * (expected * phi - count * shrink)
+    second = expected**2 * (count * shrink**2 + expected * phi_slope)
+    return first, second - (terms**2).cumsum()[position]

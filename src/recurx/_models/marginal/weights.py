@@ -1,0 +1,194 @@
+"""Risk sets that keep the dead, with inverse-censoring weights (Ghosh and Lin 2002).
+
+The model is E N(t) = exp(beta'Z) mu0(t), where N stops at death. Its equation is that of the
+proportional rates model, with subject i in the risk set by the weight
+
+    w_i(t) = 1 during follow-up,    G(t-) / G(D_i-) after a death at D_i,    0 after censoring,
+
+where G is the Kaplan-Meier estimate of the censoring distribution in i's group. The weight
+factors, so the dead of a group act as one subject between two of its exits: a *piece*.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from recurx._core.grid import Grid
+from recurx._core.matrices import as_rows, combine_rows, scale_rows
+from recurx._core.risk_sets import RiskSets, RiskSums, ratio
+from recurx._core.sums import add_by_group, running_sums
+from recurx._core.types import Floats, Ints
+from recurx._data.groups import dense_codes
+from recurx._inference.curve import Process
+from recurx._inference.product_limit import ProductLimit, stratum_ends, with_tails
+from recurx._models.proportional.equation import Rates
+from recurx._models.sample import Sample
+
+
+class Censoring:
+    """G in each group: a stratum of the baseline crossed with a ``level`` of the censoring strata.
+
+    Each spell is a whole follow-up from the common origin. Piece m runs from the time of cell m to
+    the group's next exit. Those who die at a time are not at risk of censoring then.
+    """
+
+    def __init__(self, sample: Sample, level: Ints) -> None:
+        timeline, n_levels = sample.timeline, int(level.max()) + 1
+        group, keys = dense_codes(
+            level if timeline.stratum is None else timeline.stratum * n_levels + level
+        )
+        self.grid = grid = Grid([timeline.stop], [group], len(keys))
+        exit_cell = grid.at_or_after(timeline.stop, group)
+        terminal = np.asarray(sample.spells.terminal)
+        censored = np.flatnonzero(~terminal)
+        stays = RiskSets(len(grid), grid.bounds[group], exit_cell, censored, exit_cell[censored])
+        self.curve = ProductLimit(grid, stays, sample.weight)
+        self.level, self.dead = level, np.flatnonzero(terminal)
+        self.piece_stratum, self.piece_level = (
+            np.repeat(part, np.diff(grid.bounds)) for part in np.divmod(keys, n_levels)
+        )
+        #: Per death, its first piece and 1 / G(D-).
+        self.first_piece = exit_cell[self.dead]
+        self.inverse = ratio(1.0, self.curve.before[self.first_piece])
+
+    def dead_so_far(self, weight: Floats | None, values: Floats | None = None) -> Floats:
+        """(pieces, 1 + k): the sums of weight / G(D-), and of that times ``values``."""
+        table = np.zeros((len(self.grid), 1 + (0 if values is None else as_rows(values).shape[1])))
+        share = self.inverse if weight is None else self.inverse * weight[self.dead]
+        of_dead = None if values is None else values.take(self.dead, axis=0)
+        add_by_group(table, self.first_piece, of_dead, weight=share)
+        return self.grid.cumulate(table)
+
+    def still_to_come(self, values: Floats) -> Floats:
+        """Per piece, the sum of ``G * values`` over it and the later pieces of its group."""
+        bounds = len(self.grid) - self.grid.bounds[::-1]
+        return running_sums(values[::-1].copy(), bounds, self.curve.after[::-1].copy())[::-1]
+
+
+class WeightedSets(RiskSets):
+    """The risk sets ``living``, whose sums and integrals also take in the weighted dead."""
+
+    def __init__(self, grid: Grid, living: RiskSets, censoring: Censoring) -> None:
+        events = living.event_spell, living.event_cell
+        super().__init__(living.n_cells, living.enter, living.leave, *events)
+        self.censoring = censoring
+        self.piece_enter = grid.after(censoring.grid.times, censoring.piece_stratum)
+        self.piece_leave = np.roll(self.piece_enter, -1)
+        last = censoring.grid.bounds[1:] - 1
+        self.piece_leave[last] = grid.bounds[censoring.piece_stratum[last] + 1]
+        self._both = RiskSets(
+            living.n_cells,
+            np.append(living.enter, self.piece_enter),
+            np.append(living.leave, self.piece_leave),
+            *events,
+        )
+
+    def sums(
+        self, weight: Floats | None, values: Floats | None = None, *, means: bool = False
+    ) -> RiskSums:
+        dead = self.censoring.dead_so_far(weight, values)
+        weight = np.ones(self.n_spells) if weight is None else weight
+        if values is not None:
+            mean = scale_rows(dead[:, 1:], ratio(1.0, dead[:, 0]))
+            values = np.concatenate([as_rows(values), mean])
+        weight = np.append(weight, dead[:, 0] * self.censoring.curve.after)
+        return self._both.sums(weight, values, means=means)
+
+    def integrals(
+        self, values: Floats, weight: Floats | None = None, *, careful: bool = False
+    ) -> Floats:
+        censoring = self.censoring
+        out, to_come = self._split_integrals(values, weight, careful)
+        add_by_group(
+            as_rows(out),
+            censoring.dead,
+            to_come[censoring.first_piece],
+            weight=censoring.inverse,
+            ordered=True,
+        )
+        return out
+
+    def censoring_scores(self, rates: Rates) -> Floats:
+        """Per spell, what it adds to U by moving G.
+
+        A step in log G at u scales the weights, after u, of those dead by u. Their part of U is
+        minus the integral of w exp(beta'Z) (Z - E) dmu0.
+        """
+        jump, mean, careful = rates.baseline_jump, rates.at_risk.values, rates.at_risk.careful
+        dead = self.censoring.dead_so_far(rates.risk, rates.z)
+        steps = self._split_integrals(mean, jump, careful)[1].copy()
+        exposure = self._split_integrals(jump, None, careful)[1]
+        combine_rows(steps, dead[:, 0].copy(), -exposure, dead[:, 1:])
+        return self.censoring.curve.influence(steps)
+
+    def _split_integrals(
+        self, values: Floats, weight: Floats | None, careful: bool
+    ) -> tuple[Floats, Floats]:
+        """The integrals over each spell's follow-up, and against G from each piece on."""
+        both = self._both.integrals(values, weight, careful=careful)
+        return both[: self.n_spells], self.censoring.still_to_come(both[self.n_spells :])
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightedProcess(Process):
+    """The baseline's process: the integral of w dM / S0, and each subject's effect through G.
+
+    Each level of the censoring strata gives a plain process. Their `squares` add only if no cluster
+    lies in two levels.
+    """
+
+    sets: WeightedSets
+    sample: Sample
+
+    def by_spell(self) -> Floats:
+        out = np.empty(self.sets.n_spells)
+        for spells, part in self._parts():
+            out[spells] = part.by_spell().reshape(2, -1).sum(axis=0)
+        return out
+
+    def cross(self, values: Floats) -> Floats:
+        return sum((part.cross(values) for _, part in self._parts()), np.zeros(1))
+
+    def squares(self) -> Floats:
+        return sum((part.squares() for _, part in self._parts()), np.zeros(1))
+
+    @cached_property
+    def _effects(self) -> tuple[Floats, Floats]:
+        """How far S0 / G moves: per piece for a unit of weight in follow-up; per spell after it."""
+        censoring, risk = self.sets.censoring, self.loading[:, 0]
+        dead = censoring.dead_so_far(risk)[:, 0].copy()
+        lasting = censoring.curve.influence(dead)
+        lasting[censoring.dead] += risk[censoring.dead] * censoring.inverse
+        return censoring.grid.cumulate(dead, censoring.curve.gain), lasting
+
+    def _parts(self) -> Iterator[tuple[Ints, Process]]:
+        sets, censoring, (gained, lasting) = self.sets, self.sets.censoring, self._effects
+        weight = np.ones(sets.n_spells) if self.sample.weight is None else self.sample.weight
+        end = stratum_ends(self.grid, self.sample.timeline.stratum, sets.n_spells)
+        none, base = np.empty(0, np.int64), self.increments[:, 0]
+        for level in range(int(censoring.level.max()) + 1):
+            own, pieces = censoring.level == level, censoring.piece_level == level
+            spells, events = np.flatnonzero(own), own[sets.event_spell]
+            g = RiskSets(
+                sets.n_cells, sets.piece_enter[pieces], sets.piece_leave[pieces], none, none
+            ).sums(censoring.curve.after[pieces], gained[pieces])
+            living = RiskSets(
+                sets.n_cells,
+                sets.enter[spells],
+                sets.leave[spells],
+                (np.cumsum(own) - 1)[sets.event_spell[events]],
+                sets.event_cell[events],
+            )
+            part = Process(
+                self.grid,
+                living,
+                self.cluster[spells],
+                self.n_clusters,
+                self.event_term[events],
+                np.column_stack([self.loading[spells, 0], weight[spells], np.zeros(len(spells))]),
+                np.column_stack([base, base * g.values[:, 0], base * g.total]),
+                self.careful,
+            )
+            yield spells, with_tails(part, end[spells], lasting[spells])
