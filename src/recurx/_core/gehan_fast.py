@@ -1,0 +1,133 @@
+"""Smoothed Gehan sums with one bandwidth for all pairs, as Gauss transforms on a grid.
+
+Rows are spread over nodes a quarter of a bandwidth apart by cubic B-splines, the nodes are
+convolved with the normal kernel, and the result is read back by the same splines. That takes
+linear time, and the sums stay smooth in the coefficients, as Newton's method needs.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.special import ndtr
+
+from recurx._core import splines
+from recurx._core.gehan import GehanSums, RankRows, contrast, sums_after, sums_before, with_ones
+from recurx._core.matrices import cross_products
+from recurx._core.threads import CHUNK, run_chunks
+from recurx._core.types import Floats, Ints
+
+NODES_PER_BANDWIDTH = 4
+MAX_NODES = 1 << 21
+_REACH = 7 * NODES_PER_BANDWIDTH
+# Spreading and reading back each add a variance of 1/3, in nodes, which the kernel leaves out.
+_SD = np.sqrt(NODES_PER_BANDWIDTH**2 - 2 / 3)
+_T = np.arange(-_REACH, _REACH + 1) / _SD
+_DENSITY = np.exp(-(_T**2) / 2) / np.sqrt(2 * np.pi) / _SD
+#: What smoothing adds to a step and to a ramp.
+_STEP = -np.sign(_T) * ndtr(-np.abs(_T))
+_RAMP = _SD**2 * _DENSITY + _SD * _T * _STEP
+
+
+class GridTooLarge(ValueError):
+    """The residuals are spread over too many bandwidths."""
+
+
+@dataclass(frozen=True)
+class FastSums:
+    rows: RankRows
+    scale: float
+    """The bandwidth."""
+
+    @cached_property
+    def _ones_z(self) -> Floats:
+        return with_ones(self.rows.z)
+
+    def gehan(self, beta: Floats, at_risk: Floats, event: Floats) -> GehanSums:
+        """The sums for the weights w and d of each row."""
+        z, spacing = self.rows.z, self.scale / NODES_PER_BANDWIDTH
+        grid = _Grid.of(self.rows.residuals(beta), spacing, self.rows.offsets)
+        w, d = grid.deposit(at_risk, self._ones_z), grid.deposit(event, self._ones_z)
+        above = sums_after(w) + _convolve(w, _STEP)
+        gradient = d[:, 1:].T @ above[:, 0] - above[:, 1:].T @ d[:, 0]
+        straddling = np.cumsum(d[:-1, 0]) * np.cumsum(w[:0:-1, 0])[::-1]
+        objective = spacing * (straddling @ grid.steps + d[:, 0] @ _convolve(w[:, 0], _RAMP))
+        near_w = _convolve(w, _DENSITY)
+        own = grid.collect((event, near_w[:, :1]), (at_risk, _convolve(d[:, :1], _DENSITY)))
+        cross = d[:, 1:].T @ near_w[:, 1:]
+        slope = (cross_products(z, own[:, 0])[0] - cross - cross.T) / spacing
+
+        def shares() -> Floats:
+            below = sums_before(d) - _convolve(d, _STEP)
+            return contrast(z, grid.collect((event, above), (at_risk, -below)))
+
+        return GehanSums(float(objective), gradient, slope, shares)
+
+    def transform(self, beta: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """Per row a, the sums over b of ``values[b] Phi(t)`` and of ``values[b] phi(t) / r``."""
+        spacing, ones = self.scale / NODES_PER_BANDWIDTH, np.ones(len(values))
+        grid = _Grid.of(self.rows.residuals(beta), spacing, np.arange(len(values) + 1))
+        nodes = grid.deposit(ones, values)
+        return (
+            grid.collect((ones, sums_after(nodes) + _convolve(nodes, _STEP))),
+            grid.collect((ones, _convolve(nodes, _DENSITY / spacing))),
+        )
+
+
+def _convolve(nodes: Floats, kernel: Floats) -> Floats:
+    from scipy.ndimage import correlate1d
+
+    return correlate1d(nodes, kernel, axis=0, mode="constant")
+
+
+@dataclass(frozen=True)
+class _Grid:
+    position: Floats
+    """Per row, in nodes."""
+    offsets: Ints
+    steps: Floats
+    """The distance from each node to the next: 1, or more where empty nodes were cut out."""
+
+    @classmethod
+    def of(cls, residuals: Floats, spacing: float, offsets: Ints) -> "_Grid":
+        """Overwrites ``residuals``. Nodes are whole multiples of the spacing, wherever rows lie."""
+        position = np.divide(residuals, spacing, out=residuals)
+        position -= np.floor(position.min()) - 2
+        span = position.max()
+        if not span < 2**50:
+            raise GridTooLarge("The residuals are too large, or not finite.")
+        cuts, lengths = np.empty(0, np.int64), np.empty(0)
+        if span > min(len(position) + 1024, MAX_NODES // 8):
+            order = np.argsort(position)
+            excess = np.maximum(np.floor(np.diff(position[order])) - (_REACH + 8), 0.0)
+            position[order[1:]] -= np.cumsum(excess)
+            cuts = position[order[:-1][excess > 0]].astype(np.int64) + 4
+            lengths, span = excess[excess > 0], position.max()
+        if span > MAX_NODES:
+            raise GridTooLarge(f"The residuals need a grid of over {MAX_NODES:,} nodes.")
+        steps = np.ones(int(span) + 3)
+        steps[cuts] += lengths
+        return cls(position, offsets, steps)
+
+    def deposit(self, weight: Floats, values: Floats) -> Floats:
+        """Per node, its share of each row's weight times the values of the row's group."""
+
+        def chunk(begin: int, end: int) -> Floats:
+            nodes = np.zeros((len(self.steps) + 1, values.shape[1]))
+            splines.deposit(self.offsets, self.position, weight, values, nodes, begin, end)
+            return nodes
+
+        total, *rest = run_chunks(chunk, len(values), max(CHUNK, 4 * len(self.steps)))
+        for part in rest:
+            total += part
+        return total
+
+    def collect(self, *terms: tuple[Floats, Floats]) -> Floats:
+        """Per group, the sum over rows and terms of a weight times the nodes' values there."""
+        out = np.zeros((len(self.offsets) - 1, terms[0][1].shape[1]))
+        for weight, nodes in terms:
+            add = partial(
+                splines.collect, self.offsets, self.position, weight, np.ascontiguousarray(nodes)
+            )
+            run_chunks(partial(add, out), len(out))
+        return out

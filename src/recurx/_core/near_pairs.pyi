@@ -1,0 +1,6 @@
+from recurx._core.types import Floats, Ints
+
+REACH: float
+
+def gehan(rows: Floats, variance: float, block: Ints, out_a: Floats, out_b: Floats) -> float: ...
+def weights(rows: Floats, variance: float, block: Ints, tail: Floats, density: Floats) -> None: ...
