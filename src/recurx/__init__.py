@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from recurx._models.checks import check_constancy as check_constancy
     from recurx._models.checks import check_form as check_form
     from recurx._models.frailty import frailty_rates as frailty_rates
+    from recurx._models.gap_time import gap_time_aft as gap_time_aft
     from recurx._models.links import Link as Link
     from recurx._models.marginal import marginal_means as marginal_means
     from recurx._models.mean_function import mean_function as mean_function
@@ -35,6 +36,7 @@ _HOMES = {
     "check_constancy": "_models.checks",
     "check_form": "_models.checks",
     "frailty_rates": "_models.frailty",
+    "gap_time_aft": "_models.gap_time",
     "marginal_means": "_models.marginal",
     "mean_function": "_models.mean_function",
     "omitted_covariate": "_models.omitted",

@@ -7,6 +7,7 @@ a ``SeedSequence`` or a ``Generator``; the defaults are those of the paper that 
 from recurx.simulate._cai_schaubel import multitype_poisson
 from recurx.simulate._ghosh_lin import terminal_trial
 from recurx.simulate._lyu import additive_multiplicative_visits, additive_visits
+from recurx.simulate._lyu_gaps import gap_times
 from recurx.simulate._registry import registry
 from recurx.simulate._study import StudyResult, study
 from recurx.simulate._zhong_cook import markov_trial, poisson_trial
@@ -15,6 +16,7 @@ __all__ = [
     "StudyResult",
     "additive_multiplicative_visits",
     "additive_visits",
+    "gap_times",
     "markov_trial",
     "multitype_poisson",
     "poisson_trial",

@@ -1,0 +1,140 @@
+"""A fitted gap-time model: its predicted distributions, quantiles and residuals."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recurx._core.types import Floats, Ints
+from recurx._data.formula import Design
+from recurx._data.frames import read_columns
+from recurx._errors import check_option
+from recurx._inference.intervals import critical_value
+from recurx._inference.result import Report, Result
+from recurx._inference.variance import Variance
+from recurx._models.gap_time.distribution import Curve, Residuals
+from recurx._models.queries import check_size, read_times
+
+
+class GapTimeResult(Result):
+    """A fitted gap-time AFT model. ``exp(params)`` are ratios of gap times.
+
+    Attributes:
+        method: The sums that were used, ``"exact"`` or ``"fast"``.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        params: Floats,
+        variance: Variance,
+        report: Report,
+        residuals: Residuals,
+        ids: pd.Index,
+        method: str,
+        converged: bool,
+        n_iter: int,
+    ) -> None:
+        super().__init__(design.names, params, variance, report, converged=converged, n_iter=n_iter)
+        self._encoder, self._residuals, self._ids = design.encoder, residuals, ids
+        self.method = method
+
+    def baseline(self, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The probability that a gap outlasts each time, with every covariate at zero."""
+        x = -self._residuals.centre[None, :]
+        return self._survival(x, x @ self._params, times, alpha).drop(columns="row")
+
+    def predict(self, newdata: Any, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The probability that a gap outlasts each time, for each ``row`` of ``newdata``.
+
+        By default the times are up to 100 of those at which each row's curve falls. The curve stays
+        level past the largest residual.
+        """
+        return self._survival(*self._encode(newdata), times, alpha)
+
+    def predict_quantiles(
+        self, newdata: Any, quantiles: Any = 0.5, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The times by which these shares of gaps have ended, for each ``row`` of ``newdata``.
+
+        The limits are the quantiles at the limits of the share, and ``se`` follows from their
+        ratio. A quantile or limit that the curve does not reach is NaN.
+        """
+        shares = np.array(quantiles, dtype=np.float64, ndmin=1)
+        if shares.ndim > 1 or not ((shares > 0) & (shares < 1)).all():
+            raise ValueError(f"quantiles must be between 0 and 1, such as 0.5; got {quantiles!r}.")
+        x, shift = self._encode(newdata)
+        row, share = _cross(len(x), shares)
+        at, z = self._curve.quantile(share), critical_value(alpha)
+        width = z * self._standard_error(x, row, at)
+        estimate, lower, upper = (
+            np.exp(self._curve.quantile(share + side * width) + shift[row])
+            if side
+            else np.exp(at + shift[row])
+            for side in (0, -1, 1)
+        )
+        lower[np.isnan(estimate)] = np.nan
+        with np.errstate(divide="ignore"):
+            se = estimate * np.log(upper / lower) / (2 * z)
+        columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        return pd.DataFrame({"row": row, "quantile": share, **columns})
+
+    def residuals(self, kind: str = "log_time") -> pd.DataFrame:
+        """One row per gap used, indexed by id: its ``residual``, ``event`` and ``weight``.
+
+        ``"log_time"`` is the log gap less the linear predictor. ``"cox_snell"`` is the cumulative
+        hazard there, a censored unit exponential under the model. The weights sum to 1.
+        """
+        check_option("kind", kind, ("log_time", "cox_snell"))
+        fit, rows = self._residuals, self._residuals.rows
+        if kind == "log_time":
+            values = rows.residuals(fit.root @ self._params) - fit.centre @ self._params
+        else:
+            curve = self._curve
+            at_risk = np.where(curve.at_risk > 0, curve.at_risk, np.inf)
+            values = np.cumsum(curve.events / at_risk)[curve.step]
+        columns = {"residual": values, "event": rows.event, "weight": fit.weight}
+        return pd.DataFrame(columns, self._ids[rows.subject], copy=True)
+
+    @cached_property
+    def _curve(self) -> Curve:
+        return self._residuals.curve(self._params)
+
+    def _encode(self, newdata: Any) -> tuple[Floats, Floats]:
+        """The centred covariates, and how far they and any offset shift the log gap."""
+        columns, n_rows = read_columns(newdata, self._encoder.variables)
+        x, offset = self._encoder.encode(columns, n_rows)
+        x = x - self._residuals.centre
+        return x, x @ self._params + (0.0 if offset is None else offset)
+
+    def _survival(self, x: Floats, shift: Floats, times: Any, alpha: float) -> pd.DataFrame:
+        curve, z = self._curve, critical_value(alpha)
+        if times is None:
+            falls = curve.residual[curve.events > 0]
+            chosen = np.linspace(0, len(falls) - 1, min(len(falls), 100)).astype(np.int64)
+            row, at = _cross(len(x), falls[chosen])
+            time = np.exp(at + shift[row])
+        else:
+            row, time = _cross(len(x), read_times(times))
+            with np.errstate(divide="ignore"):
+                at = np.log(np.maximum(time, 0.0)) - shift[row]
+        estimate, se = curve.survival[curve.step_at(at)], self._standard_error(x, row, at)
+        # On the log(-log) scale the limits stay between 0 and 1.
+        inside = np.where((estimate > 0) & (estimate < 1), estimate, 0.5)
+        with np.errstate(over="ignore"):
+            power = np.exp(-z * se / (inside * np.log(inside)))
+        lower, upper = (np.where(np.isnan(se), np.nan, estimate**k) for k in (power, 1 / power))
+        columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        return pd.DataFrame({"row": row, "time": time, **columns})
+
+    def _standard_error(self, x: Floats, row: Ints, at: Floats) -> Floats:
+        influence = self._variance.influence
+        if influence is None or not len(at) or not np.isfinite(influence).all():
+            return np.full(len(at), np.nan)
+        return np.sqrt(self._residuals.variance(self._curve, self._params, influence, x, row, at))
+
+
+def _cross(n_rows: int, values: Floats) -> tuple[Ints, Floats]:
+    check_size(6 * n_rows * len(values), "The table")
+    return np.repeat(np.arange(n_rows), len(values)), np.tile(values, n_rows)
