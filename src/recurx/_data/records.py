@@ -16,7 +16,6 @@ from recurx._data.ordering import (
     opens_time,
     order_by,
     same_time,
-    search_groups,
     take,
 )
 from recurx._data.roles import Keys, read_ids
@@ -176,14 +175,6 @@ class StepSource:
     subject: Ints
     latest: Ints
     """Per row, the last record at or before its start; another subject's, or -1, if none."""
-
-    @classmethod
-    def at(
-        cls, changes: Visits, initial: TableSource, n_subjects: int, subject: Ints, start: Floats
-    ) -> "StepSource":
-        """The values that hold just after each ``start``."""
-        query = (group_offsets(changes.subject, n_subjects), changes.time, subject, start)
-        return cls(changes, initial, subject, search_groups(*query) - (match_times(*query) < 0))
 
     @property
     def names(self) -> list[str]:

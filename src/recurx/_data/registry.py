@@ -14,6 +14,7 @@ from recurx._data.messages import counted, name_ids, show, tally
 from recurx._data.ordering import (
     after,
     group_offsets,
+    match_times,
     opens_time,
     order_by,
     search_groups,
@@ -306,28 +307,36 @@ def _cut_rows(
     end = np.broadcast_to(np.transpose(cohort.exits), (n, width)).ravel()
     entry = np.repeat(cohort.entry, width)
     process = np.flatnonzero(after(end, entry))
-    start, stop, opens = entry[process], end[process], np.ones(len(process), np.bool_)
-    if changes is not None:
-        owner = (changes.subject[:, None] * width + np.arange(width)).ravel()
-        cut = np.repeat(changes.time, width)
-        inside = after(cut, entry[owner]) & after(end[owner], cut)
-        process, start = np.append(process, owner[inside]), np.append(start, cut[inside])
-        order = order_by(process, n * width, start)
-        process, start, opens = process[order], start[order], order < len(opens)
-        stop = end[process]
-        stop[:-1] = np.where(opens[1:], stop[:-1], start[1:])
     subject, kind = np.divmod(process, width)
-    offsets = group_offsets(process, n * width)
+    start, stop, opens = entry[process], end[process], np.ones(len(process), np.bool_)
+    lengths = np.zeros(n * width, np.int64)
+    lengths[process] = 1
+    if changes is not None:
+        # The changes within a process are consecutive records, so nothing needs sorting.
+        records = group_offsets(changes.subject, n), changes.time, subject
+        latest = search_groups(*records, start) - (match_times(*records, start) < 0)
+        lengths[process] = number = np.maximum(search_groups(*records, stop) - latest, 1)
+        ends = np.cumsum(number)
+        first = ends - number
+        subject, kind, latest = (each.repeat(number) for each in (subject, kind, latest - first))
+        latest += np.arange(len(latest))
+        cuts = take(np.append(changes.time, np.nan), latest)
+        cuts[first] = start
+        start, exits, stop = cuts, stop, np.roll(cuts, -1)
+        stop[ends - 1] = exits
+        opens = np.zeros(len(start), np.bool_)
+        opens[first] = True
+    offsets = np.append(0, np.cumsum(lengths))
 
     owner = events.subject if event_kind is None else events.subject * width + event_kind
     row, time = search_groups(offsets, stop, owner, events.time), events.time
     if width > 1:
         order = order_by(row, len(start), time)
         row, time, size = row[order], time[order], take(size, order)
-    sources: tuple[Source, ...] = (TableSource(people, people.names, cohort.line[subject]),)
+    sources: tuple[Source, ...] = (TableSource(people, people.names, take(cohort.line, subject)),)
     if changes is not None:
         initial = TableSource(people, people.names, cohort.line)
-        sources = (StepSource.at(changes, initial, n, subject, start), *sources)
+        sources = (StepSource(changes, initial, subject, latest), *sources)
     return Rows(
         np.ascontiguousarray(offsets[::width]),
         start,
