@@ -1,0 +1,19 @@
+from typing import Any
+
+import numpy as np
+
+from recurx._core.types import Floats, Ints
+
+def advance(
+    law: Any,
+    paths: Any,
+    until: Floats,
+    generator: np.random.BitGenerator,
+    max_events: int,
+    tolerance: float,
+    scratch: Floats,
+    times: Floats | None,
+    records: Ints | None,
+    begin: int,
+    end: int,
+) -> tuple[int, int, bool]: ...

@@ -1,0 +1,146 @@
+"""The event-by-event simulator of Tong, Liu and Peña (2024), section 7.1. `dynamics` drives it."""
+
+from cpython.pycapsule cimport PyCapsule_GetPointer
+from libc.math cimport INFINITY, exp, fabs, log, pow
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+
+
+# The layout that NumPy documents for the capsule of a BitGenerator.
+cdef struct Bits:
+    void* state
+    uint64_t (*next_uint64)(void*) noexcept nogil
+    uint32_t (*next_uint32)(void*) noexcept nogil
+    double (*next_double)(void*) noexcept nogil
+
+
+cdef inline double exponential(Bits* bits) noexcept nogil:
+    return -log(1.0 - bits.next_double(bits.state))
+
+
+cdef inline double interpolate(const double* x, const double* y, int64_t n, double at,
+                               double tail) noexcept nogil:
+    """The line through n points: level before the first, and of slope ``tail`` past the last."""
+    cdef int64_t low = 0, half
+    if at <= x[0]:
+        return y[0]
+    if at >= x[n - 1]:
+        return y[n - 1] + tail * (at - x[n - 1])
+    while n > 1:
+        half = n >> 1
+        low += half if x[low + half] <= at else 0
+        n -= half
+    return y[low] + (y[low + 1] - y[low]) * (at - x[low]) / (x[low + 1] - x[low])
+
+
+cdef inline int64_t draw_state(Bits* bits, const double* rates, int64_t n,
+                               double total) noexcept nogil:
+    cdef double left = total * bits.next_double(bits.state)
+    cdef int64_t j, chosen = 0
+    for j in range(n):
+        if rates[j] > 0 and left >= 0:
+            chosen = j
+            left -= rates[j]
+    return chosen
+
+
+def advance(law, paths, const double[::1] until, generator, int64_t max_events, double tolerance,
+            double[::1] scratch, double[::1] times, int64_t[:, ::1] records,
+            int64_t begin, int64_t end):
+    """Move paths ``begin:end`` on to ``until``, or to absorption, in place.
+
+    Each step draws every clock anew, so a path may stop and resume anywhere. If ``times`` is given,
+    each step is written to it and to ``records`` (path, process, marker, health), until they are
+    full. Returns the first unfinished path, the number of records, and whether that path exploded.
+    """
+    cdef const double[::1] shape = law.shape, rate = law.rate
+    cdef const double[::1] youngest = law.youngest, oldest = law.oldest
+    cdef const double[::1] knots = law.knots, hazards = law.hazards
+    cdef const int64_t[::1] bounds = law.bounds
+    cdef const uint8_t[:, ::1] resets = law.resets
+    cdef const uint8_t[::1] absorbing = law.absorbing
+    cdef const double[:, ::1] features = law.features
+    cdef const double[:, :, ::1] count_effect = law.count_effect
+    cdef const double[:, ::1] marker_effect = law.marker_effect, health_effect = law.health_effect
+    cdef const double[:, ::1] marker_rates = law.marker_rates, health_rates = law.health_rates
+    cdef const double[::1] marker_exit = law.marker_rates.sum(axis=1)
+    cdef const double[::1] health_exit = law.health_rates.sum(axis=1)
+    cdef const double[:, ::1] offset = paths.offset, speed = paths.speed
+    cdef double[::1] now = paths.time
+    cdef double[:, ::1] age = paths.age
+    cdef int64_t[:, ::1] counts = paths.counts
+    cdef int64_t[::1] marker = paths.marker, health = paths.health, steps = paths.steps
+    cdef uint8_t[::1] outside = paths.outside
+    cdef Bits* bits = <Bits*>PyCapsule_GetPointer(generator.capsule, "BitGenerator")
+
+    cdef int64_t n_types = shape.shape[0], i = begin, used = 0, first, size, winner, p, q, j
+    cdef bint recording = times is not None, stale = True, exploded = False, last
+    cdef double wait, soonest, risk, target, a
+    with nogil:
+        while i < end and not (recording and used == times.shape[0]):
+            if absorbing[health[i]] or not now[i] < until[i]:
+                i, stale = i + 1, True
+                continue
+            if stale:  # scratch holds the part of each linear predictor that the states leave alone
+                for p in range(n_types + 2):
+                    scratch[p] = offset[i, p]
+                    for q in range(n_types):
+                        for j in range(features.shape[1]):
+                            scratch[p] += count_effect[p, q, j] * features[counts[i, q], j]
+                stale = False
+
+            soonest, winner = INFINITY, -1
+            for p in range(n_types + 2):
+                risk = exp(scratch[p] + marker_effect[p, marker[i]] + health_effect[p, health[i]])
+                exploded |= not risk < INFINITY
+                if p >= n_types:
+                    risk *= marker_exit[marker[i]] if p == n_types else health_exit[health[i]]
+                    wait = exponential(bits) / risk if risk > 0 else INFINITY
+                else:  # Proposition 7.1, with age running at its own speed
+                    a, target = age[i, p], exponential(bits) * speed[i, p] / risk
+                    first, size = bounds[p], bounds[p + 1] - bounds[p]
+                    if size:
+                        target += interpolate(&knots[first], &hazards[first], size, a, rate[p])
+                        wait = interpolate(&hazards[first], &knots[first], size, target,
+                                           1.0 / rate[p]) - a
+                    elif shape[p] == 1:
+                        wait = target / rate[p]
+                    else:
+                        wait = pow(pow(rate[p] * a, shape[p]) + target, 1 / shape[p]) / rate[p] - a
+                    wait /= speed[i, p]
+                if wait < soonest:
+                    soonest, winner = wait, p
+
+            # Steps stay further apart than rounding error, or the data layer would read a tie.
+            soonest = max(soonest, 2 * tolerance * fabs(now[i]), 1e-300)
+            last = not now[i] + soonest <= until[i]
+            exploded |= not last and steps[i] >= max_events
+            if exploded:
+                break
+            if last:
+                soonest = until[i] - now[i]
+            now[i] = until[i] if last else now[i] + soonest
+            for q in range(n_types):
+                outside[i] |= age[i, q] < youngest[q]
+                age[i, q] += speed[i, q] * soonest
+                outside[i] |= age[i, q] > oldest[q]
+                if not last and resets[q, min(winner, n_types)]:
+                    age[i, q] = 0
+            if last:
+                continue
+
+            steps[i] += 1
+            if winner < n_types:
+                counts[i, winner] += 1
+                stale = True
+            elif winner == n_types:
+                marker[i] = draw_state(bits, &marker_rates[marker[i], 0], marker_rates.shape[1],
+                                       marker_exit[marker[i]])
+            else:
+                health[i] = draw_state(bits, &health_rates[health[i], 0], health_rates.shape[1],
+                                       health_exit[health[i]])
+            if recording:
+                times[used] = now[i]
+                records[used, 0], records[used, 1] = i, winner
+                records[used, 2], records[used, 3] = marker[i], health[i]
+                used += 1
+    return i, used, exploded
