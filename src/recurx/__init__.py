@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from recurx._models.checks import check_form as check_form
     from recurx._models.frailty import frailty_rates as frailty_rates
     from recurx._models.gap_time import gap_time_aft as gap_time_aft
+    from recurx._models.joint import EffectiveAge as EffectiveAge
+    from recurx._models.joint import joint_dynamic as joint_dynamic
     from recurx._models.links import Link as Link
     from recurx._models.marginal import marginal_means as marginal_means
     from recurx._models.mean_function import mean_function as mean_function
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     from recurx._models.proportional import proportional_rates as proportional_rates
 
 _HOMES = {
+    "EffectiveAge": "_models.joint",
     "EventData": "_data.event_data",
     "Link": "_models.links",
     "Result": "_inference.result",
@@ -37,6 +40,7 @@ _HOMES = {
     "check_form": "_models.checks",
     "frailty_rates": "_models.frailty",
     "gap_time_aft": "_models.gap_time",
+    "joint_dynamic": "_models.joint",
     "marginal_means": "_models.marginal",
     "mean_function": "_models.mean_function",
     "omitted_covariate": "_models.omitted",

@@ -10,13 +10,16 @@ from recurx.simulate._lyu import additive_multiplicative_visits, additive_visits
 from recurx.simulate._lyu_gaps import gap_times
 from recurx.simulate._registry import registry
 from recurx.simulate._study import StudyResult, study
+from recurx.simulate._tong_liu_pena import JointParameters, joint_cohort
 from recurx.simulate._zhong_cook import markov_trial, poisson_trial
 
 __all__ = [
+    "JointParameters",
     "StudyResult",
     "additive_multiplicative_visits",
     "additive_visits",
     "gap_times",
+    "joint_cohort",
     "markov_trial",
     "multitype_poisson",
     "poisson_trial",

@@ -1,0 +1,129 @@
+"""Follow-up cut into segments over which the counts, the states and the covariates stand still.
+
+Whatever happens at a segment's stop sees that segment's values, so changes recorded at one instant
+all see the state just before it. A subject's last segment has no length: it holds the values that
+follow-up ends with.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from recurx._core.types import Array, Floats, Ints
+from recurx._data.event_data import EventData
+from recurx._data.history import split_at_events
+from recurx._data.ordering import after, group_offsets, opens_time, search_groups, take
+from recurx._data.spells import Column, Spells
+from recurx._models.joint.follow_up import read_follow_up
+from recurx._models.joint.states import Space
+from recurx._models.sample import Sample
+
+
+@dataclass(frozen=True)
+class Histories:
+    """Segments sorted by subject and time, and the events at their stops."""
+
+    ids: pd.Index
+    """The ids of the data; some may have no segment."""
+    subject: Ints
+    start: Floats
+    stop: Floats
+    source: Ints
+    """Per segment, a position in the arrays of `columns`."""
+    columns: dict[str, Column]
+    spaces: dict[str, Space]
+    states: dict[str, Ints]
+    """By role, each segment's state."""
+    event_segment: Ints
+    event_type: Ints
+    event_size: Floats
+    sample: Sample
+    """It holds the clusters and the weights, by spell."""
+    spell: Ints
+    """Per position in `columns`, a spell of `sample`."""
+    dropped: dict[str, int]
+
+    @cached_property
+    def first(self) -> Ints:
+        """Each subject's first segment."""
+        return np.flatnonzero(np.diff(self.subject, prepend=-1))
+
+    @cached_property
+    def last(self) -> Ints:
+        """Each subject's last segment."""
+        return np.append(self.first[1:], len(self.subject)) - 1
+
+    @cached_property
+    def moves(self) -> dict[str, Ints]:
+        """By role, the segments that end in a change of state."""
+        joined = ~after(self.start[1:], self.stop[:-1])
+        joined[self.last[:-1]] = False
+        return {
+            role: np.flatnonzero(joined & (state[1:] != state[:-1]))
+            for role, state in self.states.items()
+        }
+
+    def column(self, name: str, segments: Ints) -> Column:
+        return take(self.columns[name], take(self.source, segments))
+
+    def ids_of(self, segments: Array) -> pd.Index:
+        return self.ids[self.subject[segments]]
+
+    def counts(self, kind: int, segments: Ints) -> Ints:
+        """N(t-) of one type during some segments."""
+        own = self.event_type == kind
+        running = np.zeros(len(self.subject), np.int64)
+        running[self.event_segment[own] + 1] = self.event_size[own]
+        running[self.first[1:]] -= np.add.reduceat(running, self.first)[:-1]
+        return take(np.cumsum(running, out=running), segments)
+
+    def last_reset(self, ends: Sequence[Ints], segments: Ints) -> Floats:
+        """During some segments, the latest stop among the segments ``ends``, or else the entry."""
+        resets = np.zeros(len(self.subject), np.bool_)
+        for each in ends:
+            resets[each + 1] = True
+        resets[self.first] = True
+        at = np.flatnonzero(resets)
+        time = self.stop[at - 1]
+        time[at.searchsorted(self.first)] = self.start[self.first]
+        return take(np.repeat(time, np.diff(at, append=len(resets))), segments)
+
+
+def read_histories(
+    data: EventData,
+    names: Sequence[str],
+    spaces: Mapping[str, Space],
+    *,
+    cluster: str | None = None,
+    weights: str | None = None,
+    missing: str = "raise",
+    after_absorption: str = "raise",
+) -> Histories:
+    """Cut follow-up wherever an event happens, or a state or one of the columns changes."""
+    known = read_follow_up(data, names, spaces, cluster, weights, missing, after_absorption)
+    rows, events = known.rows, known.events
+    opens = opens_time(events.subject, events.time)
+    owner, time = events.subject[opens], events.time[opens]
+    row = search_groups(group_offsets(rows.subject, data.n_subjects), rows.stop, owner, time)
+    whole = Spells(data.ids, rows.subject, rows.start, rows.stop, {"": rows.source}, row, time)
+    pieces = split_at_events(whole).spells
+    source = np.asarray(pieces.columns[""])
+    return Histories(
+        data.ids,
+        pieces.subject,
+        pieces.start,
+        pieces.stop,
+        source,
+        known.columns,
+        known.spaces,
+        {role: take(state, source) for role, state in known.states.items()},
+        pieces.event_spell[np.cumsum(opens) - 1],
+        events.kind,
+        events.size,
+        known.sample,
+        known.spell,
+        known.dropped,
+    )
