@@ -97,6 +97,24 @@ def test_a_wide_published_bandwidth_warns_when_fast(cohort, fit):
         fit(frame.assign(z2=frame.z2 * 100), smoothing="identity", method="fast")
 
 
+def test_a_vanishing_published_bandwidth_warns(cohort, fit):
+    frame = cohort()
+    with pytest.warns(rx.ConvergenceWarning), pytest.warns(rx.DataWarning, match="no smoothing"):
+        fit(frame.assign(z2=frame.z2 * 1e-7), "z2", smoothing="identity")
+
+
+@pytest.mark.parametrize("rank_weight", ["gehan", "logrank"])
+def test_a_start_beyond_any_grid_is_refused(cohort, fit, rank_weight):
+    with pytest.raises(ValueError, match="pass another init"):
+        fit(cohort(), init=[1e20, 1], method="fast", rank_weight=rank_weight)
+
+
+def test_the_order_of_the_ids_does_not_change_the_sample_of_ties(fit):
+    frame = rx.simulate.registry(3000, whole_days=True, seed=0)
+    renamed = frame.assign(id=frame.id.astype(str))
+    assert_same(*(fit(each, "x1 + x2", method="fast") for each in (frame, renamed)))
+
+
 def test_one_subject_with_70000_events(cohort, fit):
     days = np.arange(70_000.0)
     busy = pd.DataFrame({"id": -1, "start": days, "stop": days + 1, "event": 1, "z1": 0, "z2": 0.5})

@@ -191,7 +191,10 @@ def _solve(
         solution = smoothed_root(equation, start, min(max_iter, 5), tol)
         return replace(solution, converged=False, diverging=lost)
     solution = smoothed_root(equation, start, max_iter, tol)
-    if smoothed or not solution.converged or not max_iter:
+    if max_iter and not solution.converged:
+        # A failure in no steps would pass for max_iter=0, which is silent.
+        return replace(solution, n_iter=max(solution.n_iter, 1))
+    if smoothed or not max_iter:
         return solution
     params = unsmoothed_root(equation, solution.params, solution.point.slope)
     if params is None or (point := equation(params)) is None:

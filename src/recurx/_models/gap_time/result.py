@@ -68,15 +68,10 @@ class GapTimeResult(Result):
         row, share = _cross(len(x), shares)
         at, z = self._curve.quantile(share), critical_value(alpha)
         width = z * self._standard_error(x, row, at)
-        estimate, lower, upper = (
-            np.exp(self._curve.quantile(share + side * width) + shift[row])
-            if side
-            else np.exp(at + shift[row])
-            for side in (0, -1, 1)
-        )
-        lower[np.isnan(estimate)] = np.nan
-        with np.errstate(divide="ignore"):
-            se = estimate * np.log(upper / lower) / (2 * z)
+        low, high = self._curve.quantile(share - width), self._curve.quantile(share + width)
+        low[np.isnan(at)] = np.nan
+        estimate, lower, upper = np.exp(np.array([at, low, high]) + shift[row])
+        se = estimate * (high - low) / (2 * z)
         columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         return pd.DataFrame({"row": row, "quantile": share, **columns})
 

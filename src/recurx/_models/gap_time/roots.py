@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from recurx._core.gehan import RankRows
-from recurx._core.gehan_fast import MAX_NODES, NODES_PER_BANDWIDTH, FastSums
+from recurx._core.gehan_fast import MAX_NODES, NODES_PER_BANDWIDTH, FastSums, GridTooLarge
 from recurx._core.matrices import cross_products
 from recurx._core.types import Floats
 from recurx._inference.newton import Solution, invert, solve
@@ -29,7 +29,10 @@ def smoothed_root(equation: Equation, start: Floats, max_iter: int, tol: float) 
     if equation.rank_weight == "gehan" or max_iter == 0:
         return newton(equation, start)
     for rounds in range(1, max_iter + 1):
-        frozen = partial(equation.gehan, equation.logrank_weights(start))
+        try:
+            frozen = partial(equation.gehan, equation.logrank_weights(start))
+        except GridTooLarge:
+            return newton(equation, start)  # which refuses the start in the usual words
         start = newton(frozen, start, tol=max(tol, 1e-3)).params
         if rounds % _REWEIGHTINGS == 0 or rounds == max_iter:
             solution = newton(equation, start, max_iter=min(max_iter, 8))

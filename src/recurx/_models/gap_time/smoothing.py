@@ -58,6 +58,12 @@ class Smoothing:
 
     def choose(self, rows: RankRows, method: str, beta: Floats) -> ExactSums | FastSums:
         """The sums that ``method`` asks for; ``beta`` is a rough estimate for z."""
+        if self.variance < 1e-4:
+            warn(
+                'With smoothing="identity" these covariates\' units leave almost no smoothing, so '
+                'the slope and the standard errors are unreliable. Use smoothing="scaled".',
+                DataWarning,
+            )
         if method == "exact" or (method == "auto" and len(rows.y) <= MANY_GAPS):
             exact = ExactSums.of(rows, self.n**-0.5)
             limit = CHEAP_PAIRS * (10 if self.n < FEW_SUBJECTS else 1)
