@@ -1,0 +1,31 @@
+from recurx._core.double_sums import Axis, Events
+from recurx._core.types import Floats, Ints
+
+def sweep(
+    s: Axis,
+    t: Axis,
+    step: int,
+    shift: float,
+    pattern: Ints,
+    weight: Floats,
+    coef: Floats | None,
+    moments: Floats | None,
+    totals: Floats | None,
+    gradient: Floats | None,
+) -> None: ...
+def own_pairs(
+    s: Events,
+    t: Events,
+    low: float,
+    high: float,
+    pattern: Ints,
+    weight: Floats | None,
+    coef: Floats | None,
+    moments: Floats | None,
+    totals: Floats | None,
+    begin: int,
+    end: int,
+) -> None: ...
+def subtract_spells(
+    enter: Ints, leave: Ints, target: Ints, size: Floats, low: int, running: Floats, out: Floats
+) -> None: ...

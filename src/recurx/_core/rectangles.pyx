@@ -1,0 +1,108 @@
+"""Double sums over rectangles. `double_sums` drives them; rectangles.h defines them."""
+
+from libc.stdint cimport int8_t, int64_t
+from libc.stdlib cimport calloc, free
+
+from recurx._core.cpu cimport level
+from recurx._core.pointers cimport floats, ints
+
+cdef extern from "simd/rectangles.h" nogil:
+    enum:
+        RX_MAX_ORDER
+    ctypedef struct rx_axis:
+        const double* time
+        const double* mass
+        const double* end
+        const int64_t* who
+        int64_t n
+        double low, high
+    ctypedef struct rx_events:
+        const double* time
+        const double* size
+        const int64_t* span
+        double low, high
+    ctypedef struct rx_sums:
+        int64_t n, m, q
+        const int64_t* pattern
+        const double* weight
+        const double* coef
+        double* moments
+        double* totals
+    void rx_sweep(int, const rx_axis*, const rx_axis*, int, double, const rx_sums*, double*,
+                  double*, int8_t*)
+    void rx_own_pairs(int, const rx_events*, const rx_events*, double, double, const rx_sums*,
+                      int64_t, int64_t)
+
+
+cdef rx_axis read_axis(axis) except *:
+    return rx_axis(floats(axis.time, 0), floats(axis.mass, 0), floats(axis.ends.time, 0),
+                   ints(axis.ends.who, 0), len(axis.time), axis.low, axis.high)
+
+
+cdef rx_events read_events(events) except *:
+    cdef const int64_t[:, ::1] span = events.span
+    return rx_events(floats(events.time, 0), floats(events.size, 0), &span[0, 0], events.low,
+                     events.high)
+
+
+cdef rx_sums read_sums(const int64_t[::1] pattern, const double[::1] weight,
+                       const double[:, :, :, ::1] coef, double[:, :, ::1] moments,
+                       double[:, ::1] totals) except *:
+    cdef rx_sums sums = rx_sums(pattern.shape[0], 0, 0, ints(pattern, 0), floats(weight, 0), NULL,
+                                NULL, NULL)
+    if coef is None:
+        sums.m, sums.moments = moments.shape[1], &moments[0, 0, 0]
+    else:
+        sums.m, sums.q, sums.coef = coef.shape[1], coef.shape[2], &coef[0, 0, 0, 0]
+    if totals is not None:
+        sums.totals = &totals[0, 0]
+    if not 0 < sums.m <= RX_MAX_ORDER:
+        raise ValueError(f"The order must be from 1 to {RX_MAX_ORDER}; got {sums.m}.")
+    return sums
+
+
+def sweep(s, t, int step, double shift, pattern, weight, coef, moments, totals,
+          double[:, ::1] gradient):
+    if not (len(s.time) and len(t.time) and len(pattern)):
+        return
+    cdef rx_axis first = read_axis(s), second = read_axis(t)
+    cdef rx_sums sums = read_sums(pattern, weight, coef, moments, totals)
+    cdef double* by_mass = NULL if gradient is None else &gradient[0, 0]
+    cdef double* work = <double*>calloc((sums.n + (sums.m + 1) * sums.q) * sums.m, sizeof(double))
+    cdef int8_t* is_open = <int8_t*>calloc(sums.n, 2)
+    try:
+        if work == NULL or is_open == NULL:
+            raise MemoryError
+        with nogil:
+            rx_sweep(level(), &first, &second, step, shift, &sums, by_mass, work, is_open)
+    finally:
+        free(work)
+        free(is_open)
+
+
+def own_pairs(s, t, double low, double high, pattern, weight, coef, moments, totals,
+              int64_t begin, int64_t end):
+    if begin == end:
+        return
+    cdef rx_events first = read_events(s), second = read_events(t)
+    cdef rx_sums sums = read_sums(pattern, weight, coef, moments, totals)
+    with nogil:
+        rx_own_pairs(level(), &first, &second, low, high, &sums, begin, end)
+
+
+def subtract_spells(const int64_t[::1] enter, const int64_t[::1] leave, const int64_t[::1] target,
+                    const double[::1] size, int64_t low, const double[:, ::1] running,
+                    double[:, ::1] out):
+    """Take ``size`` times the gain of ``running`` over each spell off ``out[target]``.
+
+    Row k of ``running`` sums the cells ``low:low + k``.
+    """
+    cdef int64_t i, r, first, last, n = running.shape[0] - 1, q = out.shape[1]
+    cdef const double* table = &running[0, 0]
+    cdef double* row
+    with nogil:
+        for i in range(enter.shape[0]):
+            first, last = min(max(enter[i] - low, 0), n), min(max(leave[i] - low, 0), n)
+            row = &out[target[i], 0]
+            for r in range(q):
+                row[r] -= size[i] * (table[last * q + r] - table[first * q + r])

@@ -1,0 +1,214 @@
+#include "rectangles.h"
+
+#include <math.h>
+
+#define SQUARE (RX_MAX_ORDER * RX_MAX_ORDER)
+#define LANES(l, m) RX_KEEP_LOOP for (int64_t l = 0; l < (m); l++)
+#define BY_ORDER(m, CALL)         \
+    switch (m) {                  \
+        case 1: CALL(1); break;   \
+        case 4: CALL(4); break;   \
+        case 8: CALL(8); break;   \
+        case 12: CALL(12); break; \
+        case 16: CALL(16); break; \
+        default: CALL(m);         \
+    }
+
+/* T_k = 2 T_2 T_(k-2) - T_(k-4): two chains that run side by side. */
+RX_INLINE void chebyshev(double x, int64_t m, double *__restrict out) {
+    out[0] = 1;
+    if (m == 1) return;
+    const double twice = 4 * x * x - 2;
+    out[1] = x, out[2] = 0.5 * twice, out[3] = (twice - 1) * x;
+    for (int64_t k = 4; k < m; k++) out[k] = twice * out[k - 2] - out[k - 4];
+}
+
+RX_INLINE void add(double *__restrict out, double a, const double *__restrict x, int64_t m) {
+    LANES(l, m) out[l] += a * x[l];
+}
+
+/* A sum by halves, which the compiler may vectorise without reordering. It overwrites x. */
+RX_INLINE double total(double *x, int64_t m) {
+    if (m % 4) {
+        for (int64_t l = 1; l < m; l++) x[0] += x[l];
+        return x[0];
+    }
+    for (int64_t k = 4; k < m; k += 4) LANES(l, 4) x[l] += x[k + l];
+    return (x[0] + x[2]) + (x[1] + x[3]);
+}
+
+/* Credit rectangle p with a * h + b * x y'. */
+RX_INLINE void credit(const rx_sums *sums, int64_t p, double a, const double *__restrict h, double b,
+                      const double *__restrict x, const double *__restrict y, int64_t m) {
+    if (!sums->coef) {
+        double *__restrict out = sums->moments + sums->pattern[p] * m * m;
+        a *= sums->weight[p], b *= sums->weight[p];
+        for (int64_t k = 0; k < m; k++) LANES(l, m) out[k * m + l] += a * h[k * m + l] + b * x[k] * y[l];
+        return;
+    }
+    const int64_t q = sums->q;
+    const double *__restrict c = sums->coef + sums->pattern[p] * m * q * m;
+    for (int64_t r = 0; r < q; r++) {
+        double sum[RX_MAX_ORDER];
+        LANES(l, m) sum[l] = 0;
+        for (int64_t k = 0; k < m; k++)
+            LANES(l, m) sum[l] += c[(k * q + r) * m + l] * (a * h[k * m + l] + b * x[k] * y[l]);
+        sums->totals[p * q + r] += total(sum, m);
+    }
+}
+
+/* linear += a * c, and constant += b * x'c. */
+RX_INLINE void update(double *__restrict linear, double *__restrict constant, double a, double b,
+                      const double *__restrict x, const double *__restrict c, int64_t m, int64_t q) {
+    if (a != 0)
+        for (int64_t k = 0; k < m * q; k++) add(linear + k * m, a, c + k * m, m);
+    if (b == 0) return;
+    for (int64_t r = 0; r < q; r++) {
+        double sum[RX_MAX_ORDER];
+        LANES(l, m) sum[l] = 0;
+        for (int64_t k = 0; k < m; k++) add(sum, x[k], c + (k * q + r) * m, m);
+        add(constant + r * m, b, sum, m);
+    }
+}
+
+/* f and g are the running sums of mass times the basis on each axis, and h that of f dg'. While a
+ * rectangle is open on both axes it gains dh + offset dg', where offset comes from f at its ends so
+ * far; so it needs work only at its four ends. The gradient at t is basis(t)'(constant + f'linear),
+ * both summed over the rectangles that are open there. */
+RX_INLINE void sweep(const rx_axis s, const rx_axis t, const int64_t step, double shift,
+                     const rx_sums sums, double *__restrict gradient, double *__restrict offsets,
+                     int8_t *__restrict open, const int64_t m, const int64_t q) {
+    const int credited = sums.moments || sums.totals;
+    const int64_t ends = 2 * sums.n, back = step < 0;
+    const int64_t s_first = back * (s.n - 1), t_first = back * (t.n - 1), first = back * (ends - 1);
+    const double s_centre = (s.low + s.high) / 2, s_scale = 2 / (s.high - s.low);
+    const double t_centre = (t.low + t.high) / 2, t_scale = 2 / (t.high - t.low), sign = (double)step;
+    double *linear = offsets + sums.n * m, *constant = linear + m * q * m;
+    double f[RX_MAX_ORDER] = {0}, g[RX_MAX_ORDER] = {0}, h[SQUARE] = {0}, basis[RX_MAX_ORDER];
+    int64_t i = 0, j = 0, a = 0, b = 0, both = 0;
+    for (;;) {
+        const int64_t at_s = s_first + step * i, at_t = t_first + step * j;
+        const double next_s = i < s.n ? sign * s.time[at_s] : INFINITY;
+        const double next_t = j < t.n ? sign * t.time[at_t] : INFINITY;
+        if (j == t.n && !credited) return;
+        for (; a < ends && sign * s.end[first + step * a] <= next_s; a++) {
+            const int64_t who = s.who[first + step * a], p = who >> 1;
+            const int64_t opens = step * (1 - 2 * (who & 1)), change = opens * open[2 * p + 1];
+            open[2 * p] += (int8_t)opens;
+            if (i) add(offsets + p * m, (double)-opens, f, m);
+            if (!change) continue;
+            both += change;
+            if (q && j < t.n) {
+                const double w = change * sums.weight[p];
+                update(linear, constant, w, -w, f, sums.coef + sums.pattern[p] * m * q * m, m, q);
+            }
+            if (credited && j) credit(&sums, p, (double)-change, h, (double)change, f, g, m);
+        }
+        if (i < s.n && next_s + shift < next_t) {
+            chebyshev((s.time[at_s] - s_centre) * s_scale, m, basis);
+            add(f, s.mass[at_s], basis, m);
+            i++;
+            continue;
+        }
+        for (; b < ends && sign * t.end[first + step * b] <= next_t; b++) {
+            const int64_t who = t.who[first + step * b], p = who >> 1;
+            const int64_t opens = step * (1 - 2 * (who & 1)), change = opens * open[2 * p];
+            open[2 * p + 1] += (int8_t)opens;
+            both += change;
+            if (q && j < t.n)
+                update(linear, constant, change * sums.weight[p], i ? opens * sums.weight[p] : 0,
+                       offsets + p * m, sums.coef + sums.pattern[p] * m * q * m, m, q);
+            if (credited && j)
+                credit(&sums, p, (double)-change, h, (double)-opens, offsets + p * m, g, m);
+        }
+        if (j == t.n) return;
+        chebyshev((t.time[at_t] - t_centre) * t_scale, m, basis);
+        for (int64_t r = 0; r < q; r++) {
+            double row[RX_MAX_ORDER];
+            LANES(l, m) row[l] = constant[r * m + l];
+            if (both)
+                for (int64_t k = 0; k < m; k++) add(row, f[k], linear + (k * q + r) * m, m);
+            LANES(l, m) row[l] *= basis[l];
+            gradient[at_t * q + r] += total(row, m);
+        }
+        if (credited) {
+            add(g, t.mass[at_t], basis, m);
+            if (both)
+                for (int64_t k = 0; k < m; k++) add(h + k * m, t.mass[at_t] * f[k], basis, m);
+        }
+        j++;
+    }
+}
+
+void RX_NAME(rx_sweep)(const rx_axis *s, const rx_axis *t, int step, double shift,
+                       const rx_sums *sums, double *gradient, double *work, int8_t *open) {
+#define WITH(m, q) sweep(*s, *t, step, shift, *sums, gradient, work, open, m, q)
+#define CALL(m)                      \
+    if (!sums->coef) WITH(m, 0);     \
+    else if (m == 1 && sums->q == 1) WITH(m, 1); \
+    else WITH(m, sums->q)
+    BY_ORDER(sums->m, CALL)
+#undef CALL
+}
+
+/* The sum of size times the basis over one rectangle's events in the box. */
+RX_INLINE void event_sums(const rx_events e, int64_t p, int64_t m, double *__restrict out) {
+    const double centre = (e.low + e.high) / 2, scale = 2 / (e.high - e.low);
+    double basis[RX_MAX_ORDER];
+    LANES(l, m) out[l] = 0;
+    RX_KEEP_LOOP for (int64_t i = e.span[2 * p]; i < e.span[2 * p + 1]; i++) {
+        const int inside = (e.low < e.time[i]) & (e.time[i] <= e.high);
+        if (m > 1 && !inside) continue;
+        chebyshev((e.time[i] - centre) * scale, m, basis);
+        add(out, e.size ? inside * e.size[i] : inside, basis, m);
+    }
+}
+
+/* A window slides over the first events, so the cost is linear in events and not in pairs. */
+RX_INLINE void own_pairs(const rx_events s, const rx_events t, double low, double high,
+                         const rx_sums sums, int64_t begin, int64_t end, const int64_t m) {
+    const double s_centre = (s.low + s.high) / 2, s_scale = 2 / (s.high - s.low);
+    const double t_centre = (t.low + t.high) / 2, t_scale = 2 / (t.high - t.low);
+    double f[RX_MAX_ORDER], basis[RX_MAX_ORDER] = {0}, own[SQUARE] = {0};
+    for (int64_t p = begin; p < end; p++) {
+        if (low == -INFINITY && high == INFINITY) {
+            event_sums(s, p, m, f);
+            if (f[0] == 0 && !s.size) continue;
+            event_sums(t, p, m, basis);
+            credit(&sums, p, 0, own, 1, f, basis, m);
+            continue;
+        }
+        int64_t head = s.span[2 * p], last = s.span[2 * p + 1], found = 0;
+        while (head < last && s.time[head] <= s.low) head++;
+        while (head < last && s.time[last - 1] > s.high) last--;
+        if (head == last) continue;
+        int64_t tail = head;
+        LANES(l, m) f[l] = 0;
+        for (int64_t j = t.span[2 * p]; j < t.span[2 * p + 1]; j++) {
+            const double time = t.time[j];
+            if (!(t.low < time && time <= t.high)) continue;
+            for (; head < last && s.time[head] + low < time; head++) {
+                chebyshev((s.time[head] - s_centre) * s_scale, m, basis);
+                add(f, s.size ? s.size[head] : 1, basis, m);
+            }
+            for (; tail < head && s.time[tail] + high < time; tail++) {
+                chebyshev((s.time[tail] - s_centre) * s_scale, m, basis);
+                add(f, s.size ? -s.size[tail] : -1, basis, m);
+            }
+            if (tail == head) continue;
+            chebyshev((time - t_centre) * t_scale, m, basis);
+            const double size = t.size ? t.size[j] : 1, kept = (double)found;
+            for (int64_t k = 0; k < m; k++)
+                LANES(l, m) own[k * m + l] = kept * own[k * m + l] + size * f[k] * basis[l];
+            found = 1;
+        }
+        if (found) credit(&sums, p, 1, own, 0, f, basis, m);
+    }
+}
+
+void RX_NAME(rx_own_pairs)(const rx_events *s, const rx_events *t, double low, double high,
+                           const rx_sums *sums, int64_t begin, int64_t end) {
+#define CALL(m) own_pairs(*s, *t, low, high, *sums, begin, end, m)
+    BY_ORDER(sums->m, CALL)
+#undef CALL
+}
