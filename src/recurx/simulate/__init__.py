@@ -5,6 +5,12 @@ a ``SeedSequence`` or a ``Generator``; the defaults are those of the paper that 
 """
 
 from recurx.simulate._cai_schaubel import multitype_poisson
+from recurx.simulate._chen import (
+    piecewise_pair,
+    shared_frailty_pair,
+    time_covariate_pair,
+    time_dependent_pair,
+)
 from recurx.simulate._ghosh_lin import terminal_trial
 from recurx.simulate._lyu import additive_multiplicative_visits, additive_visits
 from recurx.simulate._lyu_gaps import gap_times
@@ -22,8 +28,12 @@ __all__ = [
     "joint_cohort",
     "markov_trial",
     "multitype_poisson",
+    "piecewise_pair",
     "poisson_trial",
     "registry",
+    "shared_frailty_pair",
     "study",
     "terminal_trial",
+    "time_covariate_pair",
+    "time_dependent_pair",
 ]
