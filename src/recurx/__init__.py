@@ -28,6 +28,9 @@ if TYPE_CHECKING:
     from recurx._models.mean_function import mean_function as mean_function
     from recurx._models.omitted import omitted_covariate as omitted_covariate
     from recurx._models.proportional import proportional_rates as proportional_rates
+    from recurx._models.ratio import empirical_rate_ratio as empirical_rate_ratio
+    from recurx._models.ratio import independence_test as independence_test
+    from recurx._models.ratio import rate_ratio as rate_ratio
 
 _HOMES = {
     "EffectiveAge": "_models.joint",
@@ -38,13 +41,16 @@ _HOMES = {
     "additive_rates": "_models.additive",
     "check_constancy": "_models.checks",
     "check_form": "_models.checks",
+    "empirical_rate_ratio": "_models.ratio",
     "frailty_rates": "_models.frailty",
     "gap_time_aft": "_models.gap_time",
+    "independence_test": "_models.ratio",
     "joint_dynamic": "_models.joint",
     "marginal_means": "_models.marginal",
     "mean_function": "_models.mean_function",
     "omitted_covariate": "_models.omitted",
     "proportional_rates": "_models.proportional",
+    "rate_ratio": "_models.ratio",
 }
 _SUBMODULES = ("simulate",)
 

@@ -1,0 +1,191 @@
+"""The estimating equation of the rate ratio, Chen's (2019) equation 2.3:
+
+    U(theta) = sum over subjects of the double integral of
+               d rho / d theta {dN1(s) dN2(t) - rho Y1(s) dmu1(s) Y2(t) dmu2(t)}.
+
+Both measures are moved once onto the tiles' nodes, so a Newton step does not touch the data.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from recurx._core.matrices import cross_products
+from recurx._core.types import Floats
+from recurx._data.spells import Column
+from recurx._errors import DataError
+from recurx._inference.newton import Solution, invert, solve
+from recurx._models.queries import check_size
+from recurx._models.ratio.forms import Evaluated, Form, Predictor, crossed
+from recurx._models.ratio.integrals import Integrals
+from recurx._models.ratio.pairs import Pairs
+from recurx._models.ratio.tiles import Rule, Tiling, Times
+
+Weight = Callable[[Floats, Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Point:
+    objective: float
+    """The function that U is the gradient of."""
+    score: Floats
+    slope: Floats
+
+
+@dataclass
+class Equation:
+    """U as a weighted sum over nodes, each with every pattern of covariates."""
+
+    integrals: Integrals
+    tiling: Tiling
+    rules: list[Rule]
+    rho: Evaluated
+    weight: Floats | None = None
+    """A weight function W(s, t) at the nodes."""
+
+    @classmethod
+    def on(
+        cls, integrals: Integrals, tiling: Tiling, form: Form, weight: Weight | None = None
+    ) -> "Equation":
+        pairs, rules = integrals.pairs, [tiling.rule(tile) for tile in tiling.tiles]
+        size = sum(max(len(rule.left), len(rule.nodes.s)) for rule in rules) * pairs.n_patterns
+        check_size(size * (3 + len(form.names)), "The form, at each node and row of covariates,")
+        nodes = Times.joined([rule.nodes for rule in rules])
+        rho = crossed(form, nodes, pairs.patterns, pairs.n_patterns)
+        by_node = None if weight is None else np.repeat(_weight_at(weight, nodes), pairs.n_patterns)
+        return cls(integrals, tiling, rules, rho, by_node)
+
+    def refit(self, pairs: Pairs) -> "Equation":
+        return replace(self, integrals=replace(self.integrals, pairs=pairs))
+
+    @cached_property
+    def measures(self) -> tuple[Floats, Floats]:
+        """The observed and the expected number of pairs that each node stands for."""
+        moments = self.integrals.moments(self.tiling.tiles)
+        observed, expected = (
+            np.concatenate([r.weights(m).T.ravel() for m, r in zip(of, self.rules, strict=True)])
+            for of in zip(*moments, strict=True)
+        )
+        if self.weight is None:
+            return observed, expected
+        return observed * self.weight, expected * self.weight
+
+    @cached_property
+    def rows(self) -> list[slice]:
+        """Each tile's part of the nodes."""
+        sizes = [len(rule.nodes.s) * self.integrals.pairs.n_patterns for rule in self.rules]
+        return [slice(end - n, end) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
+
+    def __call__(self, theta: Floats) -> Point | None:
+        observed, expected = self.measures
+        with np.errstate(all="ignore"):
+            rho, gradient = self.rho(theta)
+            residual = observed - rho * expected
+            information, score = cross_products(gradient, expected, residual)
+            objective = float(rho @ (observed + residual)) / 2
+            derivative = information - self.rho.curvature(theta, residual)
+        if not (np.isfinite(objective) and np.isfinite(derivative).all()):
+            return None
+        uphill = (derivative.diagonal() > 0).all() and np.linalg.eigvalsh(_unit(derivative))[0] > 0
+        return Point(objective, score, derivative if uphill else information)
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.integrals.pairs.clusters)
+
+    def score(self, theta: Floats) -> Floats:
+        """U."""
+        (observed, expected), (rho, gradient) = self.measures, self.rho(theta)
+        return (observed - rho * expected) @ gradient
+
+    def influence(self, theta: Floats) -> Floats:
+        """(clusters, q): equation 4.13."""
+        return self.scores(theta) @ invert(self.derivative(theta)).T
+
+    def information(self, theta: Floats) -> Floats:
+        """The expected value of -dU/dtheta."""
+        return cross_products(self.rho(theta).gradient, self.measures[1])[0]
+
+    def derivative(self, theta: Floats) -> Floats:
+        """-dU/dtheta: I of equation 4.14."""
+        observed, expected = self.measures
+        residual = observed - self.rho(theta).rho * expected
+        return self.information(theta) - self.rho.curvature(theta, residual)
+
+    def solve(self, start: Floats, max_iter: int, tol: float, *, cold: bool) -> Solution[Point]:
+        """Under the log link U also vanishes as rho goes to 0. So a ``cold`` start begins from the
+        root of the Poisson-type equation, which has x in place of d rho / d theta."""
+        scale = float(self.measures[0].sum())
+        if cold and max_iter and isinstance(self.rho, Predictor) and self.rho.log:
+            first = solve(partial(self._poisson, self.rho), start, scale=scale)
+            if not first.converged:
+                return first
+            start = first.params
+        return solve(self, start, scale=scale, max_iter=max_iter, tol=tol)
+
+    def scores(self, theta: Floats) -> Floats:
+        """(clusters, q): W_k of equation 4.15."""
+        rho, gradient = self.rho(theta)
+        if self.weight is not None:
+            gradient = gradient * self.weight[:, None]
+        polynomials = self._polynomials(gradient), self._polynomials(gradient * rho[:, None])
+        return self.integrals.scores(self.tiling.tiles, *polynomials)
+
+    def _poisson(self, form: Predictor, theta: Floats) -> Point | None:
+        observed, expected = self.measures
+        with np.errstate(all="ignore"):
+            fitted = form(theta).rho * expected
+            slope, score = cross_products(form.x, fitted, observed - fitted)
+            objective = float(observed @ (form.x @ theta) - fitted.sum())
+        return Point(objective, score, slope) if np.isfinite(objective) else None
+
+    def _polynomials(self, values: Floats) -> list[Floats]:
+        found, q = [], values.shape[1]
+        for tile, rule, rows in zip(self.tiling.tiles, self.rules, self.rows, strict=True):
+            coef = rule.coefficients(values[rows].reshape(len(rule.nodes.s), -1))
+            found.append(coef.reshape(tile.order, tile.order, -1, q).transpose(2, 0, 3, 1).copy())
+        return found
+
+
+def _weight_at(weight: Weight | None, times: Times) -> Floats:
+    found = weight(times.s.copy(), times.t.copy()) if callable(weight) else None
+    if found is None or np.shape(found) not in ((), times.s.shape):
+        raise ValueError("weight must be a function W(s, t) that returns a number for each pair.")
+    return np.zeros(len(times.s)) + found
+
+
+def _unit(matrix: Floats) -> Floats:
+    size = np.sqrt(matrix.diagonal())
+    return matrix / size / size[:, None]
+
+
+@dataclass(frozen=True)
+class Integrands:
+    """What must be a polynomial on each tile, for a sample of the patterns."""
+
+    form: Form
+    patterns: dict[str, Column]
+    n_patterns: int
+    theta: Floats
+    weight: Weight | None = None
+
+    def __call__(self, times: Times) -> Floats:
+        with np.errstate(all="ignore"):
+            rho, gradient = crossed(self.form, times, self.patterns, self.n_patterns)(self.theta)
+            values = np.hstack([gradient, gradient * rho[:, None]]).reshape(len(times.s), -1)
+            if self.weight is not None:
+                values *= self.weights(times)
+        return values
+
+    def weights(self, times: Times) -> Floats:
+        """(points, 1): the weight function."""
+        return _weight_at(self.weight, times)[:, None]
+
+    def finite(self, times: Times) -> Floats:
+        values = self(times)
+        if len(bad := np.flatnonzero(~np.isfinite(values).all(axis=1))):
+            s, t = times.s[bad[0]], times.t[bad[0]]
+            raise DataError(f"The form is not finite at s = {s:.6g}, t = {t:.6g}.")
+        return values

@@ -1,0 +1,250 @@
+"""Forms of the rate ratio: a link of a formula in s, t, lag and covariates, or a function."""
+
+import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from recurx._core.matrices import cross_products, linear_predictor
+from recurx._core.types import Floats
+from recurx._data.formula import Encoder, Formula
+from recurx._data.ordering import take
+from recurx._data.spells import Column
+from recurx._errors import DataError
+from recurx._inference.newton import starting_values
+from recurx._models.ratio.pairs import Pairs
+from recurx._models.ratio.tiles import Times
+
+Columns = Mapping[str, Column]
+RhoFunction = Callable[[Floats, Floats, Mapping[str, Any], Floats], Any]
+
+_NUMBER = re.compile(r"(?<![\w.])(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+_GRID = 33
+
+
+class Values(NamedTuple):
+    rho: Floats
+    gradient: Floats
+    """(points, q): d rho / d theta."""
+
+
+class Evaluated(Protocol):
+    """A form at some points, as a function of theta."""
+
+    def __call__(self, theta: Floats) -> Values: ...
+
+    def curvature(self, theta: Floats, weight: Floats) -> Floats:
+        """(q, q): the weighted sum of the second derivatives of rho."""
+
+
+class Form(Protocol):
+    @property
+    def names(self) -> list[str]: ...
+
+    @property
+    def variables(self) -> list[str]:
+        """The times and covariates that it uses."""
+
+    def at(self, columns: Columns, n_rows: int) -> Evaluated: ...
+
+
+@dataclass(frozen=True)
+class Predictor:
+    x: Floats
+    offset: Floats | None
+    log: bool
+
+    def __call__(self, theta: Floats) -> Values:
+        linear = linear_predictor(self.x, theta, self.offset)
+        if not self.log:
+            return Values(linear, self.x)
+        rho = np.exp(linear)
+        return Values(rho, self.x * rho[:, None])
+
+    def curvature(self, theta: Floats, weight: Floats) -> Floats:
+        if not self.log:
+            return np.zeros((len(theta), len(theta)))
+        return cross_products(self.x, weight * self(theta).rho)[0]
+
+
+@dataclass(frozen=True)
+class LinkedFormula:
+    """rho = theta'x + offset, or its exponential."""
+
+    encoder: Encoder
+    names: list[str]
+    terms: dict[str, list[int]]
+    log: bool
+    shift: float
+    """A constant offset."""
+    support: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """The ranges of s, t and lag, beyond which a spline is not defined."""
+
+    @classmethod
+    def build(cls, formula: Formula, pairs: Pairs, log: bool, shift: float) -> "LinkedFormula":
+        """Learn levels and knots from the covariates, and from an even grid of times."""
+        s0, s1, t0, t1 = pairs.box
+        support = {"s": (s0, s1), "t": (t0, t1), "lag": (0.0, max(t1 - s0, s1 - t0))}
+        times = {
+            "s": np.repeat(np.linspace(s0, s1, _GRID), _GRID),
+            "t": np.tile(np.linspace(t0, t1, _GRID), _GRID),
+            "lag": np.linspace(*support["lag"], _GRID**2),
+        }
+        hints = np.array(numbers_in(formula.text) or [0.0])
+        hints = np.concatenate([hints, hints * (1 - 1e-9), hints * (1 + 1e-9)])
+        for name, values in times.items():
+            low, high = support[name]
+            inner = 1e-14 * (high - low)  # log(s) and log(lag) are finite just inside the range
+            support[name] = low, high = low + inner, high
+            times[name] = np.clip(np.append(values, hints), low, high)
+        pattern = pairs.pattern if pairs.patterns else pairs.pattern[:1]
+        pattern = np.tile(pattern, -(-len(times["s"]) // len(pattern)))
+        columns = {name: take(column, pattern) for name, column in pairs.patterns.items()}
+        columns |= {name: np.resize(values, len(pattern)) for name, values in times.items()}
+        design = formula.build(columns, len(pattern), intercept=True)
+        if not design.names:
+            raise DataError(
+                f"The formula {formula.text!r} has no term to estimate. "
+                "To test that rho is 1, use independence_test."
+            )
+        has_spline = re.search(r"\b(bs|cr|cc)\s*\(", formula.text)
+        ranges = support if has_spline else {}
+        return cls(design.encoder, design.names, design.terms, log, shift, ranges)
+
+    @property
+    def variables(self) -> list[str]:
+        return self.encoder.variables
+
+    def at(self, columns: Columns, n_rows: int) -> Predictor:
+        """Terms may be infinite here, as log(lag) is on the diagonal."""
+        held = {
+            name: np.clip(columns[name], *ends)
+            for name, ends in self.support.items()
+            if name in self.variables
+        }
+        x, offset = (self.encoder._recipe or self.encoder).encode({**columns, **held}, n_rows)
+        if self.shift:
+            offset = np.full(n_rows, self.shift) + (0.0 if offset is None else offset)
+        return Predictor(x, offset, self.log)
+
+    def knots(self) -> dict[str, list[float]]:
+        """The knots of the splines in s, t and lag."""
+        found: dict[str, list[float]] = {}
+        recipe = self.encoder._recipe
+        for call, state in ({} if recipe is None else recipe.spec.transform_state).items():
+            of = re.match(r"\w+\(\s*(s|t|lag)\s*[,)]", recipe._unmask(call))
+            if of and "knots" in state:
+                low, high = self.support.get(of[1], (-np.inf, np.inf))
+                found.setdefault(of[1], []).extend(k for k in state["knots"] if low < k < high)
+        return found
+
+
+#: rho = theta, a constant.
+UNIT_FORM = LinkedFormula(Encoder([], True), ["Intercept"], {}, False, 0.0)
+
+
+def numbers_in(text: str) -> list[float]:
+    """The numbers in a formula, any of which may be a break."""
+    return sorted({float(number) for number in _NUMBER.findall(text)})
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """rho(s, t, covariates, theta), with derivatives by differences of fourth order."""
+
+    function: RhoFunction
+    names: list[str]
+    covariates: list[str]
+    steps: Floats
+
+    @property
+    def variables(self) -> list[str]:
+        return ["s", "t", *self.covariates]
+
+    def at(self, columns: Columns, n_rows: int) -> "Differenced":
+        arrays = {name: np.asarray(columns[name]).view() for name in self.variables}
+        for values in arrays.values():
+            values.flags.writeable = False
+        return Differenced(self, arrays.pop("s"), arrays.pop("t"), arrays)
+
+    def scaled(self, pairs: Pairs, theta: Floats) -> "UserFunction":
+        """With steps that each move rho by about a thousandth, whatever the units."""
+        at = crossed(self, Times.spread(pairs.box), *pairs.sampled_patterns)
+        rho, steps = at(theta).rho, self.steps.copy()
+        for j, unit in enumerate(np.eye(len(theta))):
+            for _ in range(8):
+                change = np.abs(at(theta + steps[j] * unit).rho - rho) / (1 + np.abs(rho))
+                largest = np.nan_to_num(change[np.isfinite(rho)], nan=1.0).max(initial=0)
+                if largest == 0 or 3e-4 < largest < 3e-3:
+                    break
+                steps[j] *= np.clip(1e-3 / largest, 1e-3, 10)
+        return UserFunction(self.function, self.names, self.covariates, steps)
+
+
+@dataclass(frozen=True)
+class Differenced:
+    form: UserFunction
+    s: Floats
+    t: Floats
+    covariates: dict[str, Any]
+
+    def rho(self, theta: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            found = self.form.function(self.s, self.t, dict(self.covariates), theta.copy())
+        if found is None or np.shape(found) not in ((), self.s.shape):
+            raise ValueError(
+                "rho(s, t, covariates, theta) must return one number for each element of s; got "
+                f"{type(found).__name__} of shape {np.shape(found)} for {self.s.shape}."
+            )
+        return np.zeros(len(self.s)) + found
+
+    def __call__(self, theta: Floats) -> Values:
+        return Values(self.rho(theta), self._derivative(self.rho, theta))
+
+    def curvature(self, theta: Floats, weight: Floats) -> Floats:
+        return self._derivative(
+            lambda at: self._derivative(lambda inner: self.rho(inner) @ weight, at)[0], theta
+        )
+
+    def _derivative(self, function: Callable[[Floats], Any], theta: Floats) -> Floats:
+        columns = []
+        for step, move in zip(self.form.steps, np.diag(self.form.steps), strict=True):
+            near = function(theta + move) - function(theta - move)
+            far = function(theta + 2 * move) - function(theta - 2 * move)
+            columns.append((8 * near - far) / (12 * step))
+        return np.column_stack(columns)
+
+
+class _Recorder(dict[str, Floats]):
+    def __missing__(self, name: str) -> Floats:
+        return self.setdefault(name, np.ones(2))
+
+
+def read_function(function: RhoFunction, init: Any) -> tuple[UserFunction, Floats]:
+    """The form and the starting values. A trial call shows which covariates it looks up."""
+    if init is None or not np.size(init):
+        raise ValueError(
+            "A function for rho needs init: its starting values, as a list or by name."
+        )
+    if hasattr(init, "items"):
+        names = [name for name, _ in init.items()]
+    else:
+        names = [f"theta{j}" for j in range(np.size(init))]
+    start, asked = starting_values(init, names), _Recorder()
+    # The trial's values are made up, so it may fail; a fault of the function shows again later.
+    with suppress(Exception), np.errstate(all="ignore"):
+        function(np.ones(2), np.full(2, 2.0), asked, start.copy())
+    return UserFunction(function, names, list(asked), np.full(len(start), 1e-3)), start
+
+
+def crossed(form: Form, times: Times, patterns: Columns, n_patterns: int) -> Evaluated:
+    """The form at every point for every pattern of covariates, the pattern changing fastest."""
+    rows = np.tile(np.arange(n_patterns, dtype=np.int64), len(times.s))
+    columns = {name: take(column, rows) for name, column in patterns.items()}
+    for name, values in zip(Times._fields, times, strict=True):
+        if name in form.variables:
+            columns[name] = np.repeat(values, n_patterns)
+    return form.at(columns, len(rows))

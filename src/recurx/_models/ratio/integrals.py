@@ -1,0 +1,221 @@
+"""The double integrals of Chen's (2019) equation 2.3 over tiles, with their influence.
+
+The observed measure is dN1(s) dN2(t), and the expected one Y1 dmu1(s) Y2 dmu2(t). Jumps are summed
+exactly. The drift of an additive margin is taken at the midpoints of short steps, which is exact
+for a form that is constant on the tile.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from recurx._core import double_sums
+from recurx._core.double_sums import Axis, Events, HalfPlane
+from recurx._core.sums import add_by_group, group_sums
+from recurx._core.threads import run, thread_count
+from recurx._core.types import Floats, Ints
+from recurx._models.ratio.margins import Gradient, Margin
+from recurx._models.ratio.pairs import Group, Pairs
+from recurx._models.ratio.tiles import Tile
+
+INTEGRATION_TOL = 1e-7
+#: Gauss's two points, as fractions of a step from its middle.
+_GAUSS = np.array([-0.5, 0.5]) / np.sqrt(3)
+
+
+class Points(NamedTuple):
+    """A stratum's measure on one side of a tile, as masses at points."""
+
+    axes: list[Axis]
+    """One per loading."""
+    cells: slice
+    cell: Ints | None = None
+    """Per point, its place in `cells`; None where the points are those cells' times."""
+    width: Floats | None = None
+    """Per point, the length of time that it stands for; 0 at a jump."""
+
+    def add_to(self, gradient: Gradient, by_mass: Floats) -> None:
+        """From derivatives in the baseline's masses to those in its jumps and its drift."""
+        rows = slice(
+            self.cells.start - gradient.cells.start, self.cells.stop - gradient.cells.start
+        )
+        if self.cell is None or self.width is None or gradient.drift is None:
+            gradient.jump[rows] += by_mass
+        else:
+            is_jump = (self.width == 0).astype(np.float64)
+            add_by_group(gradient.jump[rows], self.cell, by_mass, weight=is_jump)
+            add_by_group(gradient.drift[rows], self.cell, by_mass, weight=self.width)
+
+
+class Share(NamedTuple):
+    """What one half plane of one tile adds for one group."""
+
+    group: Group
+    totals: list[tuple[Floats, Floats]]
+    """For each two loadings, the rectangles' weights and their integrals, (rectangles, q)."""
+    points: list[Points]
+    by_mass: list[Floats]
+    by_beta: list[Floats]
+
+
+@dataclass(frozen=True)
+class Integrals:
+    pairs: Pairs
+    tolerance: float
+
+    def moments(self, tiles: Sequence[Tile]) -> list[tuple[Floats, Floats]]:
+        """Per tile, the observed and expected integrals of the basis: (patterns, order^2) each."""
+        pairs = self.pairs
+
+        def integrate(task: tuple[Tile, bool]) -> Floats:
+            tile, expected = task
+            if expected:
+                return self._expected_moments(tile)
+            own = *self._events(tile), (tile.d0, tile.d1), tile.order
+            return double_sums.pair_moments(*own, pairs.pattern, pairs.weight, pairs.n_patterns)
+
+        found = run(integrate, list(product(tiles, (True, False))))
+        found = [each.reshape(pairs.n_patterns, -1) for each in found]
+        return list(zip(found[1::2], found[::2], strict=True))
+
+    def scores(
+        self, tiles: Sequence[Tile], observed: Sequence[Floats], expected: Sequence[Floats]
+    ) -> Floats:
+        """(clusters, q): the derivative in each cluster's log weight of the integral of one
+        polynomial against the observed measure less that of another against the expected.
+
+        It is W_k of Chen's theorems 3.4 and 4.4: the cluster's own term, and what it adds through
+        each margin. The coefficients, one array per tile, have the shape (patterns, m, q, m).
+        """
+        pairs, q = self.pairs, observed[0].shape[2]
+        own = np.zeros((len(pairs.weight), q))
+        for tile, coef in zip(tiles, observed, strict=True):
+            band = tile.d0, tile.d1
+            double_sums.add_pair_totals(own, *self._events(tile), band, coef, pairs.pattern)
+        scores = group_sums(pairs.cluster, len(pairs.clusters), own, weight=pairs.weight)
+        boxes = np.array([tile[:4] for tile in tiles])
+        gradients = [
+            Gradient(margin, margin.cells_between(boxes[:, j].min(), boxes[:, j + 1].max()), q)
+            for j, margin in zip((0, 2), pairs.margins, strict=True)
+        ]
+        tasks = [
+            (tile, group, half, coef if sign > 0 else -coef)
+            for tile, coef in zip(tiles, expected, strict=True)
+            for group in pairs.groups
+            for half, sign in tile.cuts
+        ]
+        for begin in range(0, len(tasks), thread_count()):
+            for share in run(lambda task: self._share(*task), tasks[begin:][: thread_count()]):
+                for weight, integral in share.totals:
+                    add_by_group(scores, share.group.cluster, integral, weight=weight, sign=-1.0)
+                for j, gradient in enumerate(gradients):
+                    share.points[j].add_to(gradient, share.by_mass[j])
+                    gradient.beta += share.by_beta[j]
+        moved = run(lambda j: pairs.margins[j].influence(gradients[j]), [0, 1])
+        for place, part in zip(pairs.margin_clusters, moved, strict=True):
+            scores[place] -= part
+        return scores
+
+    def strip(self, group: Group, side: int, low: float, high: float) -> Points:
+        """One margin's measure in (low, high], for a form that is constant there."""
+        margin, ends = self.pairs.margins[side], group.ends[side]
+        cells = margin.cells_between(low, high, group.strata[side])
+        knots = margin.grid.times[cells]
+        if margin.drift is not None:
+            knots = self._knots(Tile(low, high, low, high), side, knots, ends.time)
+        return _masses(margin, cells, (low, high), ends, knots, staggered=False)
+
+    def _events(self, tile: Tile) -> tuple[Events, Events]:
+        s, t = self.pairs.events
+        return s._replace(low=tile.s0, high=tile.s1), t._replace(low=tile.t0, high=tile.t1)
+
+    def _expected_moments(self, tile: Tile) -> Floats:
+        n_patterns = self.pairs.n_patterns
+        total = np.zeros((n_patterns, tile.order, tile.order))
+        for group, (half, sign) in product(self.pairs.groups, tile.cuts):
+            s, t = self._points(tile, group, half.shift)
+            for (j, k), weight in self._products(group):
+                total += sign * double_sums.moments(
+                    s.axes[j], t.axes[k], half, tile.order, group.pattern, weight, n_patterns
+                )
+        return total
+
+    def _share(self, tile: Tile, group: Group, half: HalfPlane, coef: Floats) -> Share:
+        points, q = self._points(tile, group, half.shift), coef.shape[2]
+        totals = []
+        by_mass = [np.zeros((len(each.axes[0].time), q)) for each in points]
+        by_beta = [np.zeros((margin.loading_slope.shape[1], q)) for margin in self.pairs.margins]
+        for parts, weight in self._products(group):
+            axes = points[0].axes[parts[0]], points[1].axes[parts[1]]
+            # Only the baselines' masses are estimated; those of dt are not.
+            wanted = None if parts[0] else by_mass[0], 0 * by_mass[1] if parts[1] else by_mass[1]
+            integral = double_sums.totals(*axes, half, coef, group.pattern, weight, wanted)
+            totals.append((weight, integral))
+            for side, margin in enumerate(self.pairs.margins):
+                if parts[side] == len(margin.loadings) - 1:
+                    by_beta[side] += self.pairs.slopes(group, side, parts[1 - side]).T @ integral
+        return Share(group, totals, points, by_mass, by_beta)
+
+    def _products(self, group: Group) -> Iterator[tuple[tuple[int, int], Floats]]:
+        """Each two loadings, one of each margin, and the rectangles' weights under them."""
+        for j, k in product(*(range(len(margin.loadings)) for margin in self.pairs.margins)):
+            yield (j, k), self.pairs.weights(group, j, k)
+
+    def _points(self, tile: Tile, group: Group, shift: float) -> list[Points]:
+        margins, sides = self.pairs.margins, (tile[0:2], tile[2:4])
+        cells = [margins[j].cells_between(*sides[j], group.strata[j]) for j in (0, 1)]
+        knots = [margins[j].grid.times[cells[j]] for j in (0, 1)]
+        if any(margin.drift is not None for margin in margins):
+            knots = [self._knots(tile, j, knots[j], group.ends[j].time) for j in (0, 1)]
+            # The line must pass through corners of the steps, and no step may hide a jump.
+            if shift > -inf:
+                shared = np.sort(np.concatenate([knots[0] + shift, knots[1]]), kind="stable")
+                knots = [shared - shift, shared]
+        # Where both drift, half of a step in s comes before the middle of the same step in t.
+        staggered = shift > -inf and margins[1].drift is not None
+        return [
+            _masses(margins[j], cells[j], sides[j], group.ends[j], knots[j], staggered and j == 0)
+            for j in (0, 1)
+        ]
+
+    def _knots(self, tile: Tile, side: int, times: Floats, ends: Floats) -> Floats:
+        """Where steps end. The midpoint rule errs by the square of their length."""
+        low, high = tile[2 * side : 2 * side + 2]
+        first, last = self.pairs.box[2 * side : 2 * side + 2]
+        share = max((high - low) / (last - first), 1 / 16)
+        n_steps = int((tile.order - 1) * share / (4 * np.sqrt(self.tolerance))) + 1
+        ends = ends[slice(*ends.searchsorted([low, high]))]
+        knots = np.concatenate([times, ends, np.linspace(low, high, n_steps + 1)])
+        return np.sort(knots, kind="stable")
+
+
+def _masses(
+    margin: Margin,
+    cells: slice,
+    side: tuple[float, ...],
+    ends: double_sums.Ends,
+    knots: Floats,
+    staggered: bool,
+) -> Points:
+    times, jump = margin.grid.times[cells], margin.jump[cells]
+    if margin.drift is None:
+        return Points([Axis(times, jump, ends, *side)], cells)
+    knots = np.clip(knots, side[0], min(side[1], times[-1]) if len(times) else side[0])
+    width = np.diff(knots)
+    kept = np.flatnonzero(width > 4 * np.spacing(np.abs(knots).max()))
+    width = width[kept]
+    middle = knots[kept] + width / 2
+    if staggered:
+        middle, width = (middle[:, None] + width[:, None] * _GAUSS).ravel(), np.repeat(width / 2, 2)
+    cell = times.searchsorted(middle)
+    jumps = np.flatnonzero((jump != 0) & (times <= side[1]))
+    time = np.concatenate([middle, times[jumps]])
+    order = np.argsort(time, kind="stable")
+    mass = np.concatenate([margin.drift[cells][cell] * width, jump[jumps]])[order]
+    time, cell = time[order], np.concatenate([cell, jumps])[order]
+    width = np.concatenate([width, np.zeros(len(jumps))])[order]
+    return Points([Axis(time, each, ends, *side) for each in (mass, width)], cells, cell, width)

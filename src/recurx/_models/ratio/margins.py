@@ -1,0 +1,233 @@
+"""The first stage, as the second sees it. Only this module looks inside the marginal fits.
+
+Either model gives a spell the measure ``loadings[0] dA(t) + loadings[1] dt``, where A is its
+stratum's baseline. A proportional margin has the one loading g(beta'Z), and A only jumps. An
+additive margin has 1 and beta'Z, and A also drifts between its jumps (Chen 2019, equation 3.5).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from recurx._core import rectangles, scatter
+from recurx._core.grid import Grid
+from recurx._core.matrices import linear_predictor, scale_rows
+from recurx._core.risk_sets import RiskSets, RiskSums, ratio
+from recurx._core.sums import add_by_group, group_sums
+from recurx._core.types import Floats, Ints
+from recurx._errors import DataError, first_few
+from recurx._inference.newton import check_identified, invert, solve
+from recurx._inference.variance import Variance
+from recurx._models.additive.equation import Additive
+from recurx._models.additive.result import AdditiveResult
+from recurx._models.proportional.efron import Ties
+from recurx._models.proportional.equation import Equation, Rates
+from recurx._models.proportional.result import ProportionalResult
+from recurx._models.sample import Sample
+
+
+class Gradient:
+    """The derivatives of q sums in the parts of a margin's measure, as they are added up."""
+
+    def __init__(self, margin: "Margin", cells: slice, q: int) -> None:
+        #: The window outside which they are zero.
+        self.cells = cells
+        self.jump = np.zeros((cells.stop - cells.start, q))
+        self.drift = None if margin.drift is None else np.zeros_like(self.jump)
+        #: Through the loadings, in beta.
+        self.beta = np.zeros((margin.loading_slope.shape[1], q))
+
+
+@dataclass(frozen=True)
+class Margin:
+    kind: str
+    sample: Sample
+    grid: Grid
+    sets: RiskSets
+    at_risk: RiskSums
+    jump: Floats
+    """Per cell, the baseline's jump at its time."""
+    drift: Floats | None
+    """Per cell, the baseline's slope since the cell before; None if it only jumps."""
+    loadings: list[Floats]
+    """Per spell, without its weight."""
+    loading_slope: Floats
+    """(spells, p): the derivative of the last loading in beta."""
+    beta_influence: Floats
+    """(clusters, p)"""
+    refit: Callable[[Floats], "Margin | None"]
+    """The margin fitted to so many copies of each cluster; None if that fails."""
+
+    def cells_between(self, low: float, high: float, stratum: int | None = None) -> slice:
+        """The cells that jump in (low, high], and the one that drifts across ``high``. With
+        several strata and none named, all cells."""
+        bounds = self.grid.bounds
+        if stratum is None and len(bounds) > 2:
+            return slice(0, len(self.grid))
+        begin, end = bounds[stratum or 0 :][:2]
+        first, last = begin + self.grid.times[begin:end].searchsorted([low, high], "right")
+        return slice(int(first), int(last if self.drift is None else min(last + 1, end)))
+
+    def influence(self, gradient: Gradient) -> Floats:
+        """(clusters, q): how each cluster moves the sums through beta and the baseline.
+
+        These are the terms h A^-1 xi and g of Chen's theorems 3.3 and 4.3. The baseline moves by
+        dM/S0 at fixed beta (equations 3.8 and 4.6).
+        """
+        cells, by_jump = gradient.cells, gradient.jump
+        inverse, mean = ratio(1.0, self.at_risk.total[cells]), self.at_risk.values[cells]
+        if self.drift is None or gradient.drift is None:
+            through_beta = scale_rows(mean, self.jump[cells]).T @ by_jump
+            parts = [(by_jump, self.jump[cells] * inverse)]
+        else:
+            through_beta = mean.T @ gradient.drift
+            by_baseline = (
+                by_jump * self.jump[cells, None] + gradient.drift * self.drift[cells, None]
+            )
+            parts = [(by_baseline, inverse), (gradient.drift, inverse)]
+        out = self.beta_influence.dot(gradient.beta - through_beta)
+        cell, cluster, size = self._events
+        if cells.stop - cells.start < len(self.grid) // 2:
+            cell, cluster, size = self._events_in_order
+            inside = slice(*cell.searchsorted([cells.start, cells.stop]))
+            cell, cluster, size = cell[inside], cluster[inside], size[inside]
+        elif cells != slice(0, len(self.grid)):
+            kept = np.flatnonzero((cells.start <= cell) & (cell < cells.stop))
+            cell, cluster, size = cell[kept], cluster[kept], size[kept]
+        scaled = scale_rows(by_jump, inverse)
+        add_by_group(out, cluster, scaled, weight=size, source=cell - cells.start)
+        spells, whole = (self.sets.enter, self.sets.leave, self.sample.cluster), len(by_jump)
+        for (values, weight), loading in zip(parts, self._weighted_loadings, strict=True):
+            running = np.zeros((whole + 1, values.shape[1]))
+            scatter.running_sums(weight, values, running[1:], np.array([0, whole], np.int64))
+            rectangles.subtract_spells(*spells, loading, cells.start, running, out)
+        return out
+
+    def imbalance(self) -> float:
+        """How many times the largest rate's running total exceeds the expected counts."""
+        if not self.at_risk.careful:
+            return 1.0
+        rate, stratum = self.loadings[0], self.sample.timeline.stratum
+        total = group_sums(self.grid.stratum, len(self.sample.strata), self.jump)
+        expected = rate * self.sets.integrals(self.jump, careful=True)
+        return float((rate * total[0 if stratum is None else stratum]).max() / expected.max())
+
+    @cached_property
+    def _events(self) -> tuple[Ints, Ints, Floats]:
+        """Each event's cell, cluster and weight."""
+        spell, size = self.sets.event_spell, self.sample.event_weight
+        size = np.ones(len(spell)) if size is None else size
+        return self.sets.event_cell, self.sample.cluster[spell], size
+
+    @cached_property
+    def _events_in_order(self) -> tuple[Ints, Ints, Floats]:
+        """The same in order of cell, which pays where many short windows follow."""
+        cell, cluster, size = self._events
+        order = np.argsort(cell, kind="stable")
+        return cell[order], cluster[order], size[order]
+
+    @cached_property
+    def _weighted_loadings(self) -> list[Floats]:
+        weight = self.sample.weight
+        return self.loadings if weight is None else [weight * each for each in self.loadings]
+
+
+def read_margin(fit: object, name: str) -> Margin:
+    """The margin of a fit, or the reason why it cannot be one."""
+    if type(fit) not in (ProportionalResult, AdditiveResult):
+        problem = DataError if hasattr(fit, "params") else TypeError
+        raise problem(
+            f"{name} is not supported as a margin: it must come from proportional_rates or "
+            f"additive_rates, with covariates known at all times; got {type(fit).__name__}."
+        )
+    assert isinstance(fit, ProportionalResult | AdditiveResult)
+    sample = fit._sample
+    if len(types := sample.spells.event_types) > 1:
+        raise DataError(
+            f"{name} is not supported as a margin: it has several event types "
+            f"({first_few(types)}). Fit each on data.select(type)."
+        )
+    if sample.data is None:
+        raise DataError(
+            f"{name} is not supported as a margin: with event_strata or timescale='gap' its rate "
+            "depends on past events, and a rate ratio compares with marginal rates."
+        )
+    if not fit.converged:
+        raise DataError(f"{name} is not supported as a margin: it did not converge.")
+    if isinstance(fit, AdditiveResult):
+        cells = Additive(sample, fit._x, *sample.timeline.between_changes(split_at_events=True))
+        return _additive(cells, fit._params, fit._information, fit._variance.influence)
+    grid, sets = sample.timeline.at_event_times()
+    equation = fit._equation.reindexed(sets)
+    return _proportional(sample, grid, equation, fit._params, fit._variance.influence)
+
+
+def _proportional(
+    sample: Sample, grid: Grid, equation: Equation, beta: Floats, influence: Floats | None
+) -> Margin:
+    """Efron's method gives beta and its influence; the baseline is Breslow's (equation 4.3)."""
+    breslow = equation if equation.ties is None else replace(equation, ties=None)
+    rates: Rates | None = breslow.rates(beta)
+    if influence is None and (point := equation(beta)) is not None:
+        scores = sample.by_cluster(equation.score_residuals(point.rates))
+        influence = Variance.sandwich(point.derivative, scores).influence
+    if rates is None or influence is None:
+        raise DataError("A margin's rates are not positive and finite at its coefficients.")
+    rate = rates.risk if sample.weight is None else ratio(rates.risk, sample.weight)
+    return Margin(
+        "proportional",
+        sample,
+        grid,
+        equation.sets,
+        rates.at_risk,
+        rates.baseline_jump,
+        None,
+        [rate],
+        scale_rows(rates.z, rate),
+        influence,
+        partial(_refit_proportional, sample, grid, equation, beta),
+    )
+
+
+def _refit_proportional(
+    sample: Sample, grid: Grid, equation: Equation, start: Floats, copies: Floats
+) -> Margin | None:
+    drawn, ties = sample.resampled(copies), equation.ties
+    if ties is not None:
+        ties = Ties.find(equation.sets, drawn.event_weight, copies[sample.cluster])
+    equation = replace(equation, weight=drawn.weight, event_weight=drawn.event_weight, ties=ties)
+    if (first := equation(start)) is None:
+        return None
+    check_identified(first.information, first.size, [""] * len(start))
+    solution = solve(equation, start, scale=float(equation.cell_events.sum()), first=first)
+    if not solution.converged:
+        return None
+    return _proportional(drawn, grid, equation, solution.params, None)
+
+
+def _additive(
+    cells: Additive, beta: Floats, information: Floats, influence: Floats | None
+) -> Margin:
+    if influence is None:
+        influence = cells.sample.by_cluster(cells.score_residuals(beta)) @ invert(information).T
+    excess = [linear_predictor(cells.x, beta)] if len(beta) else []
+    return Margin(
+        "additive",
+        cells.sample,
+        cells.grid,
+        cells.sets,
+        cells.at_risk,
+        cells.event_jump,
+        -linear_predictor(cells.at_risk.values, beta) if excess else None,
+        [np.ones(len(cells.x)), *excess],
+        cells.x,
+        influence,
+        partial(_refit_additive, cells),
+    )
+
+
+def _refit_additive(cells: Additive, copies: Floats) -> Margin:
+    drawn = replace(cells, sample=cells.sample.resampled(copies))
+    return _additive(drawn, *drawn.solve([""] * cells.x.shape[1]), None)

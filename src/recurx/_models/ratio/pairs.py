@@ -1,0 +1,337 @@
+"""Two margins matched on id: a rectangle of (s, t) for each two spells of one subject."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+from math import inf
+
+import numpy as np
+import pandas as pd
+
+from recurx._core.double_sums import Ends, Events
+from recurx._core.threads import run
+from recurx._core.types import TIME_TOLERANCE, Floats, Ints
+from recurx._data.groups import group_codes
+from recurx._data.messages import name_ids, show, unknown_column
+from recurx._data.ordering import after, group_offsets, search_groups, take
+from recurx._data.spells import Column
+from recurx._errors import DataError, check_option
+from recurx._models.queries import check_size
+from recurx._models.ratio.margins import Margin, read_margin
+from recurx._models.ratio.tiles import Tile
+
+_MAX_RECTANGLES = 50_000_000
+_MAX_IMBALANCE = 1e9
+
+
+@dataclass(frozen=True)
+class Segments:
+    """A margin's spells, cut where the covariates of the rate ratio change."""
+
+    spell: Ints
+    subject: Ints
+    start: Floats
+    stop: Floats
+    columns: dict[str, Column]
+    events: Events
+    dropped: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Group:
+    """The rectangles with the same stratum in each margin."""
+
+    rectangles: Ints
+    strata: tuple[int, int]
+    spells: tuple[Ints, Ints]
+    ends: tuple[Ends, Ends]
+    pattern: Ints
+    cluster: Ints
+
+
+@dataclass(frozen=True)
+class Pairs:
+    margins: tuple[Margin, Margin]
+    own_past: bool
+    n_subjects: int
+    events: tuple[Events, Events]
+    groups: list[Group]
+    weight: Floats
+    cluster: Ints
+    """Per rectangle, a position in `clusters`."""
+    clusters: pd.Index
+    """Those of either margin: a subject in one alone still moves that margin's estimates."""
+    margin_clusters: tuple[Ints | slice, Ints | slice]
+    """The positions of each margin's clusters in `clusters`."""
+    pattern: Ints
+    """Per rectangle, a position in the columns of `patterns`."""
+    patterns: dict[str, Column]
+    """The distinct rows of covariates."""
+    n_patterns: int
+    box: tuple[float, float, float, float]
+    """The first and last s, and the first and last t."""
+    dropped: dict[str, int]
+    _gathered: dict[tuple[object, ...], Floats] = field(default_factory=dict, init=False)
+
+    def weights(self, group: Group, j: int, k: int) -> Floats:
+        """Per rectangle, its weight times loading j of the first margin and k of the second."""
+        if (key := (group.strata, j, k)) not in self._gathered:
+            self._gathered[key] = self._loaded(group, 0, j) * self.margins[1].loadings[k].take(
+                group.spells[1]
+            )
+        return self._gathered[key]
+
+    def slopes(self, group: Group, side: int, other: int) -> Floats:
+        """The derivative of `weights` in one margin's beta, given the other's loading."""
+        if (key := (group.strata, "slope", side, other)) not in self._gathered:
+            slope = self.margins[side].loading_slope.take(group.spells[side], axis=0)
+            self._gathered[key] = slope * self._loaded(group, 1 - side, other)[:, None]
+        return self._gathered[key]
+
+    def _loaded(self, group: Group, side: int, j: int) -> Floats:
+        return self.weight[group.rectangles] * self.margins[side].loadings[j][group.spells[side]]
+
+    @cached_property
+    def sampled_patterns(self) -> tuple[dict[str, Column], int]:
+        """The rows on which a form is probed: a spread, and each column's levels or extremes."""
+        rows = [np.linspace(0, self.n_patterns - 1, 8).astype(np.int64)]
+        for column in self.patterns.values():
+            _, first = np.unique(getattr(column, "codes", column), return_index=True)
+            rows.append(first if len(first) <= 64 else first[[0, -1]])
+        chosen = np.unique(np.concatenate(rows)).astype(np.int64, copy=False)
+        return {name: take(column, chosen) for name, column in self.patterns.items()}, len(chosen)
+
+    @property
+    def slack(self) -> float:
+        """Times, or differences of times, that are this close are one."""
+        return 2 * TIME_TOLERANCE * max(map(abs, self.box))
+
+    @property
+    def plane(self) -> Tile:
+        """All pairs of times, or for a process and its own past those with s < t."""
+        (s0, s1, t0, t1), slack = self.box, self.slack
+        return Tile(
+            s0 - slack, s1 + slack, t0 - slack, t1 + slack, slack if self.own_past else -inf
+        )
+
+    def refit(self, copies: Floats) -> "Pairs | None":
+        """The same rectangles, with both margins fitted to so many copies of each cluster."""
+        a = b = self.margins[0].refit(copies[self.margin_clusters[0]])
+        if not self.own_past:
+            b = self.margins[1].refit(copies[self.margin_clusters[1]])
+        if a is None or b is None:
+            return None
+        return replace(self, margins=(a, b), weight=self.weight * copies[self.cluster])
+
+
+def read_margins(fit_a: object, fit_b: object) -> tuple[Margin, Margin]:
+    """The two margins; the same one twice for a process and its own past."""
+    if fit_b is None:
+        a = b = read_margin(fit_a, "fit_a")
+    else:
+        a, b = run(lambda given: read_margin(*given), [(fit_a, "fit_a"), (fit_b, "fit_b")])
+        first, second = a.sample.spells, b.sample.spells
+        if a.sample.data is b.sample.data or (
+            first.event_types == second.event_types
+            and first.ids.equals(second.ids)
+            and np.array_equal(first.event_time, second.event_time)
+            and np.array_equal(first.subject[first.event_spell], second.subject[second.event_spell])
+        ):
+            raise DataError(
+                "Both fits are of the same events, so each event would be paired with itself. "
+                "For a process and its own past, pass one fit alone."
+            )
+        units = [margin.sample.data._study.unit for margin in (a, b) if margin.sample.data]
+        if None not in units and units[0] != units[1]:
+            raise DataError(f"The margins measure time in different units: {show(units)}.")
+    if a.imbalance() * b.imbalance() > _MAX_IMBALANCE:
+        raise DataError(
+            "Some spell's fitted rate is so far above all others that the double sums would lose "
+            "their digits. Look for an outlying covariate or offset in the margins."
+        )
+    return a, b
+
+
+def column_sources(margins: tuple[Margin, Margin]) -> dict[str, list[tuple[int, str]]]:
+    """The names that a form may use, each with the margins and columns that it stands for."""
+    sources: dict[str, list[tuple[int, str]]] = {}
+    names = [margin.sample.data.columns if margin.sample.data else [] for margin in margins]
+    for side, columns in enumerate(names):
+        for name in columns:
+            sources.setdefault(name, []).append((side, name))
+    for side, columns in enumerate(names):
+        for name in columns:
+            sources.setdefault(f"{name}_{'st'[side]}", [(side, name)])
+    return sources
+
+
+def match(margins: tuple[Margin, Margin], variables: Sequence[str], missing: str) -> Pairs:
+    """Pair the margins' follow-up by subject, with the covariates ``variables``."""
+    check_option("missing", missing, ("raise", "drop"))
+    sources = column_sources(margins)
+    for name in variables:
+        if name not in sources:
+            raise unknown_column(name, sources)
+    wanted = [source for name in variables for source in sources[name]]
+    a, b = run(
+        lambda j: _segments(margins[j], [name for side, name in wanted if side == j], missing),
+        [0, 1],
+    )
+    ids, other_ids = (margin.sample.spells.ids for margin in margins)
+    rows = _join(_positions(ids, other_ids)[a.subject], b.subject, len(other_ids))
+    if not len(rows[0]):
+        raise DataError(
+            f"The margins have no subject in common: fit_a has {name_ids(ids)}, and fit_b "
+            f"{name_ids(other_ids)}. They are matched on id."
+        )
+    subject, spells = a.subject[rows[0]], (a.spell[rows[0]], b.spell[rows[1]])
+
+    def agreed(first: Column, second: Column, problem: str) -> Column:
+        if isinstance(first, pd.Categorical) or isinstance(second, pd.Categorical):
+            left, right = pd.Categorical(first), pd.Categorical(second)
+            differ = _positions(left.categories, right.categories)[left.codes] != right.codes
+        else:
+            differ = first != second
+        if differ.any():
+            raise DataError(f"{problem} See {name_ids(ids[subject[differ]])}.")
+        return first
+
+    columns = {}
+    for name in variables:
+        values = [take((a, b)[j].columns[column], rows[j]) for j, column in sources[name]]
+        columns[name] = agreed(
+            values[0],
+            values[-1],
+            f"Column {name!r} differs between s and t. Write {name}_s for its value at s, in "
+            f"fit_a, or {name}_t for its value at t.",
+        )
+    weights = [
+        np.ones(len(spell)) if margin.sample.weight is None else margin.sample.weight[spell]
+        for margin, spell in zip(margins, spells, strict=True)
+    ]
+    agreed(weights[0], weights[1], "A subject must have one weight throughout both margins.")
+    clusters, places = _pooled_clusters(margins)
+    cluster = [
+        np.arange(len(clusters))[place][margin.sample.cluster[spell]]
+        for margin, place, spell in zip(margins, places, spells, strict=True)
+    ]
+    agreed(cluster[0], cluster[1], "Both margins must be fitted with the same cluster=.")
+
+    pattern, example = np.zeros(len(subject), np.int64), np.zeros(1, np.int64)
+    if columns:
+        pattern, labels = group_codes(list(columns.values()))
+        example = np.empty(len(labels), np.int64)
+        example[pattern] = np.arange(len(pattern))
+    edges = [(side.start[row], side.stop[row]) for side, row in zip((a, b), rows, strict=True)]
+    (s_start, s_stop), (t_start, t_stop) = edges
+    return Pairs(
+        margins,
+        margins[0] is margins[1],
+        int(np.count_nonzero(np.diff(subject))) + 1,
+        (_events_of(a, rows[0]), _events_of(b, rows[1])),
+        _groups(margins, spells, edges, pattern, cluster[0]),
+        weights[0],
+        cluster[0],
+        clusters,
+        places,
+        pattern,
+        {name: take(column, example) for name, column in columns.items()},
+        len(example),
+        (float(s_start.min()), float(s_stop.max()), float(t_start.min()), float(t_stop.max())),
+        a.dropped | b.dropped,
+    )
+
+
+def _events_of(segments: Segments, rows: Ints) -> Events:
+    return segments.events._replace(span=segments.events.span.take(rows, axis=0))
+
+
+def _positions(labels: pd.Index, among: pd.Index) -> Ints:
+    """Where each label is among the others, or -1."""
+    if labels is among or labels.equals(among):
+        return np.arange(len(labels), dtype=np.int64)
+    if labels.dtype != among.dtype:  # as Python objects, large integers compare exactly
+        labels, among = labels.astype(object), among.astype(object)
+    return among.get_indexer(labels).astype(np.int64, copy=False)
+
+
+def _pooled_clusters(
+    margins: tuple[Margin, Margin],
+) -> tuple[pd.Index, tuple[Ints | slice, Ints | slice]]:
+    first, second = (margin.sample.clusters for margin in margins)
+    if first is second or first.equals(second):
+        return first, (slice(None), slice(None))
+    place = _positions(second, first)
+    new = np.flatnonzero(place < 0)
+    place[new] = len(first) + np.arange(len(new))
+    return first.append(second[new]) if len(new) else first, (slice(len(first)), place)
+
+
+def _join(key: Ints, sorted_key: Ints, n_keys: int) -> tuple[Ints, Ints]:
+    """Every two positions with equal keys. The key -1 matches nothing."""
+    offsets = np.append(group_offsets(sorted_key, n_keys), 0)
+    begin = offsets[key]
+    count = np.where(key < 0, 0, offsets[key + 1] - begin)
+    if (total := int(count.sum())) > _MAX_RECTANGLES:
+        raise DataError(
+            f"The spells of each subject make {total:,} pairs; the limit is "
+            f"{_MAX_RECTANGLES:,}. Use covariates that change less often."
+        )
+    left = np.repeat(np.arange(len(key), dtype=np.int64), count)
+    return left, np.arange(total) + (begin - count.cumsum() + count)[left]
+
+
+def _segments(margin: Margin, names: list[str], missing: str) -> Segments:
+    spells, data = margin.sample.spells, margin.sample.data
+    spell = np.arange(len(spells.start), dtype=np.int64)
+    start, stop, columns, dropped = spells.start, spells.stop, spells.columns, {}
+    segment, time, size = spells.event_spell, spells.event_time, spells.event_size
+    if data is not None and not set(names) <= set(columns):
+        other = data._spells(list(dict.fromkeys(names)), missing=missing)
+        dropped = {what: n for what, n in other.dropped.items() if what not in data.dropped}
+        key = _positions(spells.ids, other.ids)[spells.subject]
+        spell, row = _join(key, other.subject, len(other.ids))
+        start = np.maximum(start[spell], other.start[row])
+        stop = np.minimum(stop[spell], other.stop[row])
+        overlap = after(stop, start)
+        spell, row, start, stop = spell[overlap], row[overlap], start[overlap], stop[overlap]
+        if not len(spell):
+            raise DataError(f"No follow-up of a margin is complete in {show(names)}.")
+        columns = {name: take(column, row) for name, column in other.columns.items()}
+        offsets = group_offsets(spell, len(spells.start))
+        segment = search_groups(offsets, stop, spells.event_spell, time)
+        inside = segment < offsets[spells.event_spell + 1]
+        inside &= after(time, start.take(segment, mode="clip"))
+        segment, time, size = segment[inside], time[inside], None if size is None else size[inside]
+    offsets = group_offsets(segment, len(spell))
+    events = Events(time, size, np.column_stack([offsets[:-1], offsets[1:]]))
+    return Segments(spell, spells.subject[spell], start, stop, columns, events, dropped)
+
+
+def _groups(
+    margins: tuple[Margin, Margin],
+    spells: tuple[Ints, Ints],
+    edges: list[tuple[Floats, Floats]],
+    pattern: Ints,
+    cluster: Ints,
+) -> list[Group]:
+    # In order of exit, a sweep meets the rectangles nearly in their order in memory.
+    order = np.argsort(edges[0][1]).astype(np.int64, copy=False)
+    first, second = (
+        np.zeros(len(spell), np.int64) if (of := m.sample.timeline.stratum) is None else of[spell]
+        for m, spell in zip(margins, spells, strict=True)
+    )
+    bounds = [0, len(order)]
+    if (key := first * len(margins[1].sample.strata) + second).any():
+        order = order[np.argsort(key[order], kind="stable")]
+        bounds = [0, *(np.flatnonzero(np.diff(key[order])) + 1).tolist(), len(order)]
+    check_size(1000 * len(bounds), "The sums by pair of strata")
+
+    def group(rows: Ints) -> Group:
+        s_ends, t_ends = run(lambda edge: Ends.of(edge[0][rows], edge[1][rows]), edges)
+        strata = int(first[rows[0]]), int(second[rows[0]])
+        own = spells[0][rows], spells[1][rows]
+        return Group(rows, strata, own, (s_ends, t_ends), pattern[rows], cluster[rows])
+
+    return [group(order[begin:end]) for begin, end in pairwise(bounds)]

@@ -1,0 +1,200 @@
+"""The result of `rate_ratio`."""
+
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recurx._core.threads import parallel
+from recurx._core.types import Floats
+from recurx._data.columns import as_numbers
+from recurx._data.frames import column_names, read_columns
+from recurx._errors import DataError, DataWarning, check_option, first_few, warn
+from recurx._inference.intervals import critical_value, interval_columns
+from recurx._inference.newton import Solution, starting_values
+from recurx._inference.resampling import Seed
+from recurx._inference.result import Report, Result
+from recurx._inference.variance import Variance
+from recurx._models.queries import check_size, read_times
+from recurx._models.ratio import small_sample
+from recurx._models.ratio.equation import Equation, Integrands, Point, Weight
+from recurx._models.ratio.forms import LinkedFormula
+from recurx._models.ratio.supremum import GRID, N_DRAWS, SupremumTest, supremum_test
+from recurx._models.ratio.tiles import Times
+
+
+class RateRatioResult(Result):
+    """A fitted rate ratio. Its `influence` includes that through both margins."""
+
+    def __init__(
+        self,
+        solution: Solution[Point],
+        variance: Variance,
+        report: Report,
+        equation: Equation,
+        integrands: Integrands,
+        n_threads: int | None,
+    ) -> None:
+        self._equation, self._integrands, self._n_threads = equation, integrands, n_threads
+        self._form = form = integrands.form
+        self._log = isinstance(form, LinkedFormula) and form.log
+        super().__init__(
+            form.names,
+            solution.params,
+            variance,
+            report,
+            converged=solution.converged,
+            n_iter=solution.n_iter,
+        )
+
+    def predict(
+        self, newdata: Any = None, *, s: Any = None, t: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """rho with its standard error and interval, which the log link keeps positive.
+
+        Args:
+            newdata: Rows of the covariates, and of ``s`` and ``t`` or just ``lag`` as the form
+                needs. A form without variables needs none.
+            s: Times to cross with ``t`` and with the rows of ``newdata``.
+            t: Times of the second margin.
+            alpha: The level of the intervals.
+
+        Returns:
+            ``row``, the times, then ``estimate``, ``se``, ``lower`` and ``upper``.
+        """
+        keys, columns = self._points(newdata, s, t)
+        with np.errstate(all="ignore"):
+            rho, gradient = self._form.at(columns, len(keys["row"]))(self._params)
+        if len(bad := np.flatnonzero(~np.isfinite(rho))):
+            raise DataError(f"The form is not finite in rows {first_few(keys['row'][bad])}.")
+        if (rho < -1e-9).any():
+            warn(f"The fitted rho is negative here, down to {rho.min():.3g}.", DataWarning)
+        limits = interval_columns(rho, self._variance_of(gradient), alpha, log=self._log)
+        return pd.DataFrame(keys | limits)
+
+    def contrast(
+        self, weights: Any, *, scale: str = "ratio", interval: str = "link", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Linear combinations of the coefficients, as in Chen's (2019) Table 25.
+
+        Args:
+            weights: A row of weights on the terms, a matrix of rows, or text such as
+                ``"Intercept + lag"``; a dict of either names the rows.
+            scale: ``"ratio"`` exponentiates under the log link; ``"link"`` does not.
+            interval: ``"link"`` makes the interval before that, and ``"delta"`` after it, as the
+                estimate plus or minus so many standard errors, which is the table's way.
+            alpha: The level of the intervals.
+        """
+        check_option("scale", scale, ("ratio", "link"))
+        check_option("interval", interval, ("link", "delta"))
+        given = list(weights.values()) if isinstance(weights, dict) else [weights]
+        parts = [self._combinations(each) for each in given]
+        matrix, shift = (np.concatenate(each) for each in zip(*parts, strict=True))
+        estimate = matrix @ self._params - shift
+        if exponentiated := self._log and scale == "ratio":
+            estimate = np.exp(estimate)
+            matrix = matrix * estimate[:, None]
+        log = exponentiated and interval == "link"
+        columns = interval_columns(estimate, self._variance_of(matrix), alpha, log=log)
+        return pd.DataFrame(columns, list(weights) if isinstance(weights, dict) else None)
+
+    def goodness_of_fit(
+        self,
+        *,
+        grid: Any = GRID,
+        weight: Weight | None = None,
+        n_draws: int = N_DRAWS,
+        seed: Seed = None,
+        progress: bool | None = None,
+    ) -> SupremumTest:
+        """Test the form by the supremum of its cumulative residuals (Chen 2019, equation 2.4).
+
+        Args:
+            grid: A number of equally spaced times, or the times; a tuple gives s and t their own.
+            weight: A function W(s, t) of arrays; by default 1.
+            n_draws: The number of multiplier draws.
+            seed: Their seed.
+            progress: Whether to show a bar.
+        """
+        equation, integrands = self._equation, replace(self._integrands, weight=weight)
+        with parallel(self._n_threads):
+            fitted = equation.integrals, equation.tiling, integrands, self._robust_influence()
+            return supremum_test("Goodness of fit", *fitted, grid, n_draws, seed, progress)
+
+    def bootstrap_conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        n_boot: int = 999,
+        seed: Seed = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Studentised bootstrap intervals for the coefficients, for samples of a few hundred.
+
+        Each replicate draws clusters, and fits both margins and the ratio again.
+        """
+        critical_value(alpha)
+        with parallel(self._n_threads):
+            se = np.linalg.norm(self._robust_influence(), axis=0)
+            draws = small_sample.replicates(
+                self._equation,
+                self._params,
+                True,
+                n_boot,
+                seed=seed,
+                executor=executor,
+                progress=progress,
+            )
+        lower, upper = small_sample.studentised_limits(self._params, se, *draws, alpha)
+        return pd.DataFrame({"lower": lower, "upper": upper}, self._names)
+
+    def _robust_influence(self) -> Floats:
+        if not self.converged:
+            raise DataError("The rate ratio did not converge, so there is no fit to assess.")
+        influence = self._variance.influence
+        return self._equation.influence(self._params) if influence is None else influence
+
+    def _variance_of(self, gradient: Floats) -> Floats:
+        return np.einsum("ij,ij->i", gradient @ self._variance.cov, gradient)
+
+    def _combinations(self, weights: Any) -> tuple[Floats, Floats]:
+        if isinstance(weights, str):
+            return self._parse_equations(weights)
+        if isinstance(weights, pd.Series):
+            weights = starting_values(weights, self._names)
+        matrix, _ = self._restrictions(np.asarray(weights, dtype=np.float64))
+        return matrix, np.zeros(len(matrix))
+
+    def _points(self, newdata: Any, s: Any, t: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The table's first columns, and the form's variables, at each point asked for."""
+        variables = self._form.variables
+        present = [] if newdata is None else column_names(newdata)
+        crossing = {name: read_times(v) for name, v in (("s", s), ("t", t)) if v is not None}
+        if twice := [name for name in crossing if name in present]:
+            raise ValueError(f"{twice[0]} is given both as an option and in newdata.")
+        wanted = [name for name in Times._fields if name in present]
+        wanted += [name for name in variables if name not in Times._fields]
+        columns, n_rows = ({}, 1) if newdata is None else read_columns(newdata, wanted)
+        shape = n_rows, *map(len, crossing.values())
+        check_size(int(np.prod(shape, dtype=float)) * (8 + len(self._names)), "The prediction")
+        row, *places = np.indices(shape).reshape(len(shape), -1)
+        columns = {name: column[row] for name, column in columns.items()}
+        times = {name: as_numbers(columns[name], name) for name in Times._fields if name in columns}
+        times |= {name: crossing[name][at] for name, at in zip(crossing, places, strict=True)}
+        if "s" in times and "t" in times:
+            lag = np.abs(times["t"] - times["s"])
+            if not np.allclose(times.setdefault("lag", lag), lag):
+                raise DataError("Column 'lag' of newdata is not |s - t|; leave it out.")
+        if "lag" in times and (times["lag"] < 0).any():
+            raise DataError("Column 'lag' of newdata is negative; the lag is |s - t|.")
+        columns |= times
+        if absent := [name for name in variables if name not in columns]:
+            raise DataError(f"The form needs {first_few(map(repr, absent))}; give it in newdata.")
+        for name, (low, high) in getattr(self._form, "support", {}).items():
+            reach = (high - low) / 2 * (1 + 1e-9)
+            if name in variables and (abs(times[name] - (low + high) / 2) > reach).any():
+                raise DataError(f"A spline is defined only for {name} in [{low:.3g}, {high:.6g}].")
+        return {"row": row} | times, columns
