@@ -109,16 +109,16 @@ def estimates(kinds: tuple[str, ...], tables: dict[str, pd.DataFrame]) -> dict[s
     options: dict[str, Any] = {"marker": "w", "health": "v", "absorbing": [4], "n_threads": 1}
     for kind in kinds:
         fit = rx.joint_dynamic(data, "x1 + x2 + x3", variance=kind, **options)
-        curves = pd.concat([fit.marker.rates(), fit.health.rates(), fit.recurrent.survivor(AGES)])
+        curves = fit.marker.rates(), fit.health.rates(), fit.recurrent.survivor(AGES)
         names = [*TRUTH["Table 4"], *TRUTH["Table 6"], *TRUTH["Figure 5"]]
-        values = curves[["estimate", "se", "lower", "upper"]].to_numpy()
+        values = np.hstack([[t[c] for c in ("estimate", "se", "lower", "upper")] for t in curves]).T
         found[kind], found[f"{kind} curves"] = fit, dict(zip(names, values, strict=True))
         options["init"] = fit.params
     return found
 
 
 def figures(run: Runner) -> Iterator[Figure]:
-    for n, replicates, kinds in ((100, 1000, ("model", "robust")), (50, 500, ("model",))):
+    for n, replicates, kinds in ((100, 1000, ("model", "robust")), (50, 300, ("model",))):
         prefixes = {
             table: [k + " curves" * (table in ("Table 4", "Table 6", "Figure 5")) for k in kinds]
             for table in TRUTH

@@ -132,11 +132,11 @@ def risk_sets(ages: Timeline) -> tuple[Grid, RiskSets]:
     """
     grid = Grid([ages.event_time], [None], 1, ages.slack)
     leave = grid.after(ages.stop)
-    enter = np.roll(leave, 1)
-    jumps = np.flatnonzero(ages.start != np.roll(ages.stop, 1))
+    enter = np.append(0, leave[:-1])  # most segments start at the age where the one before stops
+    jumps = np.flatnonzero(np.append(True, ages.start[1:] != ages.stop[:-1]))
     enter[jumps] = grid.after(ages.start[jumps])
-    if len(grid) and grid.times[0] > 0:
-        enter[ages.start == 0] = 0
+    if grid.times[0] > 0:
+        enter[jumps[ages.start[jumps] == 0]] = 0
     cell = leave[ages.event_spell] - 1
     enter[ages.event_spell] = np.minimum(enter[ages.event_spell], cell)
     return grid, RiskSets(len(grid), enter, leave, ages.event_spell, cell)
