@@ -218,13 +218,13 @@ def select_sample(
         spells.start, spells.stop, spells.event_spell, spells.event_time, stratum, len(labels)
     )
     if history is not None and timescale == "gap":
-        timeline = _since(timeline, history.last_event)
+        timeline = since(timeline, history.last_event)
     codes, clusters = _clusters(spells, cluster)
     weight, source = _weights(spells, weights), data if history is None else None
     return Sample(spells, timeline, labels, type_name, codes, clusters, weight, source)
 
 
-def _since(timeline: Timeline, origin: Floats) -> Timeline:
+def since(timeline: Timeline, origin: Floats) -> Timeline:
     """Measure time from each spell's origin. The differences keep the rounding of the totals."""
     largest = max(-timeline.start.min(), timeline.stop.max())
     whole = all(
@@ -289,20 +289,28 @@ class TypedEncoder:
         return out
 
 
+def columns_by_type(
+    names: Sequence[str], terms: dict[str, list[int]], by_type: Names | bool
+) -> set[int]:
+    """The columns that the option ``by_type`` names."""
+    known = {name: [j] for j, name in enumerate(names)} | terms
+    known = {"".join(name.replace("`", "").split()): value for name, value in known.items()}
+    split: set[int] = set()
+    for name in names if isinstance(by_type, bool) else as_names(by_type):
+        if (key := "".join(str(name).replace("`", "").split())) not in known:
+            raise DataError(
+                f"by_type names {name!r}, which is not a term of the formula "
+                f"({first_few(terms, 20)}). Give several terms as a list."
+            )
+        split.update(known[key])
+    return split
+
+
 def _split_by_type(design: Design, sample: Sample, by_type: Names | bool) -> Design:
     spells = sample.spells
     if spells.event_type is None or len(spells.event_types) < 2:
         raise DataError("by_type needs data with several event types; build them with event_type=.")
-    known = {name: [j] for j, name in enumerate(design.names)} | design.terms
-    known = {"".join(name.replace("`", "").split()): value for name, value in known.items()}
-    split: set[int] = set()
-    for name in design.names if isinstance(by_type, bool) else as_names(by_type):
-        if (key := "".join(str(name).replace("`", "").split())) not in known:
-            raise DataError(
-                f"by_type names {name!r}, which is not a term of the formula "
-                f"({first_few(design.terms, 20)}). Give several terms as a list."
-            )
-        split.update(known[key])
+    split = columns_by_type(design.names, design.terms, by_type)
     types = spells.event_types
     pairs = [
         (j, k)

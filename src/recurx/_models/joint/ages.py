@@ -14,7 +14,7 @@ from recurx._data.messages import name_ids
 from recurx._data.ordering import after
 from recurx._errors import DataError, check_option, first_few
 from recurx._models.joint.histories import Histories
-from recurx._models.sample import _since
+from recurx._models.sample import since
 
 NAMES = ("same_type", "any_type", "any_change", "calendar")
 
@@ -112,7 +112,7 @@ def age_line(
 def on_age_scale(timeline: Timeline, age: Age, origin: Floats, slope: Floats | None) -> Timeline:
     if age == "calendar":
         return timeline
-    aged = _since(timeline, origin)
+    aged = since(timeline, origin)
     np.maximum(aged.start, 0.0, out=aged.start)
     if slope is None:
         return aged

@@ -25,9 +25,9 @@ from recurx._models.joint.part_results import Fit, RecurrentResult, TransitionRe
 from recurx._models.joint.parts import Exposure, recurrent_part, transition_part
 from recurx._models.joint.result import JointResult
 from recurx._models.joint.states import Space
-from recurx._models.joint.terms import CountEffect, build_terms, typed_columns
+from recurx._models.joint.terms import CountEffect, build_terms
 from recurx._models.proportional.equation import Origin
-from recurx._models.sample import Names, as_names, check_data
+from recurx._models.sample import Names, as_names, check_data, columns_by_type
 
 #: A cohort of this many subjects starts from a fit to one in so many of them.
 _PILOT_FROM, _PILOT_STEP = 2000, 13
@@ -96,7 +96,6 @@ def joint_dynamic(
     check_data(data)
     check_option("baseline", baseline, ("nonparametric", "constant", "weibull"))
     check_option("variance", variance, ("robust", "model", "bootstrap", None))
-    check_option("after_absorption", after_absorption, ("raise", "drop"))
     covariates, types = Formula(formula, data.columns), data.event_types or ("event",)
     spaces = _spaces(marker, marker_states, health, health_states, absorbing)
     ages = read_ages(effective_age, types)
@@ -121,7 +120,8 @@ def joint_dynamic(
             histories, exposure.segments, covariates, types, count_effect, state_effects
         )
         centre = Origin.subtract(x, None).x
-        typed = typed_columns(terms, by_type if isinstance(by_type, bool) else as_names(by_type))
+        typed = columns_by_type(terms.names, terms.groups, by_type or None)
+        typed.update(terms.spans["counts"])
         recurrent, baselines = recurrent_part(
             histories, exposure, terms, x, centre, types, ages, typed, baseline
         )

@@ -12,7 +12,7 @@ from recurx._data.event_data import EventData
 from recurx._data.messages import counted, name_ids, tally
 from recurx._data.ordering import after, order_by, same_time, take
 from recurx._data.spells import Column, Spells
-from recurx._errors import DataError, DataWarning, warn
+from recurx._errors import DataError, DataWarning, check_option, warn
 from recurx._models.joint.states import Space
 from recurx._models.sample import Sample, select_sample
 
@@ -64,6 +64,7 @@ def read_follow_up(
     after_absorption: str,
 ) -> FollowUp:
     """Read the rows once, for all event types together."""
+    check_option("after_absorption", after_absorption, ("raise", "drop"))
     names = [*dict.fromkeys([*names, *(space.column for space in spaces.values())])]
     one_type = data.select(data.event_types[0]) if len(data.event_types) > 1 else data
     try:

@@ -1,6 +1,6 @@
 """The covariates that the three parts draw on: g(N), the states' indicators, and X."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -111,20 +111,3 @@ def _side_by_side(tables: Sequence[tuple[Floats, Ints | None]], n: int) -> Float
 
     run_chunks(fill, n, 4096)
     return out
-
-
-def typed_columns(terms: Terms, by_type: Sequence[str] | bool) -> set[int]:
-    """The columns with a coefficient per event type: the counts, and the terms asked for."""
-    known: Mapping[str, list[int]] = {
-        "".join(str(name).replace("`", "").split()): own
-        for name, own in ({name: [j] for j, name in enumerate(terms.names)} | terms.groups).items()
-    }
-    columns = set(terms.spans["counts"])
-    for name in (terms.names if by_type else []) if isinstance(by_type, bool) else by_type:
-        if (key := "".join(str(name).replace("`", "").split())) not in known:
-            raise DataError(
-                f"by_type names {name!r}, which is not a term of the model "
-                f"({', '.join(terms.groups)}). Give several terms as a list."
-            )
-        columns.update(known[key])
-    return columns
