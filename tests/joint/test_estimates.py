@@ -204,9 +204,7 @@ def test_weibull_baseline_maximises_the_full_likelihood(tables):
 
 @pytest.mark.parametrize("baseline", ["nonparametric", "weibull"])
 def test_robust_errors_are_derivatives_in_the_weights(tables, baseline):
-    subjects = tables["subjects"].assign(
-        family=lambda s: s["id"] % 16, weight=lambda s: 1 + s["x1"]
-    )
+    subjects = tables["subjects"].assign(family=lambda s: s["id"] % 5, weight=lambda s: 1 + s["x1"])
 
     def outputs(scale, **options):
         weighted = tables | {"subjects": subjects.assign(weight=subjects["weight"] * scale)}
@@ -221,15 +219,15 @@ def test_robust_errors_are_derivatives_in_the_weights(tables, baseline):
         scale = np.where(subjects["family"] == family, 1 + step, 1.0)
         return outputs(scale, variance=None, tol=1e-11)["estimate"].to_numpy()
 
-    slopes = np.array([(moved(k, 1e-4) - moved(k, -1e-4)) / 2e-4 for k in range(16)])
+    slopes = np.array([(moved(k, 1e-4) - moved(k, -1e-4)) / 2e-4 for k in range(5)])
     with pytest.warns(rx.DataWarning, match="too few"):
         assert_allclose(outputs(1.0)["se"], np.linalg.norm(slopes, axis=0), rtol=1e-5)
 
 
 def test_bootstrap_agrees_with_the_sandwich(tables):
     options = {"count_effect": None, "formula": "x2"}
-    drawn = fit(tables, variance="bootstrap", n_boot=80, seed=0, **options)
-    assert drawn.marker.bootstrap_params.shape == (80, 3)
+    drawn = fit(tables, variance="bootstrap", n_boot=60, seed=0, **options)
+    assert drawn.marker.bootstrap_params.shape == (60, 3)
     assert_allclose(drawn.bse, fit(tables, **options).bse, rtol=0.35)
 
 

@@ -246,6 +246,14 @@ def test_a_diverging_term_is_named(tables):
         assert not rx.joint_dynamic(data, "spared").converged
 
 
+def test_one_system_needs_the_model_based_variance(tables):
+    data = build({name: table[table["id"] == 2] for name, table in tables.items()}).select(4)
+    with pytest.warns(rx.DataWarning, match="one cluster"):
+        rx.joint_dynamic(data, count_effect=None).recurrent.baseline()
+    curve = rx.joint_dynamic(data, count_effect=None, variance="model").recurrent.baseline()
+    assert (curve["se"] > 0).all()
+
+
 def test_max_iter_and_init(tables, fitted):
     assert not fit(tables, max_iter=0).params.any()
     same(fit(tables, init=fitted.params, max_iter=0), fitted)

@@ -198,5 +198,7 @@ def test_bad_histories_are_named(tables, fitted):
         fitted.forecast(rx.EventData.from_events(person, event), 1)
     with pytest.raises(rx.DataError, match="limit"):
         fitted.forecast(quiet, 1, n_draws=10**10)
+    with pytest.raises(rx.DataError, match="start in an absorbing state: id a"):
+        fitted.simulate(person | {"v": 4})
     with pytest.raises(ValueError, match="none negative"):
         fitted.forecast(quiet, -1)

@@ -73,11 +73,11 @@ def risk_set_terms(rows, z, beta, weight=1.0):
     kind, young, old, d = (rows[name].to_numpy() for name in ("kind", "young", "old", "d"))
     score, information, cells = d @ z, 0.0, {}
     for (q, age), count in rows[d > 0].groupby(["kind", "old"])["d"].sum().items():
-        at_risk = np.asarray(risk) * ((kind == q) & (young < age) & (age <= old))
-        total = at_risk.sum()
-        mean = at_risk @ z / total
+        at_risk = np.flatnonzero((kind == q) & (young < age) & (age <= old))
+        own, total = z[at_risk], risk[at_risk].sum()
+        mean = risk[at_risk] @ own / total
         score = score - count * mean
-        information += count * ((z.T * at_risk) @ z / total - np.outer(mean, mean))
+        information += count * ((own.T * risk[at_risk]) @ own / total - np.outer(mean, mean))
         cells[q, age] = count / total, total, mean
     return score, information, cells
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,10 @@ import pandas as pd
 
 from recurx._core.dynamics import Law, Paths
 from recurx._core.types import Array, Floats
-from recurx._data.event_data import EventData
 from recurx._errors import check_count
 from recurx._inference.resampling import Seed, progress_bar
 from recurx._inference.summary import Summary
-from recurx._models.joint.law import FittedLaw
+from recurx._models.joint.law import FittedLaw, Starts
 from recurx._models.joint.simulation import run_paths
 from recurx._models.queries import check_size, read_times
 
@@ -76,9 +74,8 @@ class Forecast:
 
 def forecast(
     fitted: FittedLaw,
-    history: Any,
+    beginnings: Starts,
     horizon: Any,
-    at: float | None,
     n_draws: int,
     tail: str,
     max_events: int,
@@ -90,13 +87,7 @@ def forecast(
     horizons = np.unique(read_times(horizon))
     if not len(horizons) or horizons[0] < 0:
         raise ValueError(f"horizon is one or more lengths of time, none negative; got {horizon!r}.")
-    if not (at is None or (isinstance(at, Real) and np.isfinite(at))):
-        raise ValueError(f"at must be one number on the data's time scale; got {at!r}.")
-    at, dropped = None if at is None else float(at), dict[str, int]()
-    if isinstance(history, EventData):
-        ids, starts, dropped = fitted.continuing(history, at)
-    else:
-        ids, starts = fitted.from_frame(history, at or 0.0)
+    ids, starts, dropped = beginnings
     law = fitted.arrays(tail, int(starts.counts.max(initial=0)), max_events)
     labels = fitted.labels
     inner = {

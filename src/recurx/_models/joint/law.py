@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from recurx._data.frames import Table, read_columns
 from recurx._data.messages import name_ids, show, tally
 from recurx._data.ordering import after
 from recurx._data.spells import Column
-from recurx._errors import DataError, DataWarning, check_count, check_option, warn
+from recurx._errors import DataError, DataWarning, check_count, check_numbers, check_option, warn
 from recurx._models.joint.ages import age_columns, age_line, reset_flags
 from recurx._models.joint.histories import read_histories
 from recurx._models.joint.part_results import RecurrentResult, TransitionResult
@@ -26,6 +26,20 @@ from recurx._models.joint.terms import Terms, count_features
 _ROLES = ("marker", "health")
 #: A constant tail rests on this share of a type's events, and on at least this many if it has them.
 _TAIL_SHARE, _TAIL_EVENTS = 0.1, 10
+
+
+class Starts(NamedTuple):
+    """A path for each subject, and what was left out."""
+
+    ids: pd.Index
+    paths: Paths
+    dropped: dict[str, int]
+
+
+def _read_landmark(at: Any) -> float | None:
+    if at is not None:
+        check_numbers("any", at=at)
+    return None if at is None else float(at)
 
 
 @dataclass(frozen=True)
@@ -150,11 +164,14 @@ class FittedLaw:
     def _variables(self) -> list[str]:
         return [*self.terms.encoder.variables, *(s.column for s in self.labels.spaces.values())]
 
-    def from_frame(self, frame: Any, time: float = 0.0) -> tuple[pd.Index, Paths]:
+    def from_frame(self, frame: Any, at: Any) -> Starts:
         """A path for each row of covariates and states, numbered from 0."""
         columns, n = read_columns(frame, self._variables)
         ids = pd.RangeIndex(n, name="row")
-        return ids, self._paths(np.full(n, time), columns, ids.__getitem__)
+        if not n:
+            raise DataError("The history has no rows.")
+        time = np.full(n, _read_landmark(at) or 0.0)
+        return Starts(ids, self._paths(time, columns, ids.__getitem__), {})
 
     def newcomers(
         self, subjects: Any, id: str, entry: str | None, exit: str
@@ -169,19 +186,24 @@ class FittedLaw:
             raise DataError(
                 f"Each subject needs one row, with an {exit!r} after entry: {name_ids(ids[bad])}."
             )
+        paths = self._paths(start, columns, ids.__getitem__)
+        health = self.labels.spaces.get("health")
+        if health is not None and (bad := health.absorbs[paths.health]).any():
+            raise DataError(f"Some subjects start in an absorbing state: {name_ids(ids[bad])}.")
         table = Table(subjects, "the subjects table", snapshot=False)
         every = {name: pd.Series(table.raw(name)).array for name in table.names}
-        return every, self._paths(start, columns, ids.__getitem__), until
+        return every, paths, until
 
-    def continuing(
-        self, data: EventData, at: float | None
-    ) -> tuple[pd.Index, Paths, dict[str, int]]:
-        """A path for each subject followed at ``at``, or at its exit; and who is left out."""
-        ages, types = self.recurrent._baselines.ages, self.labels.types
-        histories = read_histories(data, [*self._variables, *age_columns(ages)], self.labels.spaces)
+    def continuing(self, data: EventData, at: Any, missing: str, after_absorption: str) -> Starts:
+        """A path for each subject followed at ``at``, or else from its exit."""
+        ages, types, at = self.recurrent._baselines.ages, self.labels.types, _read_landmark(at)
+        names = [*self._variables, *age_columns(ages)]
+        histories = read_histories(
+            data, names, self.labels.spaces, missing=missing, after_absorption=after_absorption
+        )
         kinds = self._kinds(data)[histories.event_type]
         histories, segments = replace(histories, event_type=kinds), histories.last
-        dropped: dict[str, int] = {}
+        dropped = dict(histories.dropped)
         if at is not None:
             now = np.full(len(histories.start), at)
             covers = ~after(histories.start, now) & ~after(now, histories.stop)
@@ -200,7 +222,7 @@ class FittedLaw:
             paths.speed[:, kind] = 1.0 if slope is None else slope
             if ages[kind] != "calendar":
                 paths.age[:, kind] = np.maximum(time - origin, 0.0) * paths.speed[:, kind]
-        return ids.rename(data._study.id_name), paths, dropped
+        return Starts(ids.rename(data._study.id_name), paths, dropped)
 
     def _kinds(self, data: EventData) -> Ints:
         """Per event type of a history, its position among those of the fit."""

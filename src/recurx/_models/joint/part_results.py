@@ -13,7 +13,7 @@ from recurx._core.sums import group_sums
 from recurx._core.threads import parallel
 from recurx._core.types import Floats, Ints
 from recurx._data.messages import counted
-from recurx._errors import DataError, check_option, first_few
+from recurx._errors import DataError, DataWarning, check_option, first_few, warn
 from recurx._inference.curve import Curve
 from recurx._inference.intervals import interval_columns
 from recurx._inference.newton import Solution
@@ -91,6 +91,11 @@ class PartResult(Result):
         influence = self._variance.influence
         if influence is None or self._variance_kind == "model":
             return self._variance.cov[index[:, None], index], None
+        if len(influence) < 2:
+            warn(
+                'Robust standard errors from one cluster mean nothing; use variance="model".',
+                DataWarning,
+            )
         influence = influence.take(index, axis=1)
         return cross_products(influence)[0], influence
 

@@ -107,6 +107,8 @@ class JointResult(Result):
         at: float | None = None,
         n_draws: int = 1000,
         tail: str = "constant",
+        missing: str = "raise",
+        after_absorption: str = "raise",
         max_events: int = MAX_EVENTS,
         seed: Seed = None,
         progress: bool | None = None,
@@ -125,12 +127,16 @@ class JointResult(Result):
             n_draws: The paths simulated for each subject.
             tail: What a nonparametric hazard is past the oldest age at which its type of event was
                 seen: ``"constant"``, at the rate of the oldest tenth of the events, or ``"zero"``.
+            missing: As in `joint_dynamic`, for the histories.
+            after_absorption: Likewise.
             max_events: The most events and changes of one path, past which it is an error.
             seed: The draws depend on it alone.
             progress: Whether to show a bar; by default only in a terminal or a notebook.
             n_threads: By default every available core.
         """
         with parallel(n_threads):
-            return forecast(
-                self._law, history, horizon, at, n_draws, tail, max_events, seed, progress
-            )
+            if isinstance(history, EventData):
+                starts = self._law.continuing(history, at, missing, after_absorption)
+            else:
+                starts = self._law.from_frame(history, at)
+            return forecast(self._law, starts, horizon, n_draws, tail, max_events, seed, progress)
