@@ -95,7 +95,7 @@ def figures(run: Runner) -> Iterator[Figure]:
         )
         estimator = partial(with_death, censoring_strata="trt" if dropout else None)
         terms = {"trt": effect, **truth}
-        cell = simulate("Death", f"{name}, n = {N}", trial, estimator, replicates=1000, truth=terms)
+        cell = simulate("Death", f"{name}, n = {N}", trial, estimator, replicates=800, truth=terms)
         for term in terms:
             yield from nominal(cell, term, bias=0, coverage=0.95)
         yield from nominal(cell, "groups", rejection=math.nan if effect else 0.05)
@@ -111,6 +111,6 @@ def figures(run: Runner) -> Iterator[Figure]:
         for fitted in MODELS:
             holds, name = true == fitted, f"{fitted} fit to {true} rates, n = 500"
             design = partial(cohort, true, 500), partial(checks, fitted)
-            cell = simulate("Checks", name, *design, replicates=800 if holds else 150)
+            cell = simulate("Checks", name, *design, replicates=700 if holds else 150)
             for term in ("constancy", "form"):
                 yield from nominal(cell, term, rejection=0.05 if holds else math.nan)

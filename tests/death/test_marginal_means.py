@@ -140,3 +140,8 @@ def test_refusals(change, message):
 def test_events_in_one_arm_warn():
     with pytest.warns(rx.ConvergenceWarning, match="arm"):
         rx.marginal_means(build(twin.mortal_cohort(0).eval("event = event * arm")), "x + arm")
+
+
+def test_a_continuous_censoring_stratum_warns():
+    with pytest.warns(rx.DataWarning, match="24 groups of 24"):
+        rx.marginal_means(build(twin.mortal_cohort(0)), "x", censoring_strata="x")

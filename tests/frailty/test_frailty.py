@@ -144,7 +144,7 @@ def test_one_subject_with_70000_events():
     fit = rx.frailty_rates(rx.EventData.from_events(subjects, events))
     assert fit.converged
     assert fit.frailties["events"][0] == 70_001
-    assert fit.frailties["frailty"].mean() == pytest.approx(1, abs=1e-3)
+    assert fit.frailties["frailty"].mean() == pytest.approx(1, abs=1e-6)
 
 
 def test_the_bootstrap_agrees_with_the_sandwich():

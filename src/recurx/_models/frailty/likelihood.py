@@ -166,9 +166,12 @@ def fit_baseline(state: State) -> State | None:
     scale = float(events.sum())
     for _ in range(_BASELINE_STEPS):
         error = np.sqrt(ratio((state.gradient * state.jump) ** 2, events).sum() / scale)
-        if error <= _BASELINE_TOLERANCE:
+        # With many events a subject, the gradient barely sees the baseline's scale trade against
+        # the frailties'. At the maximum their mean is 1.
+        drift = abs(np.average(state.frailty, weights=state.model.weight) - 1)
+        if max(error, drift) <= _BASELINE_TOLERANCE:
             return state
-        accuracy = min(max(error, 0.3 * _BASELINE_TOLERANCE / error), 0.1)
+        accuracy = min(max(error, 0.3 * _BASELINE_TOLERANCE / max(error, drift)), 0.1)
         step = ratio(state.solve(state.gradient[:, None], accuracy)[:, 0], state.jump)
         floor = state.height - 1e-12 * (abs(state.height) + scale)
         for share in 0.5 ** np.arange(30):

@@ -13,7 +13,7 @@ from recurx._data.formula import Formula
 from recurx._data.groups import group_codes
 from recurx._data.messages import name_ids
 from recurx._data.ordering import after
-from recurx._errors import DataError, check_option, first_few
+from recurx._errors import DataError, DataWarning, check_option, first_few, warn
 from recurx._inference.newton import MAX_ITER, TOLERANCE
 from recurx._inference.resampling import N_BOOT, Seed, bootstrap
 from recurx._inference.variance import Variance
@@ -21,6 +21,8 @@ from recurx._models.marginal.result import MarginalResult, Model
 from recurx._models.proportional.equation import Origin
 from recurx._models.proportional.fit import _solve
 from recurx._models.sample import Names, Sample, as_names, check_data, select_sample
+
+_SMALLEST_GROUP = 5
 
 
 def marginal_means(
@@ -141,9 +143,17 @@ def _censoring_levels(sample: Sample, names: list[str]) -> Ints:
             "needs everyone followed from a common origin. Measure time from entry, or use "
             "mean_function or proportional_rates, which accept late entry."
         )
-    if not names:
-        return np.zeros(len(spells.start), np.int64)
-    return group_codes([spells.columns[name] for name in names])[0]
+    level, stratum = np.zeros(len(spells.start), np.int64), sample.timeline.stratum
+    if names:
+        level = group_codes([spells.columns[name] for name in names])[0]
+    n_groups = len(group_codes([level] if stratum is None else [level, stratum])[1])
+    if n_groups > max(1, len(level) / _SMALLEST_GROUP):
+        warn(
+            f"strata and censoring_strata make {n_groups:,} groups of {len(level):,} follow-ups. "
+            "Censoring cannot be estimated in groups so small, and the fit may be biased.",
+            DataWarning,
+        )
+    return level
 
 
 def _refit(model: Model, start: Floats, tol: float, copies: Floats) -> Floats | None:
