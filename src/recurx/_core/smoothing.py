@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recurx._core import pieces, windows
-from recurx._core.threads import CHUNK, run, run_chunks
+from recurx._core.threads import CHUNK, run
 from recurx._core.types import Floats, Ints
 
 #: Each kernel is proportional to (1 - x^2)^power on [-1, 1].
@@ -46,11 +46,6 @@ def window_sums(
             tasks.append((int(group), int(begin)))
     run(lambda pair: add(*pair[0], pair[1][1]), list(pairwise([*tasks, (0, len(out))])))
     return out
-
-
-def left_out_loss(values: Floats, own: Floats, everyone: Floats, place: Ints) -> float:
-    """See `windows.left_out_loss`."""
-    return sum(run_chunks(partial(windows.left_out_loss, values, own, everyone, place), len(own)))
 
 
 class Pieces:

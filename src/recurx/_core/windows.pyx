@@ -10,6 +10,9 @@ from libc.stdint cimport int64_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
+cdef enum:
+    FEW = 32
+
 
 # One type per degree, so that the loops over moments have a constant length.
 cdef struct Degree0:
@@ -44,30 +47,66 @@ cdef struct Job:
 cdef inline void add(Moments* moments, const double* values, int64_t columns,
                      double x) noexcept nogil:
     cdef int64_t j
-    cdef size_t m
-    cdef double term
+    cdef double x2 = x * x, term
+    cdef double* sums
     for j in range(columns):
-        term = values[j]
-        for m in range(sizeof(Moments) // sizeof(double)):
-            moments[j].of[m] += term
-            term *= x
+        sums, term = moments[j].of, values[j]
+        sums[0] += term
+        if Moments is not Degree0:
+            sums[1] += term * x
+            term *= x2
+            sums[2] += term
+        if Moments is Degree4 or Moments is Degree6:
+            sums[3] += term * x
+            term *= x2
+            sums[4] += term
+        if Moments is Degree6:
+            sums[5] += term * x
+            sums[6] += term * x2
 
 
-cdef inline void read(const Moments* moments, double* out, int64_t columns,
-                      double s) noexcept nogil:
+cdef inline double once(const double* m, double a, double b) noexcept nogil:
+    return a * m[0] + b * m[1] - m[2]
+
+
+cdef inline double twice(const double* m, double a, double b) noexcept nogil:
+    return a * once(m, a, b) + b * once(m + 1, a, b) - once(m + 2, a, b)
+
+
+cdef inline void read(Moments* moments, double* out, int64_t columns, double s) noexcept nogil:
     """Add to ``out`` the sum of (1 - (x - s)^2)^power = (a + b x - x^2)^power."""
     cdef double a = 1 - s * s, b = 2 * s
-    cdef double rest[7]
-    cdef int64_t j, m, size
+    cdef const double* m
+    cdef int64_t j
     for j in range(columns):
-        size = sizeof(Moments) // sizeof(double)
-        for m in range(size):
-            rest[m] = moments[j].of[m]
-        while size > 1:
-            size -= 2
-            for m in range(size):
-                rest[m] = a * rest[m] + b * rest[m + 1] - rest[m + 2]
-        out[j] += rest[0]
+        m = moments[j].of
+        if Moments is Degree0:
+            out[j] += m[0]
+        elif Moments is Degree2:
+            out[j] += once(m, a, b)
+        elif Moments is Degree4:
+            out[j] += twice(m, a, b)
+        else:
+            out[j] += a * twice(m, a, b) + b * twice(m + 1, a, b) - twice(m + 2, a, b)
+
+
+cdef void directly(Job job, int power, int64_t low, int64_t high, int64_t begin,
+                   int64_t end) noexcept nogil:
+    """The same sums term by term, which is quicker for a few sources, such as one subject's."""
+    cdef int64_t k = job.columns, q, i, j
+    cdef double t, x, weight
+    for q in range(begin, end):
+        t = job.target[q]
+        while low < high and t - job.source[low] > job.reach:
+            low += 1
+        i = low
+        while i < high and job.source[i] - t <= job.reach:
+            x, weight = (job.source[i] - t) * job.scale, 1
+            for _ in range(power):
+                weight *= 1 - x * x
+            for j in range(k):
+                job.out[q * k + j] += weight * job.values[i * k + j]
+            i += 1
 
 
 cdef void sweep(Moments* moments, Job job, int64_t low, int64_t high, int64_t begin,
@@ -127,8 +166,8 @@ def add_sums(const double[::1] source, const int64_t[::1] source_bounds,
         while begin < end:
             low, high = source_bounds[group], source_bounds[group + 1]
             stop = min(end, target_bounds[group + 1])
-            if begin == stop:
-                pass
+            if begin == stop or high - low <= FEW:
+                directly(job, power, low, high, begin, stop)
             elif power == 0:
                 sweep(<Degree0*>moments, job, low, high, begin, stop)
             elif power == 1:
@@ -142,8 +181,7 @@ def add_sums(const double[::1] source, const int64_t[::1] source_bounds,
 
 
 def left_out_loss(const double[:, ::1] values, const double[:, ::1] own,
-                  const double[:, ::1] everyone, const int64_t[::1] place, int64_t begin,
-                  int64_t end):
+                  const double[:, ::1] everyone, const int64_t[::1] place):
     """The weighted squared error of predicting each row by ``everyone[place]`` less ``own``.
 
     Column 0 of each matrix holds weights, and the others weighted values. Where nothing is left,
@@ -152,7 +190,7 @@ def left_out_loss(const double[:, ::1] values, const double[:, ::1] own,
     cdef int64_t i, j, row
     cdef double loss = 0, mass, share, squares, error
     with nogil:
-        for i in range(begin, end):
+        for i in range(place.shape[0]):
             row = place[i]
             mass = everyone[row, 0] - own[i, 0]
             share = values[i, 0] / mass if mass > 1e-9 * (own[i, 0] + values[i, 0]) else 0

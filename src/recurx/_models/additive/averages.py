@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from recurx._core.grid import Grid
-from recurx._core.matrices import as_rows
+from recurx._core.matrices import as_rows, scale_rows
 from recurx._core.risk_sets import RiskSets, RiskSums, ratio
 from recurx._core.sums import add_by_group, group_sums
 from recurx._core.types import Bools, Floats, Ints
@@ -50,7 +50,7 @@ class Nodes:
     def over_spells(self, values: Floats) -> Floats:
         """Per spell, its weight times the integral of ``values`` dt."""
         out = self.sets.integrals(values, self.width)
-        return out if self.sample.weight is None else out * self.sample.weight[:, None]
+        return out if self.sample.weight is None else scale_rows(out, self.sample.weight)
 
 
 class Average(ABC):
@@ -83,9 +83,8 @@ class Average(ABC):
 
     def means(self, values: Floats) -> Floats:
         """(nodes, k): the means of ``values``."""
-        sums = self._gather(values if self.weight is None else values * self.weight[:, None])
-        sums *= self._inverse_total[:, None]
-        return sums
+        sums = self._gather(values if self.weight is None else scale_rows(values, self.weight))
+        return scale_rows(sums, self._inverse_total)
 
     def tilted(self, factor: Floats, values: Floats) -> RiskSums:
         """The mean of ``factor``, and the means of ``values`` weighted by it."""
@@ -94,9 +93,9 @@ class Average(ABC):
 
     def spread(self, values: Floats, *, careful: bool = False) -> Floats:
         """Per row, the sum over nodes of its share times ``values``: a vector, or a matrix."""
-        out = self._spread(as_rows(values) * self._inverse_total[:, None], careful)
+        out = self._spread(scale_rows(as_rows(values), self._inverse_total), careful)
         if self.weight is not None:
-            out *= self.weight[:, None]
+            out = scale_rows(out, self.weight)
         return out if values.ndim == 2 else out[:, 0]
 
     def add_to_spells(self, out: Floats, values: Floats) -> None:

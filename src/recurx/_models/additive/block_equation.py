@@ -13,13 +13,13 @@ from functools import cached_property
 
 import numpy as np
 
-from recurx._core.matrices import combine_rows, cross_products
+from recurx._core.matrices import combine_rows, cross_products, scale_rows
 from recurx._core.risk_sets import ratio
 from recurx._core.sums import add_by_group
 from recurx._core.types import Floats
 from recurx._inference.curve import Process
 from recurx._inference.newton import Solution, check_identified, invert
-from recurx._models.additive.averages import Block, Layout
+from recurx._models.additive.averages import Block, Exact, Layout
 from recurx._models.additive.mixed_equation import Fitted
 from recurx._models.additive.pulls import Pull, averaged_process
 
@@ -48,7 +48,7 @@ class BlockEquation:
         nodes, blocks, _ = self.layout
         sets, weight = nodes.sets, nodes.sample.event_weight
         scores = np.zeros((sets.n_spells, len(beta)))
-        centred = self._at_events - self._mean[sets.event_cell]
+        centred = self._at_events - self._mean.take(sets.event_cell, axis=0)
         add_by_group(scores, sets.event_spell, centred, weight=weight, ordered=True)
         for block, mean, exposure in zip(blocks, self._block_means, self._exposures, strict=True):
             scores[:, block.columns] += self._block_scores(block, mean, exposure, beta)
@@ -76,23 +76,24 @@ class BlockEquation:
         nodes, average, z = self.layout.nodes, block.average, block.rows.x
         coefficients = (block.mask * beta[block.columns]).T
         excess = z @ coefficients
-        product = z * excess
-        cov, y_dt = average.means(product), nodes.exposure[:, None]
-        by_row = np.negative(product, out=product)
-        by_row *= exposure[:, None]
+        product, y_dt = z * excess, nodes.exposure
+        # A subject moves both Y and the means. For exact means, what m[Z excess] adds to one it
+        # takes from the other.
+        cov = np.zeros(mean.shape) if isinstance(average, Exact) else average.means(product)
+        by_row = scale_rows(product, -exposure)
         if self.published:
-            by_mean = (nodes.exposure * (self._mean @ beta) - nodes.events)[:, None] * block.own
+            by_mean = np.outer(y_dt * (self._mean @ beta) - nodes.events, block.own)
         else:
-            mean_excess = mean @ coefficients
-            cov -= mean * mean_excess
-            by_mean = y_dt * mean_excess - nodes.events[:, None] * block.own
-            excess *= average.spread(y_dt * mean)
+            by_mean = mean @ coefficients
+            cov -= mean * by_mean
+            combine_rows(by_mean, y_dt, -nodes.events, np.broadcast_to(1.0 * block.own, mean.shape))
+            excess *= average.spread(scale_rows(mean, y_dt))
             by_row += excess
-        by_row += z * average.spread(by_mean)
+        by_row += np.multiply(z, average.spread(by_mean), out=product)
         by_mean *= mean
-        combine_rows(by_mean, np.full(len(cov), -1.0), nodes.exposure, cov)
-        by_row += average.spread(by_mean)
-        scores = nodes.over_spells(np.negative(cov, out=cov))
+        combine_rows(by_mean, None, -y_dt, cov)
+        by_row -= average.spread(by_mean)
+        scores = -nodes.over_spells(cov)
         average.add_to_spells(scores, by_row)
         return scores
 

@@ -82,7 +82,7 @@ class MixedEquation:
             slope[:, :k] = by_time[:, :k]
             slope -= self._bend(self._event_rows, state.events, self._event_weight)
             slope += self._bend(block.rows, rows, state.expected)
-            score = self._event_weight @ state.events.d - expected
+            score = cross_products(state.events.d, None, self._event_weight)[1] - expected
         if not (np.isfinite(slope).all() and np.isfinite(score).all()):
             return None
         return Fitted(score * self._balance, slope * self._balance[:, None])

@@ -1,16 +1,20 @@
 """The bandwidth: how small it can be, and Lyu's (2018) choice of it in section 3.4."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from recurx._core.smoothing import Times, left_out_loss, window_sums
+from recurx._core.smoothing import Times, window_sums
+from recurx._core.sums import group_sums, run_by_bounds
 from recurx._core.types import Floats, Ints
-from recurx._data.ordering import group_offsets, take
+from recurx._core.windows import left_out_loss
+from recurx._data.formula import stack
+from recurx._data.ordering import group_offsets
 from recurx._errors import DataError
 from recurx._models.additive.visits.quadrature import Stretches, strata_of
 from recurx._models.additive.visits.schedules import Schedule
@@ -18,6 +22,8 @@ from recurx._models.sample import Sample
 
 _CANDIDATES = 9
 _NARROWEST = 0.01
+#: With more visits than this, CV rounds their times to this many steps, which fit in cache.
+_TIME_STEPS = 1 << 14
 #: A visit at the very edge of a window has no weight, so one must lie this far inside.
 _MARGIN = 1e-3
 
@@ -160,8 +166,7 @@ def choose_bandwidth(
     floor = smallest_bandwidth(sample, schedules, span, shrink * narrowest / 2).with_room(span)
     widest = max(0.99 * span.half, floor)
     candidates = np.geomspace(max(floor, narrowest), widest, _CANDIDATES)
-    losses = [_criterion(sample, each, varying, span, power) for each in schedules]
-    loss = np.array([sum(each(h) for each in losses) for h in candidates])
+    loss = np.sum([_criterion(sample, s, varying, span, power, candidates) for s in schedules], 0)
     best = int(loss.argmin())
     chosen = candidates[best]
     if 0 < best < _CANDIDATES - 1:
@@ -172,28 +177,48 @@ def choose_bandwidth(
 
 
 def _criterion(
-    sample: Sample, schedule: Schedule, varying: Ints, span: Span, power: int
-) -> Callable[[float], float]:
-    """CV(h): the mean squared error, in each column's variance, of predicting a subject's visits
-    from everyone else's. That is the full sum less the subject's own."""
-    weight, x = schedule.weight(sample.weight), schedule.rows.x
-    weight = weight / weight.sum()
-    own_columns = np.flatnonzero(np.isin(schedule.columns, varying))
-    values = np.empty((len(x), 1 + len(own_columns)))
-    values[:, 0] = weight
-    for j, column in enumerate(own_columns, 1):
-        centred = x[:, column] - weight @ x[:, column]
-        values[:, j] = centred * weight / (np.sqrt(weight @ centred**2) or 1.0)
-    place, _, own_times = schedule.by_subject
-    own_values, own_stratum = values.take(place, axis=0), take(schedule.stratum, place)
+    sample: Sample, schedule: Schedule, varying: Ints, span: Span, power: int, candidates: Floats
+) -> Floats:
+    """CV(h): the mean squared error of predicting each subject's visits from everyone else's.
+
+    That prediction is the full sum less the subject's own.
+    """
+    values = _standardised(schedule.weight(sample.weight), schedule, varying)
+    time, stratum = schedule.times.time, schedule.stratum
+    if len(time) > _TIME_STEPS:
+        step, origin = 2 * span.half / _TIME_STEPS, span.first.min()
+        time = np.rint((time - origin) / step) * step + origin
+    opens = np.append(True, (time[1:] != time[:-1]) | (stratum[1:] != stratum[:-1]))
+    slot, stratum = opens.cumsum() - 1, stratum[opens]
+    distinct = Times(time[opens], group_offsets(stratum, len(sample.strata)))
+    totals = group_sums(slot, len(stratum), values, ordered=True)
 
     def smooth(times: Times, values: Floats, stratum: Ints, h: float) -> Floats:
         at = Times(span.clamp(times.time, stratum, h), times.bounds)
         return window_sums(times, values, at, h, power)
 
-    def loss(h: float) -> float:
-        everyone = smooth(schedule.times, values, schedule.stratum, h)
-        own = smooth(own_times, own_values, own_stratum, h)
-        return left_out_loss(own_values, own, everyone, place)
+    everyone = [smooth(distinct, totals, stratum, h) for h in candidates]
+    place, _, (_, units) = schedule.by_subject
 
+    def some_subjects(bounds: Ints) -> list[float]:
+        rows = place[bounds[0] : bounds[-1]]
+        mine, where = values.take(rows, axis=0), slot.take(rows)
+        own = partial(smooth, Times(distinct.time[where], bounds - bounds[0]), mine, stratum[where])
+        return [
+            left_out_loss(mine, own(h), full, where)
+            for h, full in zip(candidates, everyone, strict=True)
+        ]
+
+    loss: Floats = np.sum(run_by_bounds(some_subjects, units), axis=0)
     return loss
+
+
+def _standardised(weight: Floats, schedule: Schedule, varying: Ints) -> Floats:
+    """Weights that sum to 1, and those times each varying column in standard deviations."""
+    weight, x = weight / weight.sum(), schedule.rows.x
+    columns = [weight]
+    for j in np.flatnonzero(np.isin(schedule.columns, varying)):
+        centred = x[:, j] - np.sum(weight * x[:, j])
+        weighted = weight * centred
+        columns.append(weighted / (np.sqrt(np.sum(weighted * centred)) or 1.0))
+    return stack(columns, len(x))
