@@ -73,3 +73,21 @@ def test_no_covariates_give_the_mean_function():
     expected = rx.mean_function(rx.EventData.from_intervals(frame), weights="w").at(TIMES)
     found = fit(frame, "1").baseline(TIMES)
     assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], atol=1e-10)
+
+
+def test_the_model_based_variance_and_the_bootstrap_agree_for_poisson_events():
+    data = rx.simulate.poisson_trial(600, seed=0)
+    robust = rx.additive_rates(data, "trt + z")
+    assert_allclose(rx.additive_rates(data, "trt + z", variance="model").bse, robust.bse, rtol=0.1)
+    resampled = rx.additive_rates(data, "trt + z", variance="bootstrap", n_boot=400, seed=0)
+    assert_allclose(resampled.bse, robust.bse, rtol=0.1)
+    assert_allclose(resampled.params, robust.params)
+
+
+def test_a_constant_rate_in_two_arms_by_hand():
+    rows = {"id": [1, 1, 2, 2, 2], "start": [0, 1, 0, 1, 3], "stop": [1, 4, 1, 3, 4]}
+    data = rx.EventData.from_intervals(rows | {"event": [1, 0, 1, 1, 1], "trt": [0, 0, 1, 1, 1]})
+    result = rx.additive_rates(data, "trt", variance=None)
+    assert_allclose(result.params, (3 - 1) / 4)
+    assert_allclose(result.baseline([0.5, 1, 4]).estimate, [-0.125, 0.75, 1])
+    assert_allclose(result.baseline([0.5, 2], monotone=True).estimate, [0, 0.75])
