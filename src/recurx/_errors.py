@@ -4,7 +4,9 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from numbers import Real
 
@@ -21,6 +23,14 @@ class DataError(ValueError):
     """The data cannot be used as given. The message names the column, the ids and the way out."""
 
 
+class NoRowsError(DataError):
+    """Nothing is left of the data, which is no fault in one partition of many."""
+
+    def __init__(self, message: str, dropped: Mapping[str, int] | None = None) -> None:
+        super().__init__(message)
+        self.dropped = dict(dropped or {})
+
+
 class DataWarning(UserWarning):
     """The data can be used, but something in it looks unintended."""
 
@@ -29,13 +39,46 @@ class ConvergenceWarning(UserWarning):
     """A fit stopped before it converged, or a coefficient is heading for infinity."""
 
 
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_held: ContextVar[list[Warning] | None] = ContextVar("recurx_warnings", default=None)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first line outside recurx."""
-    package = os.path.dirname(__file__) + os.sep
+    if (held := _held.get()) is not None:
+        held.append(category(message))
+        return
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[Warning]]:
+    """Collect this thread's calls of `warn`. ``warnings.catch_warnings`` is not thread-safe."""
+    held: list[Warning] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
+def needs_memory(what: str | None = None) -> ValueError:
+    """The refusal of lazy data. By default it names the function that the user called."""
+    if what is None:
+        frame = sys._getframe()
+        while frame.f_back is not None:
+            code, frame = frame.f_code, frame.f_back
+            if code.co_filename.startswith(_PACKAGE):
+                what = code.co_name
+            elif not code.co_filename.endswith("functools.py"):
+                break
+    return ValueError(
+        f"{what} is not supported on a Dask DataFrame. It needs the data in memory: build them "
+        "from frame.compute(), or from a sample of the subjects."
+    )
 
 
 def first_few(values: Iterable[object], limit: int = 5) -> str:

@@ -43,7 +43,12 @@ class Encoder:
     _intercept: bool = False
     _recipe: Any = None
 
-    def encode(self, columns: Mapping[str, Column], n_rows: int) -> tuple[Floats, Floats | None]:
+    def encode(
+        self,
+        columns: Mapping[str, Column],
+        n_rows: int,
+        row_ids: Callable[[Ints], Any] | None = None,
+    ) -> tuple[Floats, Floats | None]:
         """The matrix and the offset, with the levels and knots of the fit."""
         for name in self.variables:
             if name not in columns:
@@ -52,7 +57,7 @@ class Encoder:
             values = [as_numbers(columns[name], name) for name in self.variables]
             return stack(values, n_rows, self._intercept), None
         matrix, offset = self._recipe.encode(columns, n_rows)
-        _check_finite(matrix, offset, self._recipe.names, None)
+        _check_finite(matrix, offset, self._recipe.names, row_ids)
         return matrix, offset
 
 

@@ -26,7 +26,7 @@ from recurx._data.roles import (
 from recurx._data.rows import Events, Rows, TableSource
 from recurx._data.study import Study
 from recurx._data.times import Clock, read_origin, read_times
-from recurx._errors import DataError, check_option
+from recurx._errors import DataError, NoRowsError, check_option
 
 
 @dataclass
@@ -177,7 +177,7 @@ def _put_in_order(
         tally(dropped, "subjects without follow-up", _n_lost(before, lines.keys.values))
         flags, seen = lines.scan()
     if not len(flags):
-        raise DataError("The frame has no rows" + (" left." if dropped else "."))
+        raise NoRowsError("The frame has no rows" + (" left." if dropped else "."), dropped)
     if seen & kernel.UNSORTED:
         lines = lines.take(
             order_by(*_processes(lines.keys.values, lines.kind, n_types), lines.start)

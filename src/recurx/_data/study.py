@@ -13,7 +13,7 @@ from recurx._data.ordering import after, take
 from recurx._data.rows import Rows
 from recurx._data.spells import Column, Spells
 from recurx._data.visits import Visits
-from recurx._errors import DataError, check_option
+from recurx._errors import DataError, NoRowsError, check_option
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,6 @@ class Study:
                     'Pass missing="drop" to leave such rows out.'
                 )
             keep = ~np.any(list(gaps.values()), axis=0)
-            if not keep.any():
-                raise DataError(f"No row is complete in {', '.join(map(repr, gaps))}.")
             kept, before = np.flatnonzero(keep), (events.total(), _n_distinct(subject))
             subject, start, stop, kind = (take(each, kept) for each in (subject, start, stop, kind))
             values = {name: take(column, kept) for name, column in values.items()}
@@ -74,6 +72,8 @@ class Study:
             tally(dropped, "rows with missing values", length[~keep].sum())
             tally(dropped, "events with missing values", before[0] - events.total())
             tally(dropped, "subjects with missing values", before[1] - _n_distinct(subject))
+            if not len(kept):
+                raise NoRowsError(f"No row is complete in {', '.join(map(repr, gaps))}.", dropped)
         terminal = self.dies_at(subject, stop)
         if (gaps or kind is not None) and _n_distinct(subject) < len(ids):
             opens = np.diff(subject, prepend=-1) > 0

@@ -8,7 +8,7 @@ from recurx._core.types import Floats
 from recurx._data.messages import tally
 from recurx._data.ordering import after, take
 from recurx._data.spells import Spells
-from recurx._errors import DataError, check_numbers
+from recurx._errors import NoRowsError, check_numbers
 
 
 def until(spells: Spells, tau: float | None) -> Spells:
@@ -22,8 +22,6 @@ def until(spells: Spells, tau: float | None) -> Spells:
 def narrowed(spells: Spells, start: Floats, stop: Floats, why: str) -> Spells:
     """Each spell within its ``(start, stop]``. What is lost is counted under ``why``."""
     keep, owner, time = after(stop, start), spells.event_spell, spells.event_time
-    if not keep.any():
-        raise DataError(f"No follow-up is left without that {why}.")
     inside = keep[owner] & after(time, start[owner]) & ~after(time, stop[owner])
     rows, events = np.flatnonzero(keep), np.flatnonzero(inside)
     subject = spells.subject[rows]
@@ -31,6 +29,8 @@ def narrowed(spells: Spells, start: Floats, stop: Floats, why: str) -> Spells:
     dropped, count = dict(spells.dropped), spells.event_count
     tally(dropped, f"events {why}", (~inside if count is None else count[~inside]).sum())
     tally(dropped, f"subjects {why}", len(spells.ids) - opens.sum())
+    if not len(rows):
+        raise NoRowsError(f"No follow-up is left without that {why}.", dropped)
     terminal = None if spells.terminal is None else spells.terminal & ~after(spells.stop, stop)
     return replace(
         spells,

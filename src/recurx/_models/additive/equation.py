@@ -77,9 +77,18 @@ class Additive:
         length = self.sample.timeline.stop - self.sample.timeline.start
         return length if self.sample.weight is None else length * self.sample.weight
 
-    def solve(self, names: list[str]) -> tuple[Floats, Floats]:
-        """Equation 3.2, and its first bracket, which is minus dU/dbeta."""
-        spread, at_events = cross_products(self.x, self.exposure, self.spell_events)
+    def moments(self) -> tuple[Floats, Floats]:
+        """The integral of Y Z Z' dt, and the sum of Z over the events."""
+        return cross_products(self.x, self.exposure, self.spell_events)
+
+    def solve(
+        self, names: list[str], moments: tuple[Floats, Floats] | None = None
+    ) -> tuple[Floats, Floats]:
+        """Equation 3.2, and its first bracket, which is minus dU/dbeta.
+
+        ``moments`` are those of all the data, where these spells are only a part.
+        """
+        spread, at_events = moments or self.moments()
         between, mean_at_events = cross_products(
             self.at_risk.values, self.at_risk.total * self.width, self.cell_events
         )
