@@ -1,0 +1,5 @@
+"""Stand-ins for lifelines. They do not need it installed."""
+
+from recurx.compat.lifelines._fitter import CoxTimeVaryingFitter
+
+__all__ = ["CoxTimeVaryingFitter"]

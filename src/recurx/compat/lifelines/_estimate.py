@@ -1,0 +1,153 @@
+"""The fit behind the stand-in: the proportional rates equation with Efron's ties and a penalty."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recurx._core.matrices import exp_risk
+from recurx._core.risk_sets import ratio
+from recurx._core.sums import group_sums
+from recurx._core.types import Floats, Ints
+from recurx._data.messages import show
+from recurx._errors import DataError, DataWarning, check_count, first_few, warn
+from recurx._inference.newton import MAX_ITER, check_identified, invert, solve, starting_values
+from recurx._inference.variance import Variance
+from recurx._models.proportional.efron import Ties
+from recurx._models.proportional.equation import Equation
+from recurx._models.queries import check_size
+from recurx.compat.lifelines._errors import convergence_error, convergence_warning
+from recurx.compat.lifelines._penalty import ElasticNet, Penalized
+from recurx.compat.lifelines._periods import Periods
+
+_FIT_OPTIONS = ("step_size", "precision", "r_precision", "max_steps")
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """Breslow's jumps at the covariates' means, with each one's time and stratum."""
+
+    jump: Floats
+    time: pd.Index
+    stratum: Ints
+    strata: pd.Index | None
+
+    def cumulative(self) -> pd.DataFrame:
+        columns = ["baseline hazard"] if self.strata is None else self.strata.to_flat_index()
+        row, times = self.time.factorize(sort=True)
+        check_size(len(times) * len(columns), "The baseline at every event time in every stratum")
+        table = np.zeros((len(times), len(columns)))
+        table[row, self.stratum] = self.jump
+        return pd.DataFrame(table.cumsum(axis=0, out=table), times, columns, copy=False)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    params: Floats
+    cov: Floats
+    mean: Floats
+    sd: Floats
+    log_likelihood: float
+    """With the penalty taken off."""
+    null_log_likelihood: float
+    baseline: Baseline
+
+
+def estimate(
+    periods: Periods,
+    x: Floats,
+    names: list[Any],
+    penalty: ElasticNet,
+    *,
+    robust: bool,
+    initial_point: Any,
+    options: Mapping[str, Any],
+    show_progress: bool,
+) -> Estimate:
+    """Fit on the scale of standard deviations, where lifelines penalizes. Overwrites ``x``."""
+    if unknown := [name for name in options if name not in _FIT_OPTIONS]:
+        raise TypeError(f"fit_options takes {show(_FIT_OPTIONS)}; got {show(unknown)}.")
+    check_count("max_steps", max_steps := options.get("max_steps", MAX_ITER), 0)
+    mean, sd = _standardize(x, names)
+    grid, sets = periods.timeline.at_event_times()
+    weight = periods.weight
+    event_weight = None if weight is None else weight[sets.event_spell]
+    equation = Equation(sets, x, None, weight, event_weight, ties=Ties.find(sets, event_weight))
+
+    def evaluate(beta: Floats) -> Penalized | None:
+        if (fitted := equation(beta)) is None:
+            return None
+        point = penalty.apply(beta, fitted)
+        if show_progress:
+            print(f"log partial likelihood {point.objective:.5f}")
+        return point
+
+    if (null := evaluate(np.zeros(len(names)))) is None:
+        raise DataError("The weights are too large to sum; divide them by a constant.")
+    try:
+        check_identified(null.curvature + np.diag(penalty.lasso), null.fitted.size, names)
+    except DataError as error:
+        raise convergence_error(f"{error} Or set a penalizer.") from None
+    start, scale = starting_values(initial_point, names), float(equation.cell_events.sum())
+    solution = solve(
+        evaluate, start, scale=scale, max_iter=max_steps, first=None if start.any() else null
+    )
+    if show_progress:
+        print(f"{'Converged' if solution.converged else 'Stopped'} after {solution.n_iter} steps.")
+    if solution.diverging:
+        terms = first_few(repr(names[j]) for j in solution.diverging)
+        warn(
+            f"Did not converge: the coefficient of {terms} is heading for infinity, as when one "
+            "group has all the events or none. A penalizer keeps it finite.",
+            convergence_warning(),
+        )
+    elif not solution.converged:
+        warn(
+            f"Did not converge in {solution.n_iter} steps; raise max_steps in fit_options, or "
+            "pass initial_point.",
+            convergence_warning(),
+        )
+
+    point = solution.point
+    beta = np.where(point.held & solution.converged, 0.0, solution.params)
+    cov = _covariance(equation, point, periods, robust)
+    jump = ratio(equation.cell_events, sets.sums(exp_risk(x, beta, None, weight)).total)
+    row = np.empty(sets.n_cells, np.int64)
+    row[sets.event_cell] = sets.event_spell
+    time = pd.Index(periods.times["stop"].array.take(row))
+    baseline = Baseline(jump, time, grid.stratum, periods.strata)
+    return Estimate(
+        beta / sd, cov / np.outer(sd, sd), mean, sd, point.objective, null.objective, baseline
+    )
+
+
+def _standardize(x: Floats, names: list[Any]) -> tuple[Floats, Floats]:
+    mean = np.einsum("ij->j", x) / len(x)
+    x -= mean
+    sd = np.sqrt(np.einsum("ij,ij->j", x, x) / max(len(x) - 1, 1))
+    for j in np.flatnonzero(sd <= 1e-8 * np.abs(mean)):
+        if np.ptp(x[:, j]) == 0:
+            raise convergence_error(f"{names[j]!r} is constant, so it has no effect. Remove it.")
+    x /= sd
+    return mean, sd
+
+
+def _covariance(equation: Equation, point: Penalized, periods: Periods, robust: bool) -> Floats:
+    """A coefficient that the lasso holds at zero stays there when the data change a little."""
+    free = np.flatnonzero(~point.held)
+    block, cov = np.ix_(free, free), np.zeros_like(point.curvature)
+    if not (robust and len(free)):
+        cov[block] = invert(point.curvature[block])
+        return cov
+    scores = equation.score_residuals(point.fitted.rates).take(free, axis=1)
+    if periods.subject is not None:
+        scores = group_sums(periods.subject, periods.n_subjects, scores)
+    elif np.ptp(periods.timeline.start) > 0:
+        warn("Without id_col, robust=True takes each row for a subject of its own.", DataWarning)
+    variance = Variance.sandwich(point.curvature[block], scores)
+    if variance.too_few_clusters:
+        warn(f"{len(scores)} subjects are too few for robust standard errors.", DataWarning)
+    cov[block] = variance.cov
+    return cov
