@@ -8,7 +8,7 @@ import numpy as np
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.event_data import EventData
 from recurx._errors import check_count, check_numbers, check_option
-from recurx.simulate._draws import Seed, poisson_events, unit_gamma
+from recurx.simulate._draws import Seed, cut_follow_up, poisson_events, unit_gamma
 
 _COVARIATES = ("uniform", "unit", "binary")
 
@@ -19,6 +19,7 @@ class _Cohort:
 
     rng: np.random.Generator
     exit: Floats
+    """(2, n), like ``factor`` and ``excess``."""
     columns: dict[str, Array]
     factor: Floats
     excess: Floats
@@ -35,6 +36,7 @@ class _Cohort:
         effects: Sequence[float] | None,
         covariate: str,
         censoring: Sequence[float] | None,
+        shared_exit: bool,
         seed: Seed,
     ) -> "_Cohort":
         check_count("n", n, 1)
@@ -49,26 +51,26 @@ class _Cohort:
         if not (first <= last and last > 0):
             raise ValueError(f"censoring must be an earliest and a latest time; got {censoring!r}.")
         rng = np.random.default_rng(seed)
-        exit = last - (last - first) * rng.random(n)
+        exit = last - (last - first) * rng.random((1 if shared_exit else 2, n)) + np.zeros((2, n))
         if covariate == "binary":
             z = np.tile(rng.integers(2, size=n), (2, 1)).astype(np.float64)
         else:
             z = rng.random((2, n)) + (covariate == "uniform")
         linear = beta[:, None] * z
         factor, excess = (1 + 0 * z, linear) if additive else (np.exp(linear), 0 * z)
-        columns = {"id": np.arange(n), "exit": exit, "z1": z[0], "z2": z[1]}
+        columns = {"id": np.arange(n), "z1": z[0], "z2": z[1]}
         return cls(rng, exit, columns, factor, excess, baseline, power)
 
     def events(self, kind: int, frailty: Floats | float) -> tuple[Ints, Floats]:
         """A Poisson process with the type's rate times the frailty."""
-        curved = self.power_law(frailty * self.factor[kind] * self.baseline, self.power)
-        return _pooled(curved, self.power_law(frailty * self.excess[kind], 1.0))
+        curved = self.power_law(kind, frailty * self.factor[kind] * self.baseline, self.power)
+        return _pooled(curved, self.power_law(kind, frailty * self.excess[kind], 1.0))
 
-    def power_law(self, scale: Floats | float, power: float) -> tuple[Ints, Floats]:
+    def power_law(self, kind: int, scale: Floats | float, power: float) -> tuple[Ints, Floats]:
         """A Poisson process with the mean ``scale * t^power``."""
-        expected = scale * self.exit**power
+        expected = scale * self.exit[kind] ** power
         subject, place = poisson_events(self.rng, expected, "n, the rates and censoring")
-        return subject, self.exit[subject] * place ** (1 / power)
+        return subject, self.exit[kind, subject] * place ** (1 / power)
 
     def thinned(
         self, events: tuple[Ints, Floats], chance: Callable[[Floats], Array]
@@ -80,14 +82,16 @@ class _Cohort:
         """A shifted gamma (equation 3.14) with mean 1."""
         check_numbers("non-negative", variance=variance)
         check_numbers("[0, 1)", shift=shift)
-        gamma = unit_gamma(self.rng, variance / (1 - shift) ** 2, len(self.exit))
+        gamma = unit_gamma(self.rng, variance / (1 - shift) ** 2, self.exit.shape[1])
         return shift + (1 - shift) * gamma
 
     def data(self, processes: Sequence[tuple[Ints, Floats]]) -> EventData:
         subject, time = _pooled(*processes)
-        kind = np.repeat([1, 2], [len(each[0]) for each in processes])
-        events = {"id": subject, "time": time, "type": kind}
-        return EventData.from_events(self.columns, events, event_type="type")
+        kind = np.repeat([0, 1], [len(each[0]) for each in processes])
+        process, start, stop, event = cut_follow_up(self.exit.T.ravel(), 2 * subject + kind, time)
+        columns = {name: values[process // 2] for name, values in self.columns.items()}
+        columns |= {"start": start, "stop": stop, "event": event, "type": process % 2 + 1}
+        return EventData.from_intervals(columns, event_type="type")
 
 
 def _pooled(*processes: tuple[Ints, Floats]) -> tuple[Ints, Floats]:
@@ -114,6 +118,7 @@ def shared_frailty_pair(
     effects: Sequence[float] | None = None,
     covariate: str = "uniform",
     censoring: Sequence[float] | None = None,
+    shared_exit: bool = False,
     seed: Seed = None,
 ) -> EventData:
     """Two processes with a gamma frailty in common, so that rho = 1 + variance (proposition 1).
@@ -128,12 +133,15 @@ def shared_frailty_pair(
         covariate: ``"uniform"`` on (1, 2) or ``"unit"`` on (0, 1), drawn for each type; or
             ``"binary"``, the same for both.
         censoring: The limits of a uniform exit time; by default (3, 4) or (0, 5).
+        shared_exit: Whether a subject has one exit time. In the paper each type draws its own.
         seed: An integer, a ``SeedSequence`` or a ``Generator``.
 
     Returns:
         Event types 1 and 2, with the covariates ``z1`` and ``z2``.
     """
-    cohort = _Cohort.draw(n, margins, baseline, power, effects, covariate, censoring, seed)
+    cohort = _Cohort.draw(
+        n, margins, baseline, power, effects, covariate, censoring, shared_exit, seed
+    )
     low, high = _two("variance", variance, (), "non-negative")
     frailty = cohort.frailty(low, 0.0)
     if low != high:
@@ -155,6 +163,7 @@ def piecewise_pair(
     effects: Sequence[float] | None = None,
     covariate: str = "uniform",
     censoring: Sequence[float] | None = None,
+    shared_exit: bool = False,
     seed: Seed = None,
 ) -> EventData:
     """A frailty that is drawn anew at the time ``change`` (proposition 2).
@@ -163,7 +172,9 @@ def piecewise_pair(
     late, and 1 elsewhere. ``shift`` is each frailty's least value. ``change`` is by default 2 for
     proportional margins and 2.5 for additive ones. The rest is as in `shared_frailty_pair`.
     """
-    cohort = _Cohort.draw(n, margins, baseline, power, effects, covariate, censoring, seed)
+    cohort = _Cohort.draw(
+        n, margins, baseline, power, effects, covariate, censoring, shared_exit, seed
+    )
     at = (2.5 if margins == "additive" else 2.0) if change is None else change
     check_numbers("positive", change=at)
     settings = _two("variance", variance, (), "non-negative"), _two("shift", shift, (), "[0, 1)")
@@ -190,6 +201,7 @@ def time_dependent_pair(
     effects: Sequence[float] = (0.0, 0.0),
     covariate: str = "uniform",
     censoring: Sequence[float] | None = None,
+    shared_exit: bool = False,
     seed: Seed = None,
 ) -> EventData:
     """rho = 1 + variance (0.9 - 0.15 s)(0.9 - 0.15 t): scenario II (proposition 3).
@@ -198,7 +210,9 @@ def time_dependent_pair(
     1 / (0.9 - 0.15 t) - 1 times as high. With additive margins the model holds only without
     effects. The options are those of `piecewise_pair`.
     """
-    cohort = _Cohort.draw(n, margins, baseline, power, effects, covariate, censoring, seed)
+    cohort = _Cohort.draw(
+        n, margins, baseline, power, effects, covariate, censoring, shared_exit, seed
+    )
     if censoring is not None and np.max(censoring) >= 6:
         raise ValueError("censoring must end before time 6, where the private rate is infinite.")
     frailty, most = cohort.frailty(variance, shift), 1 / (0.9 - 0.15 * cohort.exit.max()) - 1
@@ -226,6 +240,7 @@ def time_covariate_pair(
     effects: Sequence[float] = (0.1, 0.2),
     covariate: str = "binary",
     censoring: Sequence[float] | None = None,
+    shared_exit: bool = False,
     seed: Seed = None,
 ) -> EventData:
     """rho = 1 + variance f1(s, z1) f2(t, z2): scenario IV (equations 3.21 and 4.19).
@@ -234,14 +249,16 @@ def time_covariate_pair(
     for additive margins (by default 0.5 t), and ``private`` for proportional ones (0.25), whose
     model then holds only roughly. The other options are those of `shared_frailty_pair`.
     """
-    cohort = _Cohort.draw(n, margins, baseline, power, effects, covariate, censoring, seed)
+    cohort = _Cohort.draw(
+        n, margins, baseline, power, effects, covariate, censoring, shared_exit, seed
+    )
     degree = 2 if margins == "additive" else 1
     rate = 0.25 * degree if private is None else private
     check_numbers("non-negative", private=rate)
     frailty = cohort.frailty(variance, 0.0)
     return cohort.data(
         [
-            _pooled(cohort.events(kind, frailty), cohort.power_law(rate / degree, degree))
+            _pooled(cohort.events(kind, frailty), cohort.power_law(kind, rate / degree, degree))
             for kind in (0, 1)
         ]
     )
