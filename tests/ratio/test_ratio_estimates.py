@@ -59,12 +59,18 @@ def assert_solves(table, fit, design, log):
     np.testing.assert_array_less(np.abs(step), 1e-6 * np.maximum(1, np.abs(fit.params)))
 
 
-@pytest.mark.parametrize("formula", FORMS)
-@pytest.mark.parametrize("kinds", ["pp", "aa", "pa", "ap", "p", "a"])
-@pytest.mark.parametrize("whole_days", [True, False])
+#: Where a margin drifts, the twin follows a break in the lag only between even knots.
+CASES = [
+    (formula, kinds, whole_days)
+    for formula in FORMS
+    for kinds in ["pp", "aa", "pa", "ap", "p", "a"]
+    for whole_days in (True, False)
+    if whole_days or "a" not in kinds or (kinds in ("aa", "pa") and "I(lag" not in formula)
+]
+
+
+@pytest.mark.parametrize(("formula", "kinds", "whole_days"), CASES)
 def test_estimates_solve_the_dense_equation(formula, kinds, whole_days):
-    if not whole_days and "a" in kinds and ("I(lag" in formula or kinds in ("ap", "a")):
-        pytest.skip("the twin cuts rectangles only along their diagonals")
     fits, table = dense(kinds, whole_days)
     link, design = FORMS[formula]
     if len(kinds) == 1 and "I(t <= 7)" in formula:

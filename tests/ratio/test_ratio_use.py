@@ -8,7 +8,7 @@ import pytest
 from cohorts import messy_cohort
 
 import recurx as rx
-from recurx._models.ratio.small_sample import _refit
+from recurx._models.ratio.small_sample import _refit, replicates
 
 FRAME = messy_cohort(5, 60, whole_days=True, types=2)
 
@@ -74,8 +74,12 @@ def test_the_bootstrap_refits_both_stages():
     fit = rx.rate_ratio(*both)
     resampled = rx.rate_ratio(*both, variance="bootstrap", n_boot=80, seed=0)
     assert resampled.bse.iloc[0] == pytest.approx(fit.bse.iloc[0], rel=0.25)
-    limits = fit.bootstrap_conf_int(0.2, n_boot=79, seed=0)
-    np.testing.assert_allclose(limits, fit.conf_int(0.2), atol=0.6 * fit.bse.iloc[0])
+    limits = fit.bootstrap_conf_int(0.2, n_boot=9, seed=0).iloc[0]
+    draws, se = replicates(
+        fit._equation, fit._params, True, 9, seed=0, executor=None, progress=False
+    )
+    pivots = (draws - fit._params) / se  # of nine, the extremes are the 10% and 90% points
+    np.testing.assert_allclose(limits, fit._params - fit._se * [pivots.max(), pivots.min()])
 
 
 def test_a_replicate_is_a_fit_to_copied_subjects(ratio):
@@ -233,3 +237,16 @@ def test_generators_have_their_rate_ratio(generator, options, formula, truth):
     fit = rx.rate_ratio(model(data.select(1), "z1"), model(data.select(2), "z2"), formula)
     np.testing.assert_array_less(abs(fit.params - truth), 3 * fit.bse)
     assert (fit.bse < 0.2).all()
+
+
+def test_a_narrow_piece_of_a_function_is_found():
+    data = rx.simulate.shared_frailty_pair(500, seed=0)
+    both = [rx.proportional_rates(data.select(j)) for j in (1, 2)]
+    own = rx.rate_ratio(*both, lambda s, t, z, b: b[0] + b[1] * (abs(s - t) < 0.001), init=[1, 0])
+    np.testing.assert_allclose(own.params, rx.rate_ratio(*both, "I(lag < 1 / 1000)").params)
+
+
+def test_a_form_that_no_tiles_can_follow_warns(fits, monkeypatch):
+    monkeypatch.setattr("recurx._models.ratio.tiles.MAX_TILES", 4)
+    with pytest.warns(rx.ConvergenceWarning, match="relative error"):
+        assert "relative error" in repr(rx.rate_ratio(*fits, "I(s * t < 40)"))

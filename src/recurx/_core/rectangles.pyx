@@ -1,7 +1,8 @@
 """Double sums over rectangles. `double_sums` drives them; rectangles.h defines them."""
 
+import numpy as np
+
 from libc.stdint cimport int8_t, int64_t
-from libc.stdlib cimport calloc, free
 
 from recurx._core.cpu cimport level
 from recurx._core.pointers cimport floats, ints
@@ -68,16 +69,10 @@ def sweep(s, t, int step, double shift, pattern, weight, coef, moments, totals,
     cdef rx_axis first = read_axis(s), second = read_axis(t)
     cdef rx_sums sums = read_sums(pattern, weight, coef, moments, totals)
     cdef double* by_mass = NULL if gradient is None else &gradient[0, 0]
-    cdef double* work = <double*>calloc((sums.n + (sums.m + 1) * sums.q) * sums.m, sizeof(double))
-    cdef int8_t* is_open = <int8_t*>calloc(sums.n, 2)
-    try:
-        if work == NULL or is_open == NULL:
-            raise MemoryError
-        with nogil:
-            rx_sweep(level(), &first, &second, step, shift, &sums, by_mass, work, is_open)
-    finally:
-        free(work)
-        free(is_open)
+    cdef double[::1] work = np.zeros((sums.n + (sums.m + 1) * sums.q) * sums.m)
+    cdef int8_t[::1] is_open = np.zeros(2 * sums.n, np.int8)
+    with nogil:
+        rx_sweep(level(), &first, &second, step, shift, &sums, by_mass, &work[0], &is_open[0])
 
 
 def own_pairs(s, t, double low, double high, pattern, weight, coef, moments, totals,

@@ -38,15 +38,16 @@ RX_INLINE double total(double *x, int64_t m) {
 }
 
 /* Credit rectangle p with a * h + b * x y'. */
-RX_INLINE void credit(const rx_sums *sums, int64_t p, double a, const double *__restrict h, double b,
-                      const double *__restrict x, const double *__restrict y, int64_t m) {
-    if (!sums->coef) {
+RX_INLINE void credit(const rx_sums *sums, int64_t p, double a, const double *__restrict h,
+                      double b, const double *__restrict x, const double *__restrict y, int64_t m,
+                      int64_t q) {
+    if (!q) {
         double *__restrict out = sums->moments + sums->pattern[p] * m * m;
         a *= sums->weight[p], b *= sums->weight[p];
-        for (int64_t k = 0; k < m; k++) LANES(l, m) out[k * m + l] += a * h[k * m + l] + b * x[k] * y[l];
+        for (int64_t k = 0; k < m; k++)
+            LANES(l, m) out[k * m + l] += a * h[k * m + l] + b * x[k] * y[l];
         return;
     }
-    const int64_t q = sums->q;
     const double *__restrict c = sums->coef + sums->pattern[p] * m * q * m;
     for (int64_t r = 0; r < q; r++) {
         double sum[RX_MAX_ORDER];
@@ -59,9 +60,9 @@ RX_INLINE void credit(const rx_sums *sums, int64_t p, double a, const double *__
 
 /* linear += a * c, and constant += b * x'c. */
 RX_INLINE void update(double *__restrict linear, double *__restrict constant, double a, double b,
-                      const double *__restrict x, const double *__restrict c, int64_t m, int64_t q) {
-    if (a != 0)
-        for (int64_t k = 0; k < m * q; k++) add(linear + k * m, a, c + k * m, m);
+                      const double *__restrict x, const double *__restrict c, int64_t m,
+                      int64_t q) {
+    if (a != 0) add(linear, a, c, m * q * m);
     if (b == 0) return;
     for (int64_t r = 0; r < q; r++) {
         double sum[RX_MAX_ORDER];
@@ -82,9 +83,14 @@ RX_INLINE void sweep(const rx_axis s, const rx_axis t, const int64_t step, doubl
     const int64_t ends = 2 * sums.n, back = step < 0;
     const int64_t s_first = back * (s.n - 1), t_first = back * (t.n - 1), first = back * (ends - 1);
     const double s_centre = (s.low + s.high) / 2, s_scale = 2 / (s.high - s.low);
-    const double t_centre = (t.low + t.high) / 2, t_scale = 2 / (t.high - t.low), sign = (double)step;
+    const double t_centre = (t.low + t.high) / 2, t_scale = 2 / (t.high - t.low);
+    const double sign = (double)step;
     double *linear = offsets + sums.n * m, *constant = linear + m * q * m;
-    double f[RX_MAX_ORDER] = {0}, g[RX_MAX_ORDER] = {0}, h[SQUARE] = {0}, basis[RX_MAX_ORDER];
+    double f[RX_MAX_ORDER] = {0}, g[RX_MAX_ORDER] = {0}, h[SQUARE] = {0};
+    /* Each basis is made one point ahead: a vector load would stall on its fresh scalar stores. */
+    double s_basis[RX_MAX_ORDER], basis[RX_MAX_ORDER];
+    chebyshev((s.time[s_first] - s_centre) * s_scale, m, s_basis);
+    chebyshev((t.time[t_first] - t_centre) * t_scale, m, basis);
     int64_t i = 0, j = 0, a = 0, b = 0, both = 0;
     for (;;) {
         const int64_t at_s = s_first + step * i, at_t = t_first + step * j;
@@ -100,14 +106,14 @@ RX_INLINE void sweep(const rx_axis s, const rx_axis t, const int64_t step, doubl
             both += change;
             if (q && j < t.n) {
                 const double w = change * sums.weight[p];
-                update(linear, constant, w, -w, f, sums.coef + sums.pattern[p] * m * q * m, m, q);
+                update(linear, constant, w, i ? -w : 0, f,
+                       sums.coef + sums.pattern[p] * m * q * m, m, q);
             }
-            if (credited && j) credit(&sums, p, (double)-change, h, (double)change, f, g, m);
+            if (credited && j) credit(&sums, p, (double)-change, h, (double)change, f, g, m, q);
         }
         if (i < s.n && next_s + shift < next_t) {
-            chebyshev((s.time[at_s] - s_centre) * s_scale, m, basis);
-            add(f, s.mass[at_s], basis, m);
-            i++;
+            add(f, s.mass[at_s], s_basis, m);
+            if (++i < s.n) chebyshev((s.time[at_s + step] - s_centre) * s_scale, m, s_basis);
             continue;
         }
         for (; b < ends && sign * t.end[first + step * b] <= next_t; b++) {
@@ -119,10 +125,9 @@ RX_INLINE void sweep(const rx_axis s, const rx_axis t, const int64_t step, doubl
                 update(linear, constant, change * sums.weight[p], i ? opens * sums.weight[p] : 0,
                        offsets + p * m, sums.coef + sums.pattern[p] * m * q * m, m, q);
             if (credited && j)
-                credit(&sums, p, (double)-change, h, (double)-opens, offsets + p * m, g, m);
+                credit(&sums, p, (double)-change, h, (double)-opens, offsets + p * m, g, m, q);
         }
         if (j == t.n) return;
-        chebyshev((t.time[at_t] - t_centre) * t_scale, m, basis);
         for (int64_t r = 0; r < q; r++) {
             double row[RX_MAX_ORDER];
             LANES(l, m) row[l] = constant[r * m + l];
@@ -136,16 +141,18 @@ RX_INLINE void sweep(const rx_axis s, const rx_axis t, const int64_t step, doubl
             if (both)
                 for (int64_t k = 0; k < m; k++) add(h + k * m, t.mass[at_t] * f[k], basis, m);
         }
-        j++;
+        if (++j < t.n) chebyshev((t.time[at_t + step] - t_centre) * t_scale, m, basis);
     }
 }
 
 void RX_NAME(rx_sweep)(const rx_axis *s, const rx_axis *t, int step, double shift,
                        const rx_sums *sums, double *gradient, double *work, int8_t *open) {
 #define WITH(m, q) sweep(*s, *t, step, shift, *sums, gradient, work, open, m, q)
-#define CALL(m)                      \
-    if (!sums->coef) WITH(m, 0);     \
-    else if (m == 1 && sums->q == 1) WITH(m, 1); \
+#define CALL(m)                                  \
+    if (!sums->coef) WITH(m, 0);                 \
+    else if (m <= 8 && sums->q == 1) WITH(m, 1); \
+    else if (m == 8 && sums->q == 2) WITH(m, 2); \
+    else if (m == 1 && sums->q == 4) WITH(m, 4); \
     else WITH(m, sums->q)
     BY_ORDER(sums->m, CALL)
 #undef CALL
@@ -175,7 +182,7 @@ RX_INLINE void own_pairs(const rx_events s, const rx_events t, double low, doubl
             event_sums(s, p, m, f);
             if (f[0] == 0 && !s.size) continue;
             event_sums(t, p, m, basis);
-            credit(&sums, p, 0, own, 1, f, basis, m);
+            credit(&sums, p, 0, own, 1, f, basis, m, sums.q);
             continue;
         }
         int64_t head = s.span[2 * p], last = s.span[2 * p + 1], found = 0;
@@ -202,7 +209,7 @@ RX_INLINE void own_pairs(const rx_events s, const rx_events t, double low, doubl
                 LANES(l, m) own[k * m + l] = kept * own[k * m + l] + size * f[k] * basis[l];
             found = 1;
         }
-        if (found) credit(&sums, p, 1, own, 0, f, basis, m);
+        if (found) credit(&sums, p, 1, own, 0, f, basis, m, sums.q);
     }
 }
 

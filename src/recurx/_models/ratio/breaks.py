@@ -112,6 +112,11 @@ def _jumps(probe: Probe, plane: Tile, known: dict[str, set[float]]) -> dict[str,
     begin = [(s0 + (s1 - s0) * u, t0) for u in spots] + [(s0, t0 + (t1 - t0) * u) for u in spots]
     low = np.array(begin)
     high = np.where(np.arange(6)[:, None] // 3 == [1, 0], [s1, t1], low)
+    # Pieces are narrowest at short lags, so two more lines cross the diagonal at close range.
+    middle = max(s0, t0) + 0.4142136 * (min(s1, t1) - max(s0, t0))
+    reach = np.array([[0.0, 0.0314159], [0.0, 0.000314159]]) * (min(s1, t1) - max(s0, t0))
+    if (reach[:, 1] > 0).all():
+        low, high = np.vstack([low, middle - reach]), np.vstack([high, middle + 1.1 * reach])
 
     def changes(low: Floats, high: Floats, n: int) -> tuple[Floats, Floats]:
         points = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, n + 1)[:, None]
@@ -136,6 +141,6 @@ def _jumps(probe: Probe, plane: Tile, known: dict[str, set[float]]) -> dict[str,
         place = change.max(axis=2).argmax(axis=1)
         low, high = points[rows, place], points[rows, place + 1]
     digits = 13 - int(np.ceil(np.log10(max(map(abs, plane[:4])))))
-    s, t = high.T
-    found = {"s": s[line[new] >= 3], "t": t[line[new] < 3], "lag": np.append(t - s, s - t)}
+    (s, t), along_s = high.T, line[new] // 3 == 1
+    found = {"s": s[along_s], "t": t[~along_s], "lag": np.append(t - s, s - t)}
     return {name: {round(float(v), digits) for v in values} for name, values in found.items()}

@@ -21,7 +21,7 @@ from recurx._models.ratio.tiles import Times
 Columns = Mapping[str, Column]
 RhoFunction = Callable[[Floats, Floats, Mapping[str, Any], Floats], Any]
 
-_NUMBER = re.compile(r"(?<![\w.])(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+_NUMBER = r"(?<![\w.])(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _GRID = 33
 
 
@@ -148,7 +148,11 @@ UNIT_FORM = LinkedFormula(Encoder([], True), ["Intercept"], {}, False, 0.0)
 
 def numbers_in(text: str) -> list[float]:
     """The numbers in a formula, any of which may be a break."""
-    return sorted({float(number) for number in _NUMBER.findall(text)})
+    found = {float(number) for number in re.findall(_NUMBER, text)}
+    for left, operator, right in re.findall(rf"({_NUMBER})\s*([*/])\s*({_NUMBER})", text):
+        if float(right):
+            found.add(float(left) * float(right) if operator == "*" else float(left) / float(right))
+    return sorted(found)
 
 
 @dataclass(frozen=True)
@@ -237,6 +241,11 @@ def read_function(function: RhoFunction, init: Any) -> tuple[UserFunction, Float
     # The trial's values are made up, so it may fail; a fault of the function shows again later.
     with suppress(Exception), np.errstate(all="ignore"):
         function(np.ones(2), np.full(2, 2.0), asked, start.copy())
+    if clash := [name for name in Times._fields if name in asked]:
+        raise DataError(
+            f"The function looks up {clash[0]!r} among the covariates, but that names a time. "
+            f"For a column of that name, write {clash[0]}_s or {clash[0]}_t."
+        )
     return UserFunction(function, names, list(asked), np.full(len(start), 1e-3)), start
 
 
