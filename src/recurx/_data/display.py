@@ -38,6 +38,8 @@ def describe(study: Study) -> list[tuple[str, str]]:
         mean = totals[0] / len(study.ids)
         text += f"; {_figure(totals[0])} in all, {_figure(mean)} a subject"
     lines.append(("Follow-up", text))
+    if study.paused:
+        lines.append(("Episodes", study.paused))
     lines.append(("Covariates", first_few(_covariates(study), 12) or "none"))
     for heading, records in (("Changes", study.changes), ("Visits", study.visits)):
         if records is not None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from recurx._core.threads import parallel
 from recurx._data import display
+from recurx._data.episodes import EpisodeOptions
 from recurx._data.intervals import read_intervals
 from recurx._data.registry import read_registry
 from recurx._data.spells import Spells
@@ -112,6 +113,11 @@ class EventData:
         increment: str | None = None,
         changes: Any = None,
         visits: Any = None,
+        episode_end: str | None = None,
+        episode_duration: str | None = None,
+        washout: Any = None,
+        episode_scope: str = "all_types",
+        in_episode: str = "raise",
         outside: str = "raise",
         missing: str = "raise",
         zero_length: str = "raise",
@@ -143,6 +149,17 @@ class EventData:
         visits
             A frame of id, time and covariates seen only then. Values seen at events are rows of it,
             or columns of the same name in ``events``.
+        episode_end, episode_duration
+            A column of ``events``: when the episode that the event starts ends, or how long it
+            lasts. The subject is out of the risk set until then.
+        washout
+            Further time out of the risk set after each episode, or after each event if they have
+            no length: a number on the time scale, or a duration such as ``"30 days"``.
+        episode_scope
+            Whether an episode stops the risk of ``"all_types"`` or only of the ``"same_type"``.
+        in_episode
+            ``"drop"`` leaves out events within an earlier episode or its washout, such as
+            transfers. They still prolong it.
         outside
             ``"drop"`` leaves out events outside ``(entry, exit]``.
         missing
@@ -168,6 +185,9 @@ class EventData:
                 increment=increment,
                 changes=changes,
                 visits=visits,
+                episodes=EpisodeOptions(
+                    episode_end, episode_duration, washout, episode_scope, in_episode
+                ),
                 outside=outside,
                 missing=missing,
                 zero_length=zero_length,

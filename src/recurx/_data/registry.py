@@ -9,6 +9,7 @@ import pandas as pd
 
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.columns import as_numbers, unusable
+from recurx._data.episodes import EpisodeOptions, find_pauses, with_pauses
 from recurx._data.frames import Table
 from recurx._data.messages import counted, name_ids, show, tally
 from recurx._data.ordering import (
@@ -69,6 +70,7 @@ def read_registry(
     increment: str | None,
     changes: Any,
     visits: Any,
+    episodes: EpisodeOptions,
     outside: str,
     missing: str,
     zero_length: str,
@@ -93,6 +95,9 @@ def read_registry(
     ends = [read_times(people, name) for name in exit_names]
     times = {role: read_times(table, time) for role, table in tables.items()}
     every = [*([begin] if begin else []), *ends, *times.values()]
+    lasts = None if episodes.column is None else read_times(tables["events"], episodes.column)
+    if lasts is not None and episodes.end is not None:
+        every.append(lasts)
     clock = Clock(every, read_origin(people, origin), unit)
     dropped: dict[str, int] = {}
     status = None if terminal is None else (terminal, terminal_value)
@@ -106,6 +111,8 @@ def read_registry(
             gaps[event_type] = unusable(table.column(event_type))
         if role == "events" and increment is not None:
             gaps[increment] = read_increments(table, increment, keys)[1]
+        if role == "events" and lasts is not None:
+            gaps[lasts.name] = unusable(lasts.values)
         subject = take(cohort.position, keys.values)
         keep = subject >= 0
         complete = table.n_rows
@@ -118,9 +125,18 @@ def read_registry(
         records = Records(table, time, line, take(subject, line), take(scaled, line))
         return records.snapped([cohort.entry, *cohort.exits])
 
-    found, kind, types = _sort_events(
-        read("events", "events"), cohort, event_type, exit, outside, dropped
-    )
+    found = read("events", "events").sorted(len(cohort.ids))
+    kind, types = _read_types(found, event_type, exit)
+    counts = _within_follow_up(found, kind, cohort, outside, dropped)
+    pauses = None
+    if episodes.wanted:
+        # An episode that began before entry is no event of the study, but it delays the entry.
+        resumes = episodes.resumes(found, lasts, clock, cohort.line, cohort.ids)
+        apart = kind if episodes.scope == "same_type" else None
+        pauses, within = find_pauses(found, resumes, len(cohort.ids), apart, len(types))
+        episodes.report(found, counts & within, cohort.ids, dropped)
+        counts &= ~within
+    found, kind = _counted_events(found, kind, counts)
     steps = seen = None
     values = {
         role: [name for name in table.names if name not in (id, time)]
@@ -141,7 +157,7 @@ def read_registry(
             f"Column {event_type!r} names both the event type and a covariate: rename one."
         )
     size = None if increment is None else as_numbers(found.column(increment), increment)
-    return Study(
+    study = Study(
         ids=cohort.ids,
         rows=_cut_rows(cohort, people, steps, found, kind, len(types), size),
         id_name=id,
@@ -155,6 +171,7 @@ def read_registry(
         changes=steps,
         event_columns=tuple(tables["events"].names),
     )
+    return study if pauses is None else with_pauses(study, pauses)
 
 
 def _read_cohort(
@@ -219,16 +236,10 @@ def _read_cohort(
     return _Cohort(ids, line[used], entry[used], exits, death, listed, position)
 
 
-def _sort_events(
-    events: Records,
-    cohort: _Cohort,
-    event_type: str | None,
-    exit: str | Mapping[Any, str],
-    outside: str,
-    dropped: dict[str, int],
-) -> tuple[Records, Ints | None, tuple[object, ...]]:
-    """The events within follow-up, sorted by subject and time; their types; the types' labels."""
-    events = events.sorted(len(cohort.ids))
+def _read_types(
+    events: Records, event_type: str | None, exit: str | Mapping[Any, str]
+) -> tuple[Ints | None, tuple[object, ...]]:
+    """The events' types, and the types' labels."""
     kind: Ints | None = None
     types: tuple[object, ...] = ()
     if event_type is not None:
@@ -243,6 +254,13 @@ def _sort_events(
             kind, types = np.array([labels.index(each) for each in types], np.int64)[kind], labels
         elif not types:
             raise DataError(f"There are no events, so column {event_type!r} names no event type.")
+    return kind, types
+
+
+def _within_follow_up(
+    events: Records, kind: Ints | None, cohort: _Cohort, outside: str, dropped: dict[str, int]
+) -> Bools:
+    """Which events fall in ``(entry, exit]``. The rest are refused, or counted as dropped."""
     entry = take(cohort.entry, events.subject)
     if len(cohort.exits) == 1:
         end = take(cohort.exits[0], events.subject)
@@ -268,12 +286,18 @@ def _sort_events(
                 f"(entry, exit], by column {events.time_name!r}: {'; '.join(parts)}. "
                 'Pass outside="drop" to leave them out.'
             )
-        kept = np.flatnonzero(inside)
+    return inside
+
+
+def _counted_events(events: Records, kind: Ints | None, keep: Bools) -> tuple[Records, Ints | None]:
+    """The events kept, with a subject's times made equal where they differ by rounding."""
+    if not keep.all():
+        kept = np.flatnonzero(keep)
         events, kind = events.take(kept), take(kind, kept)
     opens = opens_time(events.subject, events.time)
     if not opens.all():
         events = replace(events, time=events.time[opens][np.cumsum(opens) - 1])
-    return events, kind, types
+    return events, kind
 
 
 def _check_visit_names(visits: list[str], changes: list[str], subjects: list[str]) -> None:

@@ -35,6 +35,8 @@ class Study:
     changes: Visits | None = None
     event_columns: tuple[str, ...] = ()
     """Columns of the events table that are no covariates."""
+    paused: str | None = None
+    """What episodes took out of follow-up, in words; None when the data have none."""
 
     def names(self) -> list[str]:
         """Every column that a model may name."""
@@ -75,7 +77,7 @@ class Study:
             if not len(kept):
                 raise NoRowsError(f"No row is complete in {', '.join(map(repr, gaps))}.", dropped)
         terminal = self.dies_at(subject, stop)
-        if (gaps or kind is not None) and _n_distinct(subject) < len(ids):
+        if (gaps or kind is not None or self.paused) and _n_distinct(subject) < len(ids):
             opens = np.diff(subject, prepend=-1) > 0
             ids, subject = ids[subject[opens]], np.cumsum(opens) - 1
         if self.id_name in columns:

@@ -164,7 +164,7 @@ class Clock:
             raise DataError(
                 "The times mix numbers and durations. Name the numbers' unit with unit=."
             )
-        self.unit = unit if counts else unit or "days"
+        self.unit, self._counts = unit if counts else unit or "days", counts
         zoned = [each for each in given if each.utc is not None]
         self._all_zoned = len(zoned) == len(given)
         self._zone = next((each.zone for each in zoned if each.zone is not None), None)
@@ -201,6 +201,21 @@ class Clock:
             with np.errstate(invalid="ignore"):
                 values = values - (take(origin, origin_rows) if per_row else origin)
         return values if times.kind == "numbers" else values / _UNITS[self.unit or "days"]
+
+    def length(self, lengths: Times, what: str) -> Floats:
+        """Lengths of time, such as stays, in the unit of the scale."""
+        if lengths.kind == "dates":
+            raise DataError(f"{what} holds dates, not lengths of time. Pass it as episode_end=.")
+        if lengths.kind == "durations":
+            if self.unit is None:
+                raise DataError(f"{what} is a duration, so name the unit of the times with unit=.")
+            return lengths.values / _UNITS[self.unit]
+        if not self._counts and self.unit != "days" and lengths.values.any():
+            raise DataError(
+                f"{what} is a plain number, which beside dates could mean days or {self.unit}. "
+                'Make it a duration, as pandas.to_timedelta(..., unit="D") does.'
+            )
+        return lengths.values
 
 
 def _is_blank(values: Floats) -> bool:
