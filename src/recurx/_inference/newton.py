@@ -9,6 +9,7 @@ import numpy as np
 
 from recurx._core.types import Floats, Ints
 from recurx._errors import ConvergenceWarning, DataError, check_count, first_few, warn
+from recurx._inference.progress import count_step
 
 MAX_ITER = 50
 TOLERANCE = 1e-8
@@ -122,6 +123,7 @@ def solve(
         if n_iter == max_iter:
             return Solution(params, point, False, n_iter, blocked=blocked)
         n_iter += 1
+        count_step()
         floor = height(point)
         if point.objective is not None:
             floor -= 1e-11 * (abs(floor) + scale)  # the rounding error of a long sum

@@ -1,30 +1,21 @@
 """The one resampler: seeded replicates on any executor, and the cluster bootstrap."""
 
-import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from recurx._core.types import Floats
 from recurx._errors import ConvergenceWarning, DataError, check_count, warn
+from recurx._inference.progress import progress_bar
 
 R = TypeVar("R")
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 N_BOOT = 200
 _BATCHES = 50
-
-
-def progress_bar(total: int | None, label: str, progress: bool | None) -> Any:
-    """A bar that appears after a second; with ``progress=None``, only in a terminal or notebook."""
-    from tqdm.auto import tqdm
-
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, desc=label, disable=not progress, delay=1, leave=False)
 
 
 def replicate(
@@ -62,7 +53,8 @@ def _run_batch(
     function: Callable[[np.random.Generator], R], entropy: Sequence[int], batch: range
 ) -> list[R]:
     streams = (np.random.SeedSequence(entropy, spawn_key=(index,)) for index in batch)
-    return [function(np.random.default_rng(stream)) for stream in streams]
+    with progress_bar(len(batch), "", False):  # keeps a worker's own fits quiet too
+        return [function(np.random.default_rng(stream)) for stream in streams]
 
 
 def bootstrap(

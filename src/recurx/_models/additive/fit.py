@@ -10,6 +10,7 @@ from recurx._data.event_data import EventData
 from recurx._data.trim import until
 from recurx._errors import check_option
 from recurx._inference.newton import MAX_ITER, TOLERANCE, invert
+from recurx._inference.progress import fitting
 from recurx._inference.resampling import N_BOOT, Seed
 from recurx._inference.variance import Variance
 from recurx._models.additive.equation import Additive, check_events
@@ -82,7 +83,7 @@ def additive_rates(
     terms = TwoFormulas(formula, "1", data.columns)
     selection: dict[str, Any] = {"strata": strata, "cluster": cluster, "weights": weights}
     result: AdditiveResult | GeneralResult
-    with parallel(n_threads):
+    with parallel(n_threads), fitting(progress):
         if Records.used_by(terms, data) is None:
             trim = partial(until, tau=tau)
             sample = select_sample(data, terms.variables, missing=missing, trim=trim, **selection)
@@ -148,7 +149,7 @@ def additive_multiplicative_rates(
         tol: The size of a step in the linear predictor that counts as converged.
     """
     check_data(data)
-    with parallel(n_threads):
+    with parallel(n_threads), fitting(progress):
         result = fit_general(
             "Additive-multiplicative rates",
             data,

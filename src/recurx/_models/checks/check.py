@@ -12,7 +12,8 @@ from recurx._core.types import Floats
 from recurx._data.spells import Column
 from recurx._errors import DataError, DataWarning, check_count, first_few, warn
 from recurx._inference.multipliers import N_DRAWS, multiplier_paths, multiplier_pvalue
-from recurx._inference.resampling import Seed, progress_bar
+from recurx._inference.progress import progress_bar
+from recurx._inference.resampling import Seed
 from recurx._inference.summary import Summary
 from recurx._models.additive.result import AdditiveResult
 from recurx._models.checks.residuals import MAX_GROUPS, Checkable, Residuals

@@ -14,6 +14,7 @@ from recurx._data.formula import Formula
 from recurx._data.messages import name_ids
 from recurx._errors import DataError, check_numbers, check_option
 from recurx._inference.newton import MAX_ITER, TOLERANCE, Solution, solve
+from recurx._inference.progress import fitting
 from recurx._inference.resampling import N_BOOT, Seed, bootstrap
 from recurx._inference.variance import Variance
 from recurx._models.frailty.likelihood import EXACT, Likelihood, Model, Profiled
@@ -60,7 +61,7 @@ def frailty_rates(
     if frailty_variance is not None:
         check_numbers("non-negative", frailty_variance=frailty_variance)
     terms = Formula(formula, data.columns)
-    with parallel(n_threads):
+    with parallel(n_threads), fitting(progress):
         sample = select_sample(
             data, terms.variables, strata=strata, cluster=cluster, weights=weights, missing=missing
         )

@@ -16,6 +16,7 @@ from recurx._data.event_data import EventData
 from recurx._data.formula import Formula
 from recurx._errors import DataError, check_count, check_option
 from recurx._inference.newton import MAX_ITER, TOLERANCE, Solution, invert, starting_values
+from recurx._inference.progress import fitting
 from recurx._inference.resampling import N_BOOT, Seed, bootstrap, fitted_draws, replicate
 from recurx._inference.variance import Variance
 from recurx._models.gap_time.distribution import Residuals
@@ -99,7 +100,7 @@ def gap_time_aft(
     check_count("n_draws", n_draws, 2)
     check_one_type(data)
     terms = Formula(formula, data.columns)
-    with parallel(n_threads):
+    with parallel(n_threads), fitting(progress):
         sample = select_sample(
             data, terms.variables, cluster=cluster, weights=weights, missing=missing
         )

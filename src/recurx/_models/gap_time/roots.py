@@ -10,6 +10,7 @@ from recurx._core.gehan_fast import MAX_NODES, NODES_PER_BANDWIDTH, FastSums, Gr
 from recurx._core.matrices import cross_products
 from recurx._core.types import Floats
 from recurx._inference.newton import Solution, invert, solve
+from recurx._inference.progress import count_step
 from recurx._models.gap_time.equation import Equation, Point
 
 _REWEIGHTINGS = 3
@@ -81,6 +82,7 @@ def _chord_search(equation: Equation, beta: Floats, slope: Floats) -> Floats | N
     best, smallest, previous = beta, np.inf, np.zeros_like(beta)
     length, idle, turned = 1.0, 0, False
     for _ in range(_CHORD_STEPS):
+        count_step()
         score, idle = equation.unsmoothed_logrank(beta), idle + 1
         if (norm := float(score @ whiten @ score)) < smallest:
             best, smallest, idle = beta, norm, 0

@@ -15,6 +15,7 @@ from recurx._data.event_data import EventData
 from recurx._data.formula import Formula
 from recurx._errors import DataError, check_option, first_few
 from recurx._inference.newton import MAX_ITER, TOLERANCE, Solution, starting_values
+from recurx._inference.progress import fitting
 from recurx._inference.resampling import N_BOOT, Seed, bootstrap
 from recurx._inference.result import Report
 from recurx._inference.variance import Variance
@@ -105,7 +106,7 @@ def joint_dynamic(
             f"The formula uses {first_few(map(repr, clash))}, which the model describes. States "
             "have effects already, and by_type gives a term a coefficient per event type."
         )
-    with parallel(n_threads):
+    with parallel(n_threads), fitting(progress):
         histories = read_histories(
             data,
             [*covariates.variables, *age_columns(ages)],

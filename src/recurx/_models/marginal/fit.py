@@ -15,6 +15,7 @@ from recurx._data.messages import name_ids
 from recurx._data.ordering import after
 from recurx._errors import DataError, DataWarning, check_option, first_few, warn
 from recurx._inference.newton import MAX_ITER, TOLERANCE
+from recurx._inference.progress import fitting
 from recurx._inference.resampling import N_BOOT, Seed, bootstrap
 from recurx._inference.variance import Variance
 from recurx._models.marginal.result import MarginalResult, Model
@@ -62,7 +63,7 @@ def marginal_means(
     check_data(data)
     check_option("variance", variance, ("robust", "bootstrap", None))
     terms, censored_by = Formula(formula, data.columns), as_names(censoring_strata)
-    with parallel(n_threads):
+    with parallel(n_threads), fitting(progress):
         sample = select_sample(
             data,
             [*terms.variables, *censored_by],

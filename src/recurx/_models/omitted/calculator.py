@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from recurx._core.types import Array, Floats
 from recurx._errors import check_count, check_numbers, check_option
 from recurx._inference.intervals import critical_value
-from recurx._inference.resampling import progress_bar
+from recurx._inference.progress import progress_bar
 from recurx._models.omitted.conditional import conditional_limit
 from recurx._models.omitted.covariate import SETTINGS, covariate_settings
 from recurx._models.omitted.marginal import marginal_limit

@@ -21,6 +21,7 @@ from recurx._inference.newton import (
     solve,
     starting_values,
 )
+from recurx._inference.progress import fitting
 from recurx._inference.resampling import N_BOOT, Seed, bootstrap
 from recurx._inference.variance import Variance
 from recurx._models.additive.general import GeneralResult, fit_general
@@ -99,7 +100,7 @@ def proportional_rates(
     text = formula if offset is None else _with_offset(formula, offset)
     terms = Formula(text, data.columns)
     visits = VisitOptions(between_visits, bandwidth, kernel, tau, at_events, regular)
-    with parallel(n_threads):
+    with parallel(n_threads), fitting(progress):
         if Records.used_by(terms, data) is not None:
             check_option("ties, with covariates seen at visits,", ties, ("breslow",))
             check_option("timescale, with covariates seen at visits,", timescale, ("total",))

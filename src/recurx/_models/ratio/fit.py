@@ -25,6 +25,7 @@ from recurx._inference.newton import (
     check_identified,
     starting_values,
 )
+from recurx._inference.progress import fitting
 from recurx._inference.resampling import N_BOOT, Seed
 from recurx._inference.result import Report
 from recurx._inference.variance import Variance
@@ -92,7 +93,7 @@ def rate_ratio(
         n_boot: The bootstrap's replicates.
         seed: The bootstrap's seed.
         executor: Runs the bootstrap's replicates.
-        progress: Whether the bootstrap shows a bar.
+        progress: Whether to show a bar; by default only in a terminal or a notebook.
         n_threads: None uses every available core.
 
     Raises:
@@ -109,7 +110,7 @@ def rate_ratio(
     if integration_tol < 1e-11:
         raise ValueError(f"integration_tol must be at least 1e-11; got {integration_tol!r}.")
     declared = _read_breaks(breaks)
-    with parallel(n_threads):
+    with parallel(n_threads), fitting(progress):
         margins = read_margins(fit_a, fit_b)
         form: Form
         if callable(formula):
@@ -165,7 +166,7 @@ def independence_test(
     The margins are those of `rate_ratio`, and the options those of its result's
     ``goodness_of_fit``.
     """
-    with parallel(n_threads):
+    with parallel(n_threads), fitting(progress):
         pairs = match(read_margins(fit_a, fit_b), [], "raise")
         integrals, tiling = (
             Integrals(pairs, INTEGRATION_TOL),

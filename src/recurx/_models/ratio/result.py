@@ -14,6 +14,7 @@ from recurx._data.frames import column_names, read_columns
 from recurx._errors import DataError, DataWarning, check_option, first_few, warn
 from recurx._inference.intervals import critical_value, interval_columns
 from recurx._inference.newton import Solution, starting_values
+from recurx._inference.progress import fitting
 from recurx._inference.resampling import Seed
 from recurx._inference.result import Report, Result
 from recurx._inference.variance import Variance
@@ -116,10 +117,10 @@ class RateRatioResult(Result):
             weight: A function W(s, t) of arrays; by default 1.
             n_draws: The number of multiplier draws.
             seed: Their seed.
-            progress: Whether to show a bar.
+            progress: Whether to show a bar; by default only in a terminal or a notebook.
         """
         equation, integrands = self._equation, replace(self._integrands, weight=weight)
-        with parallel(self._n_threads):
+        with parallel(self._n_threads), fitting(progress):
             fitted = equation.integrals, equation.tiling, integrands, self._robust_influence()
             return supremum_test("Goodness of fit", *fitted, grid, n_draws, seed, progress)
 

@@ -12,6 +12,7 @@ from recurx._core.double_sums import Events
 from recurx._core.sums import add_by_group, group_sums, running_sums
 from recurx._core.threads import run
 from recurx._core.types import Floats
+from recurx._inference.progress import stage
 from recurx._models.ratio.forms import Evaluated
 from recurx._models.ratio.integrals import Integrals
 from recurx._models.ratio.margins import Gradient
@@ -43,7 +44,8 @@ def grid_residuals(
         slope[g] = (expected @ _outer(gradient, gradient)).reshape(-1, q, q)
         slope[g] -= [form.curvature(theta, np.ascontiguousarray(each)) for each in residual]
 
-    run(direct, range(shape[0]))
+    with stage(shape[0], "residuals") as bar:
+        run(bar.counting(direct), range(shape[0]))
     by_cell = terms.reshape(-1, *shape, q)
     for side, out in enumerate((by_cell, by_cell.swapaxes(1, 2))):
         factor = _outer(means[1 - side], own_gradient * own_rho[:, None])
@@ -109,4 +111,5 @@ def _subtract_first_stage(
         moved = margin.influence(gradient)
         out[pairs.margin_clusters[side], g] -= moved.reshape(len(moved), *out.shape[2:])
 
-    run(strip, range(len(edges) - 1))
+    with stage(len(edges) - 1, f"margin {side + 1}") as bar:
+        run(bar.counting(strip), range(len(edges) - 1))

@@ -16,6 +16,7 @@ from recurx._core.windows import left_out_loss
 from recurx._data.formula import stack
 from recurx._data.ordering import group_offsets
 from recurx._errors import DataError
+from recurx._inference.progress import stage
 from recurx._models.additive.visits.quadrature import Stretches, strata_of
 from recurx._models.additive.visits.schedules import Schedule
 from recurx._models.sample import Sample
@@ -209,7 +210,9 @@ def _criterion(
             for h, full in zip(candidates, everyone, strict=True)
         ]
 
-    loss: Floats = np.sum(run_by_bounds(some_subjects, units), axis=0)
+    with stage(len(units) - 1, "cross-validation") as bar:
+        task = bar.counting(some_subjects, lambda bounds: len(bounds) - 1)
+        loss: Floats = np.sum(run_by_bounds(task, units), axis=0)
     return loss
 
 
