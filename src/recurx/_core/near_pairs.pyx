@@ -6,8 +6,6 @@ from libc.stdlib cimport free, malloc
 from recurx._core.cpu cimport level
 
 cdef extern from "simd/near_pairs.h" nogil:
-    double RX_PAIR_REACH
-    int64_t RX_PAIR_SCRATCH(int64_t, int64_t)
     void rx_near_gehan(int, const double*, int64_t, double, const int64_t*, double*, double*,
                        double*, double*)
     void rx_near_weights(int, const double*, int64_t, double, const int64_t*, double*, double*,
@@ -23,6 +21,13 @@ cdef double* _scratch(int64_t p, int64_t n_a) except NULL:
     return scratch
 
 
+cdef double gehan_block(const double* rows, int64_t p, double variance, const int64_t* block,
+                        double* scratch, double* out_a, double* out_b) noexcept nogil:
+    cdef double objective
+    rx_near_gehan(level(), rows, p, variance, block, scratch, out_a, out_b, &objective)
+    return objective
+
+
 def gehan(const double[:, ::1] rows, double variance, const int64_t[::1] block,
           double[:, ::1] out_a, double[:, ::1] out_b):
     """Fill the rows' parts of the gradient and the slope, and return the objective's part."""
@@ -30,8 +35,8 @@ def gehan(const double[:, ::1] rows, double variance, const int64_t[::1] block,
     cdef double objective
     cdef double* scratch = _scratch(p, out_a.shape[0])
     with nogil:
-        rx_near_gehan(level(), &rows[0, 0], p, variance, &block[0], scratch, &out_a[0, 0],
-                      &out_b[0, 0], &objective)
+        objective = gehan_block(&rows[0, 0], p, variance, &block[0], scratch, &out_a[0, 0],
+                                &out_b[0, 0])
     free(scratch)
     return objective
 

@@ -8,31 +8,15 @@ from recurx._core.cpu cimport level
 from recurx._core.pointers cimport floats, ints
 
 cdef extern from "simd/rectangles.h" nogil:
-    enum:
-        RX_MAX_ORDER
-    ctypedef struct rx_axis:
-        const double* time
-        const double* mass
-        const double* end
-        const int64_t* who
-        int64_t n
-        double low, high
-    ctypedef struct rx_events:
-        const double* time
-        const double* size
-        const int64_t* span
-        double low, high
-    ctypedef struct rx_sums:
-        int64_t n, m, q
-        const int64_t* pattern
-        const double* weight
-        const double* coef
-        double* moments
-        double* totals
     void rx_sweep(int, const rx_axis*, const rx_axis*, int, double, const rx_sums*, double*,
                   double*, int8_t*)
     void rx_own_pairs(int, const rx_events*, const rx_events*, double, double, const rx_sums*,
                       int64_t, int64_t)
+
+
+cdef void sweep_forwards(const rx_axis* s, const rx_axis* t, double shift, const rx_sums* sums,
+                         double* gradient, double* work, int8_t* is_open) noexcept nogil:
+    rx_sweep(level(), s, t, 1, shift, sums, gradient, work, is_open)
 
 
 cdef rx_axis read_axis(axis) except *:

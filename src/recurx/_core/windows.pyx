@@ -145,6 +145,25 @@ cdef void sweep(Moments* moments, Job job, int64_t low, int64_t high, int64_t be
         begin = max(stop, begin + 1)
 
 
+cdef void add_window_sums(const double* source, int64_t low, int64_t high, const double* values,
+                          int64_t columns, const double* target, int64_t begin, int64_t end,
+                          double bandwidth, int power, void* moments, double* out) noexcept nogil:
+    """One group's sums. ``moments`` has room for MAX_MOMENTS doubles a column."""
+    # The uniform kernel's window is closed, and keeps a source that rounding has put just outside.
+    cdef double reach = bandwidth * (1 + 1e-10 if power == 0 else 1 - 1e-14)
+    cdef Job job = Job(source, values, target, out, columns, reach, 1 / bandwidth)
+    if begin == end or high - low <= FEW:
+        directly(job, power, low, high, begin, end)
+    elif power == 0:
+        sweep(<Degree0*>moments, job, low, high, begin, end)
+    elif power == 1:
+        sweep(<Degree2*>moments, job, low, high, begin, end)
+    elif power == 2:
+        sweep(<Degree4*>moments, job, low, high, begin, end)
+    else:
+        sweep(<Degree6*>moments, job, low, high, begin, end)
+
+
 def add_sums(const double[::1] source, const int64_t[::1] source_bounds,
              const double[:, ::1] values, const double[::1] target,
              const int64_t[::1] target_bounds, double bandwidth, int power, double[:, ::1] out,
@@ -154,11 +173,7 @@ def add_sums(const double[::1] source, const int64_t[::1] source_bounds,
         raise ValueError("The power is from 0 to 3.")
     if source.shape[0] == 0 or values.shape[1] == 0 or begin >= end:
         return
-    # The uniform kernel's window is closed, and keeps a source that rounding has put just outside.
-    cdef double reach = bandwidth * (1 + 1e-10 if power == 0 else 1 - 1e-14)
-    cdef Job job = Job(&source[0], &values[0, 0], &target[0], &out[0, 0], values.shape[1], reach,
-                       1 / bandwidth)
-    cdef void* moments = malloc(job.columns * sizeof(Degree6))
+    cdef void* moments = malloc(values.shape[1] * MAX_MOMENTS * sizeof(double))
     if moments == NULL:
         raise MemoryError
     cdef int64_t low, high, stop
@@ -166,16 +181,8 @@ def add_sums(const double[::1] source, const int64_t[::1] source_bounds,
         while begin < end:
             low, high = source_bounds[group], source_bounds[group + 1]
             stop = min(end, target_bounds[group + 1])
-            if begin == stop or high - low <= FEW:
-                directly(job, power, low, high, begin, stop)
-            elif power == 0:
-                sweep(<Degree0*>moments, job, low, high, begin, stop)
-            elif power == 1:
-                sweep(<Degree2*>moments, job, low, high, begin, stop)
-            elif power == 2:
-                sweep(<Degree4*>moments, job, low, high, begin, stop)
-            else:
-                sweep(<Degree6*>moments, job, low, high, begin, stop)
+            add_window_sums(&source[0], low, high, &values[0, 0], values.shape[1], &target[0],
+                            begin, stop, bandwidth, power, moments, &out[0, 0])
             begin, group = stop, group + 1
     free(moments)
 
