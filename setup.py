@@ -1,6 +1,6 @@
 """Build the extensions.
 
-Every ``_core/NAME.pyx`` is one extension. Where ``_core/simd/NAME.c`` exists, it is compiled once
+Every ``NAME.pyx`` is one extension. Where ``_core/simd/NAME.c`` exists, it is compiled once
 per instruction set and linked in; ``simd/dispatch.h`` chooses among the copies at run time.
 ``RECURX_BOUNDSCHECK=1`` turns Cython's bounds checks on.
 """
@@ -60,12 +60,12 @@ class BuildPerInstructionSet(build_ext):
 
 extensions = [
     Extension(
-        f"recurx._core.{path.stem}",
+        f"recurx.{path.parent.name}.{path.stem}",
         [path.as_posix()],
         include_dirs=[str(CORE)],
         depends=[p.as_posix() for p in (*SIMD.glob("*.h"), *SIMD.glob(f"{path.stem}.c"))],
     )
-    for path in sorted(CORE.glob("*.pyx"))
+    for path in sorted(CORE.parent.glob("*/*.pyx"))
 ]
 
 setup(

@@ -10,6 +10,7 @@ from recurx._errors import ConvergenceWarning, DataError, DataWarning
 from recurx._version import __version__
 
 if TYPE_CHECKING:
+    from recurx import kernels as kernels
     from recurx import simulate as simulate
     from recurx._data.event_data import EventData as EventData
     from recurx._inference.result import Result as Result
@@ -52,7 +53,10 @@ _HOMES = {
     "proportional_rates": "_models.proportional",
     "rate_ratio": "_models.ratio",
 }
-_SUBMODULES = ("simulate",)
+_SUBMODULES = (
+    "kernels",
+    "simulate",
+)
 
 __all__ = ["ConvergenceWarning", "DataError", "DataWarning", "__version__"]
 __all__ += [*_HOMES, *_SUBMODULES]
