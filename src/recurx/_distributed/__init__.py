@@ -1,0 +1,1 @@
+"""Fits on a Dask DataFrame. Importing this package imports Dask."""

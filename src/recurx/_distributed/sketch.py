@@ -1,0 +1,216 @@
+"""A few spells of each partition that stand for all the data.
+
+They show every stratum and factor level, so the in-memory code can number the strata, fix the
+design and word the report from them alone.
+"""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recurx._core.risk_sets import Timeline
+from recurx._core.types import Array, Floats, Ints
+from recurx._data.columns import concatenate
+from recurx._data.formula import Design, Formula
+from recurx._data.groups import group_codes
+from recurx._data.ordering import take
+from recurx._data.roles import warn_of_lookalikes
+from recurx._data.spells import Column, Spells
+from recurx._distributed.reading import Part
+from recurx._errors import DataError, first_few, needs_memory
+from recurx._models.sample import Sample
+from recurx._models.strata import Strata
+
+_SPREAD = 64
+#: More values than a factor may have, so that one with too many is refused.
+_MOST_VALUES = 1_100
+
+
+@dataclass(frozen=True)
+class Sketch:
+    rows: Ints
+    """The spells chosen."""
+    ids: pd.Index
+    stratum: Ints
+    values: dict[str, Array]
+    """Per spell chosen: its times, cluster, weight, events, death and event type."""
+    stratifiers: dict[str, Column]
+    columns: dict[str, Column]
+    slack: float
+
+
+def sketch(part: Part, formula: Formula) -> Sketch | None:
+    """Choose a partition's spells."""
+    if (sample := part.sample) is None:
+        return None
+    spells, line, n = sample.spells, sample.timeline, part.counts.spells
+    stratum = np.zeros(n, np.int64) if line.stratum is None else line.stratum
+    weight = np.ones(n) if sample.weight is None else sample.weight
+    dies = np.zeros(n, np.bool_) if spells.terminal is None else spells.terminal
+    has_events = np.bincount(spells.event_spell, minlength=n) > 0
+    size = np.bincount(spells.event_spell, spells.event_size, minlength=n).astype(np.float64)
+
+    def per_stratum(among: Array) -> Ints:
+        return _one_each(stratum, len(sample.strata), np.flatnonzero(among))
+
+    # Two clusters with weight, where there are two, tell whether a stratum has a variance.
+    weighted = per_stratum(weight > 0)
+    another = per_stratum((weight > 0) & (sample.cluster != sample.cluster[weighted][stratum]))
+    extremes = [line.start.argmin(), line.stop.argmax(), weight.argmin(), dies.argmax()]
+    chosen = [weighted, another, per_stratum(weight == 0), per_stratum(has_events)]
+    chosen += [np.array([*extremes, (weight * size).argmax()])]
+    levels = [
+        _each_value(column)
+        for name in formula.variables
+        if isinstance(column := spells.columns[name], pd.Categorical) or name in formula._factors
+    ]
+    spread = np.linspace(0, n - 1, _SPREAD + 2 * max(map(len, levels), default=0))
+    rows = np.unique(np.concatenate([*chosen, *levels, spread.astype(np.int64)]))
+    rows = rows[rows >= 0]
+
+    values: dict[str, Array] = {"start": line.start, "stop": line.stop, "cluster": sample.cluster}
+    values |= {"weight": weight, "has_events": has_events, "size": size, "dies": dies}
+    if spells.event_type is not None:
+        values["kind"] = spells.event_type
+    stratifiers = {}
+    for name, labels in sample.strata.labels.items():
+        like, found = spells.columns.get(name), labels.take(stratum[rows])
+        if name == sample.type_name and spells.event_types:
+            stratifiers[name] = pd.Categorical(found, list(spells.event_types))
+        elif isinstance(like, pd.Categorical):
+            stratifiers[name] = pd.Categorical(found, dtype=like.dtype)
+        else:
+            stratifiers[name] = found.to_numpy()
+    return Sketch(
+        rows,
+        sample.ids_of(rows),
+        stratum[rows],
+        {name: each[rows] for name, each in values.items()},
+        stratifiers,
+        {name: take(spells.columns[name], rows) for name in formula.variables},
+        line.slack,
+    )
+
+
+def _one_each(group: Ints, n_groups: int, rows: Ints) -> Ints:
+    """One of ``rows`` in each group; -1 where it has none."""
+    chosen = np.full(n_groups, -1)
+    np.maximum.at(chosen, group[rows], rows)
+    return chosen
+
+
+def _each_value(column: Column) -> Ints:
+    codes, labels = group_codes([column])
+    rows = _one_each(codes, len(labels), np.arange(len(codes)))
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_VALUES)).astype(np.int64)]
+
+
+def pool(sketches: Sequence[Sketch], types: tuple[object, ...], type_name: str) -> Sample:
+    """The sketches as one sample, in which each spell is a subject with at most one event."""
+
+    def joined(tables: list[Any]) -> dict[str, Any]:
+        return {name: concatenate([each[name] for each in tables], name) for name in tables[0]}
+
+    values = joined([each.values for each in sketches])
+    stratifiers = joined([each.stratifiers for each in sketches])
+    for name, column in stratifiers.items():
+        if isinstance(column, pd.Categorical):
+            warn_of_lookalikes(column.categories, name)
+    strata, stratum = Strata.of(stratifiers)
+    part = np.repeat(np.arange(len(sketches)), [len(each.rows) for each in sketches])
+    cluster, clusters = group_codes([part, values["cluster"]])
+    start, stop, events = values["start"], values["stop"], np.flatnonzero(values["has_events"])
+    spells = Spells(
+        ids=sketches[0].ids.append([each.ids for each in sketches[1:]]),
+        subject=np.arange(len(part), dtype=np.int64),
+        start=start,
+        stop=stop,
+        columns=joined([each.columns for each in sketches]),
+        event_spell=events,
+        event_time=stop[events],
+        event_size=values["size"][events],
+        event_types=types,
+        event_type=values.get("kind"),
+        terminal=values["dies"],
+    )
+    slack = max(each.slack for each in sketches)
+    line = Timeline(start, stop, events, stop[events], stratum, len(strata), slack)
+    return Sample(spells, line, strata, type_name, cluster, clusters, values["weight"])
+
+
+class FixedFormula(Formula):
+    """A formula with the levels of the pooled sketches, for the spells of one partition."""
+
+    def __init__(self, design: Design, columns: Mapping[str, Column], rows: Ints) -> None:
+        """``design`` and ``columns`` are those of the partition's spells ``rows``."""
+        self._design, self._rows = design, rows
+        self._dtypes = {name: column.dtype for name, column in columns.items()}
+
+    @classmethod
+    def for_each(
+        cls, formula: Formula, pooled: Sample, sketches: Sequence[Sketch]
+    ) -> list["FixedFormula"]:
+        columns = pooled.spells.columns
+        design = formula.build(columns, len(pooled.cluster), row_ids=pooled.ids_of)
+        if (recipe := design.encoder._recipe) is not None:
+            for term in map(recipe._unmask, recipe.spec.transform_state):
+                _check_is_fixed(term)
+        ends = np.cumsum([len(each.rows) for each in sketches])
+        fixed = []
+        for each, end in zip(sketches, ends, strict=True):
+            own = np.arange(end - len(each.rows), end)
+            part = replace(design, matrix=design.matrix[own], offset=take(design.offset, own))
+            fixed.append(cls(part, columns, each.rows))
+        return fixed
+
+    def build(
+        self,
+        columns: Mapping[str, Column],
+        n_rows: int,
+        *,
+        intercept: bool = False,
+        row_ids: Callable[[Ints], Any] | None = None,
+    ) -> Design:
+        design, given = self._design, dict(columns)
+        for name, dtype in self._dtypes.items():
+            # Integers and booleans arrive as floats from a partition with missing values.
+            if isinstance(dtype, np.dtype):
+                given[name] = given[name].astype(dtype, copy=False)
+        try:
+            matrix, offset = design.encoder.encode(given, n_rows, row_ids)
+        except DataError as error:
+            if "not among the levels" in str(error) and "C(...)" in str(error):
+                raise DataError(f"{error} List them all with C(..., levels=[...]).") from None
+            raise
+        # A term such as I(x - x.mean()) would differ from partition to partition.
+        found, expected = matrix[self._rows], design.matrix
+        terms = [
+            term for term, js in design.terms.items() if _differ(found[:, js], expected[:, js])
+        ]
+        if offset is not None and _differ(offset[self._rows], design.offset):
+            terms.append("offset")
+        if terms:
+            raise needs_memory(f"{first_few(terms)}, whose value in a row depends on other rows,")
+        return replace(design, matrix=matrix, offset=offset)
+
+
+def _differ(found: Floats, expected: Any) -> bool:
+    return not np.allclose(found, expected, rtol=0, atol=1e-12 * np.abs(expected).max(initial=0))
+
+
+def _check_is_fixed(term: str) -> None:
+    """Of the transforms that learn from the data, only a spline can be told everything."""
+    given = set(re.findall(r"(\w+)\s*=", term))
+    is_spline = term.startswith(("bs(", "cr(", "cc("))
+    if (
+        is_spline
+        and given >= {"knots", "lower_bound", "upper_bound"}
+        and "constraints" not in given
+    ):
+        return
+    way = " unless given knots, lower_bound and upper_bound" if is_spline else ""
+    raise needs_memory(f"{term}, which learns from all the rows{way},")

@@ -1,0 +1,93 @@
+"""Task graphs: a function on each partition, and sums across partitions.
+
+Every value on the cluster is made by a task, and none is scattered, so Dask can rebuild whatever a
+lost worker held. Parts are combined in a fixed order, so the answer does not depend on the workers.
+"""
+
+import pickle
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
+from functools import partial
+from itertools import repeat
+from typing import Any, TypeAlias
+from uuid import uuid4
+
+import dask
+from dask.distributed import futures_of, wait
+
+#: A value that a task will make, or has made and left on a worker.
+Task: TypeAlias = Any
+
+_FAN_IN = 8
+#: Work stealing passes over the names that Dask's `default-task-durations` lists as instant. A
+#: restriction to a worker stops it too, but only of the kind that cannot outlive that worker.
+_NEVER_STOLEN = "split-shuffle"
+
+
+def task(function: Callable[..., Any], /, *inputs: Task, **constants: Any) -> Task:
+    """``function(*inputs, **constants)``. Dask does not look inside the constants."""
+    return dask.delayed(partial(function, **constants), pure=False)(*inputs)
+
+
+def unmoved(function: Callable[..., Any], /, *inputs: Task, **constants: Any) -> Task:
+    """A `task` that no idle worker takes over, which would send it a whole partition."""
+    call = dask.delayed(partial(function, **constants), pure=False)
+    return call(*inputs, dask_key_name=f"{_NEVER_STOLEN}-{uuid4().hex}")
+
+
+def beside(
+    functions: Iterable[Callable[..., Any]], parts: Sequence[Task], *shared: Task
+) -> list[Task]:
+    """``function(part, *shared)`` for parts from `keep`, each on the worker that holds it."""
+    homes = {}
+    if futures := futures_of(list(parts)):
+        wait(futures)
+        homes = futures[0].client.who_has(futures)
+    tasks = []
+    for function, part in zip(functions, parts, strict=False):
+        # Other workers are allowed, or the task would wait for ever for one that is gone.
+        home = homes.get(part.key)
+        with dask.annotate(workers=list(home), allow_other_workers=True) if home else nullcontext():
+            tasks.append(unmoved(function, part, *shared))
+    return tasks
+
+
+def combine(function: Callable[..., Any], parts: Sequence[Task], **constants: Any) -> Task:
+    """Reduce the parts a few at a time, so that no worker holds them all."""
+    while True:
+        groups = (parts[begin : begin + _FAN_IN] for begin in range(0, len(parts), _FAN_IN))
+        parts = [task(function, *group, **constants) for group in groups]
+        if len(parts) == 1:
+            return parts[0]
+
+
+def total(
+    function: Callable[..., Any], parts: Sequence[Task], /, *shared: Task, **constants: Any
+) -> Task:
+    """The sum over the parts of ``function(part, *shared, **constants)``: a tuple, or None."""
+    return combine(_add, beside(repeat(partial(function, **constants)), parts, *shared))
+
+
+def _add(*parts: tuple[Any, ...] | None) -> tuple[Any, ...] | None:
+    if any(part is None for part in parts):
+        return None
+    return tuple(sum(rest, first) for first, *rest in zip(*parts, strict=True))
+
+
+def compute(*tasks: Task) -> tuple[Any, ...]:
+    """Run the tasks and fetch their values."""
+    return dask.compute(*tasks, optimize_graph=False)
+
+
+def keep(*tasks: Task) -> list[Task]:
+    """Start the tasks and leave their values on the workers, while something refers to them."""
+    return list(dask.persist(*tasks, optimize_graph=False))
+
+
+class Spillable:
+    """Tells Dask its size, by which a worker short of memory moves values to disk."""
+
+    def __sizeof__(self) -> int:
+        buffers: list[pickle.PickleBuffer] = []
+        size = len(pickle.dumps(self, protocol=5, buffer_callback=buffers.append))
+        return size + sum(buffer.raw().nbytes for buffer in buffers)
