@@ -9,6 +9,7 @@ import pandas as pd
 from recurx._core.threads import parallel
 from recurx._data import display
 from recurx._data.episodes import EpisodeOptions
+from recurx._data.frames import is_dask
 from recurx._data.intervals import read_intervals
 from recurx._data.registry import read_registry
 from recurx._data.spells import Spells
@@ -23,6 +24,11 @@ class EventData:
     Build one with `from_intervals` or `from_events`. It is a snapshot: later edits of the frames
     do not reach it. It can be pickled, and shared between threads.
     """
+
+    #: Whether the rows are in a Dask DataFrame. A model that can be fitted there calls
+    #: ``_hand_over`` with itself and its arguments.
+    _lazy = False
+    _hand_over: Any
 
     def __init__(self, study: Study) -> None:
         if not isinstance(study, Study):
@@ -55,6 +61,7 @@ class EventData:
         ----------
         frame
             A pandas, Polars or Arrow frame, or a dict of arrays. Other columns are covariates.
+            A Dask DataFrame stays lazy: each fit reads and checks it, a partition at a time.
         id, start, stop, event
             Columns: the subject, the interval, and whether it ends in an event.
         event_value
@@ -76,24 +83,27 @@ class EventData:
         n_threads
             None uses every available core.
         """
+        options: dict[str, Any] = {
+            "id": id,
+            "start": start,
+            "stop": stop,
+            "event": event,
+            "event_value": event_value,
+            "event_type": event_type,
+            "terminal": terminal,
+            "terminal_value": terminal_value,
+            "increment": increment,
+            "origin": origin,
+            "unit": unit,
+            "missing": missing,
+            "zero_length": zero_length,
+        }
+        if is_dask(frame):
+            from recurx._distributed.data import LazyEventData
+
+            return LazyEventData._of(frame, options)
         with parallel(n_threads):
-            study = read_intervals(
-                frame,
-                id=id,
-                start=start,
-                stop=stop,
-                event=event,
-                event_value=event_value,
-                event_type=event_type,
-                terminal=terminal,
-                terminal_value=terminal_value,
-                increment=increment,
-                origin=origin,
-                unit=unit,
-                missing=missing,
-                zero_length=zero_length,
-            )
-        return cls(study)
+            return cls(read_intervals(frame, **options))
 
     @classmethod
     def from_events(
@@ -196,16 +206,19 @@ class EventData:
 
     def select(self, event_type: object) -> "EventData":
         """The data of one event type, with all the subjects, visits and deaths."""
+        types, kind = self.event_types, self._type_position(event_type)
+        rows = self._study.rows.of_type(kind)
+        if not len(rows.start):
+            raise DataError(f"No subject is at risk of event type {event_type!r}.")
+        return type(self)(replace(self._study, rows=rows, event_types=(types[kind],)))
+
+    def _type_position(self, event_type: object) -> int:
         types = self.event_types
         if event_type not in types:
             known = f"The types are {first_few(map(repr, types), 12)}."
             hint = known if types else "These data were built without event_type=."
             raise DataError(f"There is no event type {event_type!r}. {hint}")
-        kind = types.index(event_type)
-        rows = self._study.rows.of_type(kind)
-        if not len(rows.start):
-            raise DataError(f"No subject is at risk of event type {event_type!r}.")
-        return type(self)(replace(self._study, rows=rows, event_types=(types[kind],)))
+        return types.index(event_type)
 
     def to_frame(self) -> pd.DataFrame:
         """Counting-process rows, sorted, and cut at every event and change.

@@ -11,7 +11,7 @@ from recurx._core.types import Array
 from recurx._data.columns import Raw, to_column, unusable
 from recurx._data.messages import counted, unknown_column
 from recurx._data.spells import Column
-from recurx._errors import DataError, first_few
+from recurx._errors import DataError, first_few, needs_memory
 
 _PANDAS_3 = int(pd.__version__.partition(".")[0]) >= 3
 
@@ -78,9 +78,16 @@ class _View:
         interface["data"] = (interface["data"][0], True)  # read-only
 
 
+def is_dask(frame: Any) -> bool:
+    """Whether this is a Dask DataFrame, without importing Dask."""
+    return hasattr(type(frame), "__dask_graph__") and hasattr(type(frame), "itertuples")
+
+
 def _wrap(frame: Any, place: str) -> Any:
     import narwhals as nw
 
+    if is_dask(frame):
+        raise needs_memory()
     try:
         return nw.from_native(frame, eager_only=True)
     except TypeError:

@@ -21,7 +21,7 @@ from recurx._inference.curve import Curve, Process
 from recurx._inference.intervals import ChiSquareTest, chi_square_test, interval_columns
 from recurx._inference.summary import Summary
 from recurx._models.queries import check_size, curve_points, read_times
-from recurx._models.sample import Names, Sample, as_names, check_data, select_sample
+from recurx._models.sample import Names, Sample, as_names, check_data, is_lazy, select_sample
 from recurx._models.survivors import Survivors
 
 
@@ -47,6 +47,8 @@ def mean_function(
         missing: ``"drop"`` leaves out follow-up with a missing value in a column used.
         n_threads: By default every available core. The result does not depend on it.
     """
+    if is_lazy(data):
+        return data._hand_over(mean_function, locals())
     check_data(data)
     check_option("death", death, ("stop", "censor"))
     with parallel(n_threads):

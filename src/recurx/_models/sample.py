@@ -18,7 +18,15 @@ from recurx._data.history import split_at_events
 from recurx._data.messages import name_ids
 from recurx._data.roles import warn_of_lookalikes
 from recurx._data.spells import Column, Spells
-from recurx._errors import DataError, DataWarning, check_count, check_option, first_few, warn
+from recurx._errors import (
+    DataError,
+    DataWarning,
+    check_count,
+    check_option,
+    first_few,
+    needs_memory,
+    warn,
+)
 from recurx._inference.result import Report
 from recurx._models.queries import check_size
 from recurx._models.strata import Strata
@@ -32,7 +40,18 @@ def as_names(names: Names) -> list[str]:
     return [*dict.fromkeys(names)] if pd.api.types.is_list_like(names) else [names]  # type: ignore[list-item]
 
 
+def is_lazy(data: object) -> bool:
+    """Whether these are data in a Dask DataFrame, or a fit to such data."""
+    return getattr(data, "_lazy", False) is True
+
+
+def refuse_lazy(data: object) -> None:
+    if is_lazy(data):
+        raise needs_memory()
+
+
 def check_data(data: object) -> None:
+    refuse_lazy(data)
     if not isinstance(data, EventData):
         raise TypeError(
             f"Models take an EventData, not {type(data).__name__}. "

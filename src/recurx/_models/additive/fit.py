@@ -20,7 +20,7 @@ from recurx._models.additive.result import AdditiveResult
 from recurx._models.additive.visits.read import VisitOptions
 from recurx._models.additive.visits.records import Records
 from recurx._models.links import Link, read_link
-from recurx._models.sample import Names, Sample, check_data, select_sample
+from recurx._models.sample import Names, Sample, check_data, is_lazy, select_sample
 
 
 def additive_rates(
@@ -76,6 +76,8 @@ def additive_rates(
         progress: Whether to show a bar; by default only in a terminal or a notebook.
         n_threads: By default every available core. The result does not depend on it.
     """
+    if is_lazy(data):
+        return data._hand_over(additive_rates, locals())
     check_data(data)
     options = VisitOptions(
         between_visits, bandwidth, kernel, tau, at_events, regular, cross_moments

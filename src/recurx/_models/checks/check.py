@@ -19,7 +19,7 @@ from recurx._models.additive.result import AdditiveResult
 from recurx._models.checks.residuals import MAX_GROUPS, Checkable, Residuals
 from recurx._models.proportional.result import ProportionalResult
 from recurx._models.queries import check_size
-from recurx._models.sample import Names, as_names
+from recurx._models.sample import Names, as_names, refuse_lazy
 
 N_POINTS = 50
 _PATHS_KEPT = 50
@@ -179,6 +179,7 @@ class ModelCheck:
 
 
 def _check_options(fit: Any, n_points: int, n_draws: int) -> None:
+    refuse_lazy(fit)
     if type(fit) not in (ProportionalResult, AdditiveResult):
         raise TypeError(
             "The checks take a result of proportional_rates or additive_rates whose covariates are "

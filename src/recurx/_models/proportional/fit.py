@@ -32,7 +32,7 @@ from recurx._models.links import LINKS, Link, read_link
 from recurx._models.proportional.efron import Ties
 from recurx._models.proportional.equation import Equation, Fitted, Origin
 from recurx._models.proportional.result import ProportionalResult
-from recurx._models.sample import Names, Sample, check_data, select_sample
+from recurx._models.sample import Names, Sample, check_data, is_lazy, select_sample
 
 
 def proportional_rates(
@@ -93,6 +93,8 @@ def proportional_rates(
         progress: Whether to show a bar; by default only in a terminal or a notebook.
         n_threads: By default every available core. The result does not depend on it.
     """
+    if is_lazy(data):
+        return data._hand_over(proportional_rates, locals())
     check_data(data)
     check_option("ties", ties, ("breslow", "efron"))
     check_option("variance", variance, ("robust", "model", "bootstrap", None))

@@ -20,6 +20,7 @@ from recurx._errors import DataError, check_option
 from recurx._models.queries import check_size
 from recurx._models.ratio.margins import Margin, read_margin
 from recurx._models.ratio.tiles import Tile
+from recurx._models.sample import refuse_lazy
 
 _MAX_RECTANGLES = 50_000_000
 _MAX_IMBALANCE = 1e9
@@ -127,6 +128,8 @@ class Pairs:
 
 def read_margins(fit_a: object, fit_b: object) -> tuple[Margin, Margin]:
     """The two margins; the same one twice for a process and its own past."""
+    refuse_lazy(fit_a)
+    refuse_lazy(fit_b)
     if fit_b is None:
         a = b = read_margin(fit_a, "fit_a")
     else:
