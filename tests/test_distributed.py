@@ -230,6 +230,21 @@ def test_sorted_rows_are_not_shuffled(frame, monkeypatch):
     compare(rx.mean_function, frame, ["site", "arm"], weights="w", n=7)
 
 
+def test_categories_that_differ_by_partition_are_sorted(frame):
+    rows = frame.assign(id=frame["id"] % 100)  # the ranges of ids overlap, so rows are shuffled
+    data = build(lazy(rows).astype({"site": "category", "id": "category"}))
+    same_fit(*(rx.proportional_rates(each, "x + site") for each in (data, build(rows))))
+
+
+def test_dates(frame):
+    zero = pd.Timestamp("2020-01-01")
+    dates = {name: zero + pd.to_timedelta(frame[name], unit="D") for name in ("start", "stop")}
+    reading = {"origin": np.datetime64("2020-01-01"), "unit": "weeks"}
+    compare(rx.additive_rates, frame.assign(**dates), "x", reading=reading)
+    as_text = frame.assign(**dates, born=zero).astype({"start": str, "stop": str, "born": str})
+    compare(rx.mean_function, as_text, reading={"origin": "born"})
+
+
 def test_ids_meet_however_they_are_spelled(frame):
     rows = frame.sample(frac=1, random_state=2)
     rows["id"] = rows["id"].astype(str) + np.where(np.arange(len(rows)) < 100, " ", "")

@@ -20,6 +20,7 @@ from recurx._distributed.proportional import mean_function, proportional_rates
 from recurx._distributed.reading import Counts, Source, added
 from recurx._distributed.tasks import compute, unmoved
 from recurx._errors import NoRowsError, check_option, first_few, needs_memory
+from recurx._inference.progress import fitting
 
 _FITS: dict[str, Callable[..., Any]] = {
     "proportional_rates": proportional_rates,
@@ -59,7 +60,7 @@ class LazyEventData(EventData):
             check_option("variance", given["variance"], ("robust", "model", "bootstrap", None))
             if given["variance"] == "bootstrap":
                 raise needs_memory(f"{model.__name__} with variance='bootstrap'")
-        with parallel(given["n_threads"]):
+        with parallel(given["n_threads"]), fitting(given.get("progress")):
             return fit(self._source, **{name: given[name] for name in taken})
 
     def select(self, event_type: object) -> "EventData":

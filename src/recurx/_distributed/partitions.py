@@ -38,9 +38,21 @@ def regroup(frame: Any, key: str) -> list[Task]:
     parts = frame.to_delayed()
     found = keep(*(task(_survey, part, key=key) for part in parts))
     told = compute(*(task(itemgetter(0), each) for each in found))
-    spans = sorted((span, j) for j, span in enumerate(told) if span is not None)
+    spans = sorted((span, j) for j, (span, _) in enumerate(told) if span is not None)
     if any(left[1] > right[0] for (left, _), (right, _) in pairwise(spans)):
-        return _shuffled(frame, key)
+        parts = _shuffled(frame, key)
+    else:
+        _mend_borders(parts, found, spans, key)
+    # Partitions may differ in their categories, and joining rows would order those by chance.
+    levels: dict[str, list[Column]] = {}
+    for _, own in told:
+        for name, column in own.items():
+            levels.setdefault(name, []).append(column)
+    shared = {name: concatenate(columns, name).dtype for name, columns in levels.items()}
+    return [task(_with_levels, part, levels=shared) for part in parts] if shared else parts
+
+
+def _mend_borders(parts: list[Task], found: list[Task], spans: list[Any], key: str) -> None:
     # A key belongs to the first partition that has it. In later ones it is the smallest.
     owner: dict[Any, int] = {}
     gains: dict[int, list[Task]] = {}
@@ -51,7 +63,13 @@ def regroup(frame: Any, key: str) -> list[Task]:
         owner.setdefault(high, j)
     for j, rows in gains.items():
         parts[j] = task(_joined, parts[j], *rows)
-    return parts
+
+
+def _with_levels(frame: pd.DataFrame, levels: dict[str, Any]) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    for name, dtype in levels.items():
+        frame[name] = frame[name].astype("category").cat.set_categories(dtype.categories)
+    return frame
 
 
 def _keys(frame: pd.DataFrame, key: str) -> tuple[Keys, Bools]:
@@ -64,13 +82,18 @@ def _is_first(keys: Keys, present: Bools) -> Bools:
 
 
 def _survey(frame: pd.DataFrame, key: str) -> tuple[Any, pd.DataFrame | None]:
-    """The smallest and largest key, and the rows of the smallest."""
+    """The smallest and largest key with the other columns' categories; the smallest key's rows."""
+    levels = {
+        name: pd.Categorical([], dtype=dtype)
+        for name, dtype in frame.dtypes.items()
+        if isinstance(dtype, pd.CategoricalDtype) and name != key
+    }
     keys, present = _keys(frame, key)
     if not len(rows := np.flatnonzero(present)):
-        return None, None
+        return (None, levels), None
     values = keys.values[rows]
     span = keys.ids(rows[[values.argmin(), values.argmax()]])
-    return tuple(span.tolist()), frame[_is_first(keys, present)]
+    return (tuple(span.tolist()), levels), frame[_is_first(keys, present)]
 
 
 def _without_first(frame: pd.DataFrame, key: str) -> pd.DataFrame:
