@@ -22,6 +22,7 @@ Raw: TypeAlias = Array | pd.Series
 EXACT_INTEGERS = 2**53
 
 _NUMBER_LIKE = re.compile(r"\s*[<>≤≥~$€£]?=?\s*[-+]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*%?\s*")
+_THOUSANDS = r"\s*-?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?\s*"
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
@@ -137,7 +138,14 @@ def text_error(name: object, labels: pd.Index, advice: str = "") -> DataError:
     text = pd.Series(labels.astype(str))
     odd = pd.to_numeric(text, errors="coerce").isna() | (text != text.str.strip())
     example = text[odd].iloc[0] if odd.any() else text.iloc[0]
-    comma = ' (for decimal commas, read the file with decimal=",")' if "," in example else ""
+    # 1,153 may be either, and the wrong advice would change it a thousandfold.
+    commas = text[text.str.contains(",", regex=False)]
+    ways = []
+    if "," in example and not commas.str.contains(r",\d+[.,]").any():
+        ways.append('for decimal commas, read the file with decimal=","')
+    if "," in example and commas.str.fullmatch(_THOUSANDS).all():
+        ways.append('for commas between thousands, read the file with thousands=","')
+    comma = f" ({'; '.join(ways)})" if ways else ""
     return DataError(
         f"Column {name!r} holds text where numbers are expected, such as {example!r}. "
         f"Convert it to numbers{comma}{advice}."

@@ -32,6 +32,8 @@ def unknown_column(name: object, known: Iterable[object], place: str = "the data
     near = get_close_matches(str(name).strip().casefold(), folded, n=3)
     if len(names) == 1 and any(mark in names[0] for mark in ";\t"):
         hint = f"Its only column is {names[0]!r}: read the file with its own separator (sep=)."
+    elif names[:1] == ["sep="] or (not near and names[1:2] == ["Unnamed: 1"]):
+        hint = f"The first line, {names[0]!r}, is not the header: read the file with skiprows=."
     elif near:
         hint = f"Did you mean {' or '.join(repr(folded[each]) for each in near)}?"
     else:

@@ -1,5 +1,6 @@
 """The columns with a fixed role: ids, status codes, event types and increments."""
 
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -136,16 +137,19 @@ def type_codes(column: Column, name: str) -> tuple[Ints, tuple[object, ...]]:
 
 
 def warn_of_lookalikes(labels: pd.Index, name: str) -> None:
-    """Warn of labels that differ only in case or spaces."""
+    """Warn of labels that differ only in case or spaces, a final full stop, or their encoding."""
     if not is_text(labels):
         return
     seen: dict[str, str] = {}
     for label in labels.tolist():
-        other = seen.setdefault("".join(label.split()).casefold(), label)
+        plain = unicodedata.normalize("NFKC", label)
+        other = seen.setdefault("".join(plain.split()).casefold().rstrip("."), label)
         if other != label:
+            how = f"case or spaces, or a final full stop, such as {other!r} and {label!r}"
+            if unicodedata.normalize("NFKC", other) == plain:
+                how = f"the encoding of letters or spaces, such as {other!a} and {label!a}"
             warn(
-                f"Column {name!r} has labels that differ only in case or spaces, such as "
-                f"{other!r} and {label!r}. They count as different.",
+                f"Column {name!r} has labels that differ only in {how}. They count as different.",
                 DataWarning,
             )
             return

@@ -14,7 +14,7 @@ from recurx._core.types import Bools, Floats
 from recurx._data.columns import as_numbers, contiguous, looks_numeric, to_column, unusable
 from recurx._data.frames import Table
 from recurx._data.ordering import take
-from recurx._errors import DataError, check_option
+from recurx._errors import DataError, DataWarning, check_option, warn
 
 _DAY = 86_400e6
 #: Dates are held as microseconds since 1970, which floats carry exactly.
@@ -159,6 +159,7 @@ class Clock:
                         f"({origin.name!r}) is given as {origin.kind}. Use one kind for all times."
                     )
             given.append(origin)
+        _warn_of_packed_dates([each for each in given if each.kind == "numbers"])
         counts = all(each.kind == "numbers" for each in given)
         if unit is None and not counts and any(each.kind == "numbers" for each in given):
             raise DataError(
@@ -216,6 +217,25 @@ class Clock:
                 'Make it a duration, as pandas.to_timedelta(..., unit="D") does.'
             )
         return lengths.values
+
+
+def _warn_of_packed_dates(columns: Sequence[Times]) -> None:
+    """A file's 20200131 arrives as a number, and the next day would be 70 later."""
+    for each in columns:
+        sample = each.values[:1000]
+        if not np.fmax.reduce(sample) >= 1850_01_01:
+            continue
+        year, rest = np.divmod(np.unique(sample[np.isfinite(sample)]), 10_000)
+        month, day = np.divmod(rest, 100)
+        valid = (year >= 1850) & (year < 2200) & np.isin(month, range(1, 13))
+        if len(year) > 2 and (valid & np.isin(day, range(1, 32))).all():
+            warn(
+                f"Column {each.name!r} holds numbers such as {np.fmax.reduce(sample):.0f}, which "
+                "look like dates but are read as plain numbers. Convert it with "
+                'pandas.to_datetime(..., format="%Y%m%d").',
+                DataWarning,
+            )
+            return
 
 
 def _is_blank(values: Floats) -> bool:
