@@ -309,6 +309,16 @@ def _doubts(equation: Equation, solution: Solution[Point]) -> list[str | None]:
     return notes
 
 
+def _dropped(margins: list[Mapping[str, int]], own: Mapping[str, int]) -> dict[str, int]:
+    """What the margins left out, named by margin unless they agree, and then this stage."""
+    dropped = {}
+    for name, counts in zip(("fit_a", "fit_b"), margins, strict=False):
+        for what, n in counts.items():
+            shared = what not in own and all(each.get(what) == n for each in margins)
+            dropped[what if shared else f"{what} in {name}"] = n
+    return {**dropped, **own}
+
+
 def _report(
     equation: Equation, link: str, notes: list[str | None], terms: dict[str, list[int]]
 ) -> Report:
@@ -332,7 +342,7 @@ def _report(
         pairs.clusters,
         facts,
         tuple(dict.fromkeys(note for note in notes if note)),
-        pairs.dropped,
+        _dropped([report.dropped for report in reports], pairs.dropped),
         "exp(coef)" if link == "log" else None,
         terms,
     )
