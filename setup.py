@@ -2,7 +2,7 @@
 
 Every ``NAME.pyx`` is one extension. Where ``_core/simd/NAME.c`` exists, it is compiled once
 per instruction set and linked in; ``simd/dispatch.h`` chooses among the copies at run time.
-``RECURX_BOUNDSCHECK=1`` turns Cython's bounds checks on.
+``RECURX_BOUNDSCHECK=1`` turns Cython's bounds checks on, and ``RECURX_SANITIZE=1`` the sanitizers.
 """
 
 import os
@@ -18,6 +18,8 @@ SIMD = CORE / "simd"
 # Cython's memoryview support, compiled once and shared instead of once per extension.
 RUNTIME = "recurx._core._runtime"
 CHECKED = os.environ.get("RECURX_BOUNDSCHECK") == "1"
+SANITIZED = os.environ.get("RECURX_SANITIZE") == "1"
+BUILD = "build/sanitize" if SANITIZED else "build/checked" if CHECKED else "build"
 
 GCC_FLAGS = {
     "baseline": [],
@@ -27,6 +29,12 @@ GCC_FLAGS = {
 MSVC_FLAGS = {"baseline": [], "avx2": ["/arch:AVX2"], "avx512": ["/arch:AVX512"]}
 # Neither of the last two changes a value. They let loops with sqrt or a select be vectorised.
 GCC_VECTORISE = ["-O3", "-fno-math-errno", "-fno-trapping-math"]
+# Python's own flags make signed overflow wrap, which would hide it from UBSan.
+GCC_SANITIZE = [
+    *("-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"),
+    *("-fno-wrapv", "-fno-omit-frame-pointer", "-O1", "-g1"),
+]
+GCC_LAST = GCC_SANITIZE if SANITIZED else ["-g0"]
 
 
 def targets_x86_64() -> bool:
@@ -43,7 +51,8 @@ class BuildPerInstructionSet(build_ext):
         flags = MSVC_FLAGS if msvc else GCC_FLAGS
         names = list(flags) if targets_x86_64() else ["baseline"]
         ext.define_macros = [("RX_X86", "1")] if len(names) > 1 else []
-        ext.extra_compile_args = [] if msvc else ["-O2", "-g0"]
+        ext.extra_compile_args = [] if msvc else ["-O2", *GCC_LAST]
+        ext.extra_link_args = GCC_SANITIZE if SANITIZED else []
         source = SIMD / f"{ext.name.rpartition('.')[2]}.c"
         if source.exists():
             ext.extra_objects = [
@@ -51,7 +60,7 @@ class BuildPerInstructionSet(build_ext):
                     [str(source)],
                     output_dir=os.path.join(self.build_temp, name),
                     macros=[*ext.define_macros, ("RX_ISA", name)],
-                    extra_postargs=flags[name] + ([] if msvc else [*GCC_VECTORISE, "-g0"]),
+                    extra_postargs=flags[name] + ([] if msvc else [*GCC_VECTORISE, *GCC_LAST]),
                 )[0]
                 for name in names
             ]
@@ -84,7 +93,7 @@ setup(
     ),
     cmdclass={"build_ext": BuildPerInstructionSet},
     options={
-        "build": {"build_base": "build/checked" if CHECKED else "build"},
+        "build": {"build_base": BUILD},
         "build_ext": {"parallel": os.cpu_count()},
     },
 )
