@@ -15,6 +15,7 @@ R = TypeVar("R")
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 N_BOOT = 200
+MAX_REPLICATES = 1_000_000
 _BATCHES = 50
 
 
@@ -31,6 +32,8 @@ def replicate(
 
     The results depend on the seed alone, not on the executor or its number of workers.
     """
+    if n > MAX_REPLICATES:
+        raise ValueError(f"{n:,} {label} replicates are too many; the limit is {MAX_REPLICATES:,}.")
     entropy = np.random.default_rng(seed).integers(2**32, size=4).tolist()
     size = 1 if executor is None else -(-n // _BATCHES)
     batches = [range(begin, min(begin + size, n)) for begin in range(0, n, size)]
