@@ -11,6 +11,7 @@ from recurx._version import __version__
 
 if TYPE_CHECKING:
     from recurx import kernels as kernels
+    from recurx import plotting as plotting
     from recurx import simulate as simulate
     from recurx._data.event_data import EventData as EventData
     from recurx._inference.result import Result as Result
@@ -55,6 +56,7 @@ _HOMES = {
 }
 _SUBMODULES = (
     "kernels",
+    "plotting",
     "simulate",
 )
 

@@ -16,9 +16,10 @@ from recurx._data.spells import Spells
 from recurx._data.study import Study
 from recurx._data.visits import Visits
 from recurx._errors import DataError, first_few
+from recurx._plottable import Plottable
 
 
-class EventData:
+class EventData(Plottable):
     """Subjects, their time at risk, their events and their covariates.
 
     Build one with `from_intervals` or `from_events`. It is a snapshot: later edits of the frames

@@ -13,6 +13,7 @@ from recurx._errors import DataWarning, first_few, warn
 from recurx._inference.intervals import ChiSquareTest, chi_square_test, critical_value
 from recurx._inference.summary import Summary
 from recurx._inference.variance import Variance
+from recurx._plottable import Plottable
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Report:
         return Summary(self.title, table, facts, self.notes)
 
 
-class Result:
+class Result(Plottable):
     """A fitted regression, with the names that statsmodels uses.
 
     Models return it, or a subclass that adds their baseline, predictions and residuals.

@@ -23,6 +23,7 @@ from recurx._inference.summary import Summary
 from recurx._models.queries import check_size, curve_points, read_times
 from recurx._models.sample import Names, Sample, as_names, check_data, is_lazy, select_sample
 from recurx._models.survivors import Survivors
+from recurx._plottable import Plottable
 
 
 def mean_function(
@@ -80,7 +81,7 @@ def _nelson_aalen(sample: Sample) -> Curve:
     )
 
 
-class MeanFunction:
+class MeanFunction(Plottable):
     """Mean cumulative functions with their standard errors.
 
     Attributes:

@@ -20,6 +20,7 @@ from recurx._models.checks.residuals import MAX_GROUPS, Checkable, Residuals
 from recurx._models.proportional.result import ProportionalResult
 from recurx._models.queries import check_size
 from recurx._models.sample import Names, as_names, refuse_lazy
+from recurx._plottable import Plottable
 
 N_POINTS = 50
 _PATHS_KEPT = 50
@@ -119,7 +120,7 @@ def check_form(
     return ModelCheck("Form of the covariates", fit, "value", kept, n_draws, seed)
 
 
-class ModelCheck:
+class ModelCheck(Plottable):
     """Supremum tests of cumulative residuals.
 
     Attributes:

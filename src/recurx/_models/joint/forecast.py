@@ -16,12 +16,13 @@ from recurx._inference.summary import Summary
 from recurx._models.joint.law import FittedLaw, Starts
 from recurx._models.joint.simulation import run_paths
 from recurx._models.queries import check_size, read_times
+from recurx._plottable import Plottable
 
 _PATHS_PER_BATCH = 1 << 15
 
 
 @dataclass(frozen=True, repr=False)
-class Forecast:
+class Forecast(Plottable):
     """What is to come, by subject and horizon.
 
     Each table has the columns ``estimate`` and ``mc_error``, the standard error of the simulation.

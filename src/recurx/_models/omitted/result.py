@@ -11,13 +11,14 @@ from recurx._core.types import Array, Floats
 from recurx._errors import check_numbers
 from recurx._inference.intervals import critical_value
 from recurx._inference.summary import Summary
+from recurx._plottable import Plottable
 
 _TITLES = {"marginal": "marginal model", "conditional": "partially conditional model"}
 _FIGURES = ["limit", "bias", "naive_se", "robust_se"]
 _FIGURES += ["naive_coverage", "robust_coverage", "naive_power", "robust_power"]
 
 
-class OmittedCovariateResult:
+class OmittedCovariateResult(Plottable):
     """The large-sample behaviour of the estimated treatment effect.
 
     Each attribute is a number, or an array in the shape that the settings broadcast to.

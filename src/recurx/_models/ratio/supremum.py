@@ -23,6 +23,7 @@ from recurx._models.ratio.equation import Equation, Integrands
 from recurx._models.ratio.integrals import Integrals
 from recurx._models.ratio.strips import grid_residuals
 from recurx._models.ratio.tiles import Tile, Tiling, Times
+from recurx._plottable import Plottable
 
 GRID = 20
 N_DRAWS = 1000
@@ -30,7 +31,7 @@ _MAX_DIMENSION = 5000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SupremumTest:
+class SupremumTest(Plottable):
     """A supremum test.
 
     Attributes:

@@ -1,0 +1,297 @@
+"""Curves against time, with bands: mean functions, baselines, predictions and survivor curves."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from recurx._core.types import Floats
+from recurx._data.frames import column_names, read_columns
+from recurx._errors import DataError, check_option
+from recurx._models.additive.drift import DriftResult
+from recurx._models.additive.general import GeneralResult
+from recurx._models.additive.visits.bandwidth import Span
+from recurx._models.frailty.result import FrailtyResult
+from recurx._models.gap_time.result import GapTimeResult
+from recurx._models.joint.part_results import RecurrentResult
+from recurx._models.joint.result import JointResult
+from recurx._models.marginal.result import MarginalResult
+from recurx._models.mean_function import MeanFunction
+from recurx._models.queries import read_times
+from recurx._models.rates_result import RatesResult
+from recurx._models.strata import Strata
+from recurx.plotting._canvas import MAX_CURVES, Axes, Canvas, describe, with_unit
+from recurx.plotting._kinds import draws
+
+Where = Mapping[str, object] | None
+
+_MAX_TIMES = 500
+#: In these models each time can cost a pass over the data.
+_COSTLY, _MAX_COSTLY_TIMES = (FrailtyResult, GeneralResult, MarginalResult), 50
+
+
+@draws(MeanFunction, usual=True)
+def mean_function(
+    curves: MeanFunction,
+    /,
+    *,
+    times: Any = None,
+    where: Where = None,
+    alpha: float = 0.05,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The mean number of events by time, for each group and event type.
+
+    Args:
+        curves: A result of `recurx.mean_function`.
+        times: Where to read the curves. By default at every event time, or if those are many on an
+            even grid. Each curve is drawn only over its own group's follow-up.
+        where: The curves to draw, as ``{"site": ["A", "B"], "trt": 1}``. At most eight are drawn.
+        alpha: The level of the pointwise bands.
+        label: Text to lead each entry of the legend, for laying plots over each other.
+        ax: The axes to draw on; by default those of a new figure.
+    """
+    return _draw(curves, curves.at, "Mean number of events", times, where, alpha, label, ax)
+
+
+@draws(RatesResult, JointResult, RecurrentResult)
+def baseline(
+    fit: RatesResult | JointResult | RecurrentResult,
+    /,
+    *,
+    times: Any = None,
+    where: Where = None,
+    alpha: float = 0.05,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each stratum's baseline mean, or a joint model's cumulative hazards by effective age.
+
+    The options are those of `mean_function`.
+    """
+    fit = fit.recurrent if isinstance(fit, JointResult) else fit
+    name = "Baseline cumulative hazard" if isinstance(fit, RecurrentResult) else "Baseline mean"
+    return _draw(fit, fit.baseline, name, times, where, alpha, label, ax)
+
+
+@draws(RatesResult)
+def baseline_rate(
+    fit: RatesResult,
+    /,
+    *,
+    bandwidth: float | None = None,
+    times: Any = None,
+    where: Where = None,
+    alpha: float = 0.05,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The smoothed baseline rate. ``bandwidth`` is by default a tenth of follow-up.
+
+    The other options are those of `mean_function`.
+    """
+    line = fit._sample.timeline
+    first, last = line.start.min(), line.stop.max()
+    width = (last - first) / 10 if bandwidth is None else bandwidth
+    times = np.linspace(first, last, 50) if times is None else times
+    read, name = partial(fit.baseline_rate, bandwidth=width), "Baseline rate"
+    return _draw(fit, read, name, times, where, alpha, label, ax, notes=[f"bandwidth {width:.4g}"])
+
+
+@draws(RatesResult)
+def predictions(
+    fit: RatesResult,
+    /,
+    newdata: Any,
+    *,
+    times: Any = None,
+    where: Where = None,
+    alpha: float = 0.05,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The predicted mean number of events for each row of ``newdata``.
+
+    The options are those of `mean_function`.
+    """
+    strata = fit._sample.strata.labels
+    rows = _first_rows(newdata, [*fit._encoder.variables, *strata], strata)
+    name = "Predicted cumulative rate" if fit._sample.data is None else "Predicted mean"
+    read = partial(fit.predict, rows.frame)
+    return _draw(fit, read, name, times, where, alpha, label, ax, rows.labels, rows.notes)
+
+
+@draws(JointResult, RecurrentResult)
+def survivor(
+    fit: JointResult | RecurrentResult,
+    /,
+    *,
+    times: Any = None,
+    where: Where = None,
+    alpha: float = 0.05,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A joint model's baseline survivor function of each event type, by effective age.
+
+    The options are those of `mean_function`.
+    """
+    fit = fit.recurrent if isinstance(fit, JointResult) else fit
+    return _draw(fit, fit.survivor, "Baseline survivor function", times, where, alpha, label, ax)
+
+
+@draws(GapTimeResult)
+def gap_distribution(
+    fit: GapTimeResult,
+    /,
+    newdata: Any = None,
+    *,
+    times: Any = None,
+    alpha: float = 0.05,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The probability that a gap outlasts each time, for each row of ``newdata``.
+
+    Without ``newdata`` every covariate is zero. The options are those of `mean_function`.
+    """
+    at = None if times is None else np.unique(read_times(times))
+    if newdata is None:
+        table = fit.baseline(at, alpha=alpha).assign(row=0)
+        labels, notes = [""], ["every covariate at zero"]
+    else:
+        frame, labels, notes = _first_rows(newdata, fit._encoder.variables)
+        table = fit.predict(frame, at, alpha=alpha)
+    canvas = Canvas(ax)
+    for name, (_, own) in zip(labels, table.groupby("row"), strict=True):
+        if at is None:
+            start = pd.DataFrame({"time": [0.0], "estimate": 1.0, "lower": 1.0, "upper": 1.0})
+            own = pd.concat([start, own])
+        style = "steps-post" if at is None else "default"
+        canvas.band(own["time"].to_numpy(), own, _joined(label, name), drawstyle=style)
+    canvas.notes += notes
+    canvas.note_level(alpha, table)
+    if at is None and (n_times := len(table) // len(labels)) >= 100:
+        canvas.notes.append(f"read at {n_times} times")
+    canvas.note_failure(fit)
+    return canvas.finish("Gap time", "Probability of a longer gap")
+
+
+class _Rows(NamedTuple):
+    frame: pd.DataFrame
+    labels: list[str]
+    notes: list[str]
+
+
+def _first_rows(newdata: Any, names: Sequence[str], unlabelled: Any = ()) -> _Rows:
+    """As many rows as there are colours, each named by the values that set it apart."""
+    given = column_names(newdata)
+    columns, n_rows = read_columns(newdata, [name for name in names if name in given])
+    if not n_rows:
+        raise DataError("newdata has no rows to draw.")
+    n = min(n_rows, MAX_CURVES)
+    frame = pd.DataFrame({name: column[:n] for name, column in columns.items()}, range(n))
+    shown = [name for name in frame if name not in unlabelled]
+    varying = [name for name in shown if frame[name].nunique() > 1]
+    labels = [describe({name: frame[name][j] for name in varying}) for j in range(n)]
+    notes = [describe({name: frame[name][0] for name in shown if name not in varying})]
+    return _Rows(frame, labels, notes + [f"the first {n} of {n_rows:,} rows"] * (n < n_rows))
+
+
+class _Layout(NamedTuple):
+    """Where a fit's curves live."""
+
+    strata: Strata
+    span: Span
+    event_time: Floats
+    steps: bool
+    axis: str
+
+
+def _layout(fit: Any) -> _Layout:
+    if isinstance(fit, RecurrentResult):
+        lines = fit._baselines.timelines
+        span = Span(*np.array([(line.start.min(), line.stop.max()) for line in lines]).T)
+        ages = np.concatenate([line.event_time for line in lines])
+        steps = fit._baselines.form == "nonparametric"
+        return _Layout(fit._strata, span, ages, steps, "Effective age")
+    sample, steps = fit._sample, not isinstance(fit, DriftResult)
+    axis = with_unit("Time", sample.data)
+    return _Layout(sample.strata, Span.of(sample, None), sample.timeline.event_time, steps, axis)
+
+
+def _draw(
+    fit: Any,
+    read: Callable[..., pd.DataFrame],
+    name: str,
+    times: Any,
+    where: Where,
+    alpha: float,
+    label: str | None,
+    ax: Axes | None,
+    rows: Sequence[str] = (),
+    notes: Sequence[str] = (),
+) -> Axes:
+    """Draw ``read(times)``: a block of times for each stratum, or for each of some named rows."""
+    strata, span, event_time, steps, axis = _layout(fit)
+    chosen = chosen_strata(strata, where)
+    first, last, thinned = span.first[chosen].min(), span.last[chosen].max(), False
+    if times is not None:
+        at, steps = np.unique(read_times(times)), False
+        if not len(at):
+            raise ValueError("times is empty.")
+    else:
+        limit = _MAX_COSTLY_TIMES if isinstance(fit, _COSTLY) else _MAX_TIMES
+        at, grid = pd.unique(event_time), np.linspace(first, last, limit)
+        if thinned := len(at) > limit:
+            at, steps = grid, False
+        elif steps:
+            at = np.unique(np.concatenate([at, span.first[chosen], span.last[chosen]]))
+        else:  # a curve that moves between events, and may jump at them
+            at = np.unique(np.concatenate([grid, at, at - 1e-6 * (last - first)]))
+    table = read(at, alpha=alpha)
+    heads = table.iloc[:: len(at), : list(table).index("time")]
+    stratum = np.zeros(len(heads), np.int64)
+    if strata.labels:
+        keys = pd.MultiIndex.from_frame(heads.iloc[:, -len(strata.labels) :])
+        stratum = pd.MultiIndex.from_arrays(list(strata.labels.values())).get_indexer(keys)
+    if not len(blocks := np.flatnonzero(np.isin(stratum, chosen))):
+        raise DataError("No row of newdata is in the strata that where= chooses.")
+
+    canvas = Canvas(ax)
+    canvas.notes += notes
+    for block in blocks[: canvas.first_curves(len(blocks), "choose with where=")]:
+        own, s = table.iloc[block * len(at) : (block + 1) * len(at)], stratum[block]
+        own = own[(span.first[s] <= at) & (at <= span.last[s])]
+        lead = _joined(label, rows[heads.iloc[block, 0]] if rows else None)
+        style = "steps-post" if steps else "default"
+        canvas.band(own["time"].to_numpy(), own, stratum_label(strata, s, lead), drawstyle=style)
+    canvas.note_level(alpha, table)
+    if thinned:
+        canvas.notes.append(f"read at {len(at)} times")
+    canvas.note_failure(fit)
+    return canvas.finish(axis, name)
+
+
+def chosen_strata(strata: Strata, where: Where) -> np.ndarray:
+    """The positions of the strata that have the values asked for."""
+    kept = np.ones(len(strata), np.bool_)
+    for name, values in (where or {}).items():
+        if not strata.labels:
+            raise ValueError("where chooses among strata, groups or event types; there are none.")
+        check_option("A key of where", name, list(strata.labels))
+        kept &= strata.labels[name].isin(values if pd.api.types.is_list_like(values) else [values])
+    if not kept.any():
+        raise DataError(f"No curve has {describe(where or {})}.")
+    return np.flatnonzero(kept)
+
+
+def stratum_label(strata: Strata, stratum: int, lead: str | None = None) -> str:
+    return describe({name: labels[stratum] for name, labels in strata.labels.items()}, lead)
+
+
+def _joined(*parts: str | None) -> str:
+    return ", ".join(filter(None, parts))
