@@ -5,6 +5,7 @@ import textwrap
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -27,8 +28,15 @@ def run_page(page):
 )
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
+    pyplot.switch_backend("Agg")
     run_page(page)
+    pyplot.close("all")
+
+
+def test_every_picture_exists():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    shown = set(re.findall(r"\((?:docs/)?images/([^)]+)\)", text))
+    assert shown and shown <= {path.name for path in ROOT.glob("docs/images/*")}
 
 
 def test_a_broken_block_fails_at_its_line(tmp_path):

@@ -122,7 +122,9 @@ class Canvas:
             ax.set_title(lines, loc="right", fontsize="small", color=GREY)
         if ax.get_legend_handles_labels()[0]:
             beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-            ax.legend(frameon=False, fontsize="small", **(beside if crowded else {"loc": "best"}))
+            ax.legend(
+                edgecolor="none", fontsize="small", **(beside if crowded else {"loc": "best"})
+            )
         return ax
 
 
@@ -134,7 +136,7 @@ def describe(values: Mapping[Any, object], lead: str | None = None) -> str:
 
 def brief(value: object) -> str:
     if isinstance(value, float | np.floating):
-        return f"{value:.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
+        return f"{value:.0f}" if 1000 <= abs(float(value)) < 1e15 else f"{value:.4g}"
     return str(value)
 
 

@@ -30,9 +30,9 @@ def cumulative_residuals(
     lines = canvas.ax.plot(x, simulated, color=PALE, linewidth=0.6)
     lines[0].set_label(f"{len(lines)} draws under the model")
     canvas.reference(y=0.0)
-    canvas.notes.append(f"{name}: p = {check.table['p'][name]:.3g}")
+    canvas.notes.append(f"{name}: p = {check.table['p'][name]:.2g}")
     if term is None and len(check.table) > 1:
-        canvas.notes.append(f"the worst of {len(check.table)} terms (all: p = {check.pvalue:.3g})")
+        canvas.notes.append(f"the worst of {len(check.table)} terms (all: p = {check.pvalue:.2g})")
     if paths.index.name == "time":
         return canvas.finish("Time", f"Cumulative score of {name}")
     return canvas.finish(name, "Cumulative residual")
@@ -67,7 +67,7 @@ def residual_process(
     larger = len(test.draws) - np.sort(test.draws).searchsorted(norm)
     i, j = np.nonzero((1 + larger) / (1 + len(test.draws)) <= alpha)
     canvas.ax.plot(s[i], t[j], "o", mfc="white", mec="black", mew=0.5, ms=3)
-    canvas.notes.append(f"{test.name}: p = {test.pvalue:.3g}")
+    canvas.notes.append(f"{test.name}: p = {test.pvalue:.2g}")
     canvas.notes.append(f"{'dots' if len(i) else 'nowhere'} beyond the {100 * alpha:g}% limit")
     return canvas.finish(S_AXIS, T_AXIS)
 

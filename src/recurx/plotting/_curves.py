@@ -27,7 +27,7 @@ from recurx.plotting._kinds import draws
 
 Where = Mapping[str, object] | None
 
-_MAX_TIMES = 500
+_MAX_TIMES, _GAP_TIMES = 500, 100
 #: In these models each time can cost a pass over the data.
 _COSTLY, _MAX_COSTLY_TIMES = (FrailtyResult, GeneralResult, MarginalResult), 50
 
@@ -158,24 +158,32 @@ def gap_distribution(
 
     Without ``newdata`` every covariate is zero. The options are those of `mean_function`.
     """
-    at = None if times is None else np.unique(read_times(times))
-    if newdata is None:
-        table = fit.baseline(at, alpha=alpha).assign(row=0)
-        labels, notes = [""], ["every covariate at zero"]
-    else:
+    read: Callable[..., pd.DataFrame] = fit.baseline
+    labels, notes = [""], ["every covariate at zero"]
+    if newdata is not None:
         frame, labels, notes = _first_rows(newdata, fit._encoder.variables)
-        table = fit.predict(frame, at, alpha=alpha)
-    canvas = Canvas(ax)
-    for name, (_, own) in zip(labels, table.groupby("row"), strict=True):
-        if at is None:
-            start = pd.DataFrame({"time": [0.0], "estimate": 1.0, "lower": 1.0, "upper": 1.0})
-            own = pd.concat([start, own])
-        style = "steps-post" if at is None else "default"
+        read = partial(fit.predict, frame)
+
+    def curves(at: Any) -> list[pd.DataFrame]:
+        table = read(at, alpha=alpha)
+        return [own for _, own in table.groupby(np.arange(len(table)) * len(labels) // len(table))]
+
+    tables = curves(None if times is None else _given(times))
+    # By default the fit gives only some of many falls, and they are sparse in the tail.
+    thinned = times is None and len(tables[0]) >= _GAP_TIMES
+    if times is None:
+        even = np.linspace(0, max(own["time"].max() for own in tables), 50 if thinned else 1)
+        tables = [
+            pd.concat([more[more["time"] < own["time"].max()], own]).sort_values("time")
+            for own, more in zip(tables, curves(even), strict=True)
+        ]
+    canvas, style = Canvas(ax), "steps-post" if times is None and not thinned else "default"
+    for name, own in zip(labels, tables, strict=True):
         canvas.band(own["time"].to_numpy(), own, _joined(label, name), drawstyle=style)
     canvas.notes += notes
-    canvas.note_level(alpha, table)
-    if at is None and (n_times := len(table) // len(labels)) >= 100:
-        canvas.notes.append(f"read at {n_times} times")
+    canvas.note_level(alpha, tables[0])
+    if thinned:
+        canvas.notes.append(f"read at up to {max(map(len, tables))} times")
     canvas.note_failure(fit)
     return canvas.finish("Gap time", "Probability of a longer gap")
 
@@ -219,7 +227,8 @@ def _layout(fit: Any) -> _Layout:
         steps = fit._baselines.form == "nonparametric"
         return _Layout(fit._strata, span, ages, steps, "Effective age")
     sample, steps = fit._sample, not isinstance(fit, DriftResult)
-    axis = with_unit("Time", sample.data)
+    on_gaps = fit._report.facts.get("time scale") == "gap"
+    axis = with_unit("Gap time" if on_gaps else "Time", sample.data)
     return _Layout(sample.strata, Span.of(sample, None), sample.timeline.event_time, steps, axis)
 
 
@@ -240,9 +249,7 @@ def _draw(
     chosen = chosen_strata(strata, where)
     first, last, thinned = span.first[chosen].min(), span.last[chosen].max(), False
     if times is not None:
-        at, steps = np.unique(read_times(times)), False
-        if not len(at):
-            raise ValueError("times is empty.")
+        at, steps = _given(times), False
     else:
         limit = _MAX_COSTLY_TIMES if isinstance(fit, _COSTLY) else _MAX_TIMES
         at, grid = pd.unique(event_time), np.linspace(first, last, limit)
@@ -291,6 +298,12 @@ def chosen_strata(strata: Strata, where: Where) -> np.ndarray:
 
 def stratum_label(strata: Strata, stratum: int, lead: str | None = None) -> str:
     return describe({name: labels[stratum] for name, labels in strata.labels.items()}, lead)
+
+
+def _given(times: Any) -> Floats:
+    if not len(at := np.unique(read_times(times))):
+        raise ValueError("times is empty.")
+    return at
 
 
 def _joined(*parts: str | None) -> str:

@@ -65,8 +65,8 @@ def histories(
         canvas.notes.append(f"{how}{len(chosen):,} of {data.n_subjects:,} subjects")
     ax.hlines(y[rows], spells.start[rows], spells.stop[rows], color=PALE, zorder=1)
     _draw_events(canvas, data, spells, y, rng, plain=bool(names))
-    if spells.terminal is not None and len(dead := rows[spells.terminal[rows]]):
-        ax.plot(spells.stop[dead], y[dead], "x", color="black", label="death")
+    if (death := data._study.death) is not None and len(dead := chosen[death[chosen] < np.inf]):
+        ax.plot(death[dead], place[dead], "x", color="black", label="death")
     for lane, name in enumerate(names):
         width = 0.66 / len(names)
         shift = width * (lane + 0.5) - 0.33
@@ -142,7 +142,7 @@ def _draw_states(
         low, high = y[own] - width / 2, y[own] + width / 2
         corners = np.array([[start, low], [stop, low], [stop, high], [start, high]])
         _add_boxes(canvas, corners.transpose(2, 0, 1), colour, describe({name: level}))
-        canvas.ax.plot(end[last], last + shift, "s", color=colour, markersize=6)
+        canvas.ax.plot(end[last], last + shift, "s", color=colour, mec="white", ms=7)
 
 
 def _add_boxes(canvas: Canvas, corners: Floats, colour: Any, label: str) -> None:
@@ -160,4 +160,4 @@ def _changes_at_exit(data: EventData, name: str, place: Ints, end: Floats) -> tu
     own = np.flatnonzero(place[changes.subject] >= 0)
     y, time = place[changes.subject[own]], changes.time[own]
     last = ~after(end[y], time) & ~after(time, end[y])
-    return y[last], changes.columns[name][own[last]]  # type: ignore[return-value]
+    return y[last], changes.columns[name][own[last]]

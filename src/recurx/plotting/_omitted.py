@@ -3,7 +3,7 @@
 import numpy as np
 
 from recurx._errors import check_option
-from recurx._models.omitted.result import _FIGURES, OmittedCovariateResult
+from recurx._models.omitted.result import OmittedCovariateResult
 from recurx._models.sample import Names, as_names
 from recurx.plotting._canvas import DASHES, GREY, Axes, Canvas, describe
 from recurx.plotting._kinds import draws
@@ -38,7 +38,7 @@ def omitted_covariate(
         return _distribution(result, Canvas(ax))
     figures = as_names("bias" if y is None else y)
     for figure in figures:
-        check_option("y", figure, _FIGURES)
+        check_option("y", figure, [k for k in result.to_frame() if k not in result._settings])
     if not 0 < len(figures) <= len(DASHES):
         raise ValueError(f"y takes from one to {len(DASHES)} figures.")
     x = max(reversed(settings), key=lambda name: len(np.unique(settings[name]))) if x is None else x

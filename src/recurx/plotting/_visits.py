@@ -86,7 +86,9 @@ def cross_validation(fit: GeneralResult, /, *, ax: Axes | None = None) -> Axes:
     if search is None or fit.bandwidth is None:
         raise DataError('This fit chose no bandwidth: that needs visits and bandwidth="auto".')
     canvas = Canvas(ax)
-    canvas.curve(*search[["bandwidth", "cv"]].to_numpy().T, "cross-validation", marker="o")
+    canvas.curve(
+        search["bandwidth"].to_numpy(), search["cv"].to_numpy(), "cross-validation", marker="o"
+    )
     label = f"used: {fit.bandwidth:.4g} (undersmoothed)"
     canvas.ax.axvline(fit.bandwidth, color=GREY, linestyle="--", label=label)
     canvas.log_x()
