@@ -7,9 +7,8 @@ import numpy as np
 from scipy.special import logit, ndtri
 
 from recurx._data.event_data import EventData
-from recurx._errors import check_count, check_option
+from recurx._errors import check_count, check_numbers, check_option
 from recurx.simulate._draws import Seed, cut_follow_up
-from recurx.simulate._settings import check_numbers
 
 ERROR_MEAN = -1.0
 #: The scale of a logistic distribution of variance 1.
