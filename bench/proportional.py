@@ -117,7 +117,7 @@ def rows(quick: bool = False) -> list[Row]:
     else:
         n = 100_000
         found = compare(n, speed_target=10, memory_target=2)
-        found += compare(10 * n, speed_target=20, memory_target=2)
+        found += compare(10 * n, speed_target=50, memory_target=2)
     for variant in VARIANTS:
         found += compare(n, variant)
     return [*found, *compare(200), growth(n, None if quick else 15)]

@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
 
 import replays
+from _harness import write_section
 from replays import Figure, Runner
 
 COLUMNS = ["Table", "Design", "Quantity", "Published", "Ours", "MC error", "Runs", "Failed", ""]
@@ -29,25 +30,34 @@ def markdown(figures: Sequence[Figure]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
+def report(figures: Sequence[Figure]) -> str:
+    compared = [f for f in figures if not math.isnan(f.published)]
+    agreeing = sum(not f.disagrees for f in compared)
+    return (
+        f"{agreeing} of {len(compared)} published figures are within 3 Monte Carlo errors of ours."
+        f'\n\n<details markdown="1"><summary>Every figure</summary>\n\n{markdown(figures)}\n\n'
+        "</details>"
+    )
+
+
 def main() -> None:
     known = [module.name for module in pkgutil.iter_modules(replays.__path__)]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("papers", nargs="*", help=f"any of {', '.join(known)}; by default all")
     parser.add_argument("--share", type=float, default=1.0, help="of the usual replicates")
     parser.add_argument("--workers", type=int, help="processes; by default one per core")
+    parser.add_argument("--write", action="store_true", help="put the tables in docs/validation.md")
     options = parser.parse_args()
+    if unknown := set(options.papers) - set(known):
+        parser.error(f"no replay is called {', '.join(sorted(unknown))}")
     with ProcessPoolExecutor(options.workers) as executor:
         for name in options.papers or known:
             module, began = import_module(f"replays.{name}"), time.perf_counter()
-            figures = list(module.figures(Runner(executor, options.share)))
-            compared = [f for f in figures if not math.isnan(f.published)]
-            agreeing, took = sum(not f.disagrees for f in compared), time.perf_counter() - began
-            print(f"### {module.TITLE}\n")
-            print(
-                f"{agreeing} of {len(compared)} published figures are within 3 Monte Carlo errors "
-                f"of ours. The run took {took:.0f} s.\n"
-            )
-            print(markdown(figures), end="\n\n", flush=True)
+            text = report(list(module.figures(Runner(executor, options.share))))
+            took = time.perf_counter() - began
+            print(f"## {module.TITLE}\n\n{text}\n\nThis took {took:.0f} s.\n", flush=True)
+            if options.write:
+                write_section("validation.md", name, text)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,61 @@
+site_name: recurx
+site_description: Recurrent-event analysis at the scale of national registries
+strict: true
+theme:
+  name: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - Which model?: index.md
+  - Preparing data: data.md
+  - Results: results.md
+  - Models:
+      - Mean function: mean-function.md
+      - Proportional rates: proportional-rates.md
+      - Additive rates: additive-rates.md
+      - Covariates seen at visits: visits.md
+      - Gap-time AFT: gap-time-aft.md
+      - Rate ratio: rate-ratio.md
+      - Joint dynamic model: joint-dynamic.md
+      - Marginal means: marginal-means.md
+      - Frailty: frailty.md
+      - Model checks: model-checks.md
+      - Omitted covariates: omitted-covariate.md
+  - Guides:
+      - Plots: plots.md
+      - Simulation: simulation.md
+      - Coming from R: from-r.md
+      - Coming from lifelines: lifelines.md
+      - As a backend: backend.md
+      - Large data: large-data.md
+  - Reference:
+      - API: api.md
+      - Limits: limits.md
+      - Benchmarks: benchmarks.md
+      - Validation: validation.md
+      - Platforms: platforms.md
+      - Architecture: architecture.md
+      - Development: development.md
+markdown_extensions:
+  - md_in_html
+  - pymdownx.arithmatex:
+      generic: true
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_style: google
+            docstring_options:
+              warn_missing_types: false
+            filters: ["!^_"]
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
