@@ -46,6 +46,15 @@ def test_exact_sums_equal_all_pairs(kind, instruction_set):
     check(ExactSums.of(rows, 0.02), beta, w, d, 1e-10)
 
 
+def test_many_gaps_that_merge_into_few_rows_of_several_bands():
+    rng, n = np.random.default_rng(0), 1100
+    z = np.where(rng.random((n, 1)) < 0.2, 2.0, -0.5)
+    rows = RankRows(np.log(rng.integers(1, 30, n)), rng.random(n) < 0.8, np.arange(n + 1), z)
+    engine = ExactSums.of(rows, 0.02)
+    assert len(engine.band) <= 256 and len(set(engine.band)) > 1
+    check(engine, np.array([0.1]), np.ones(n), rows.event * 1.0, 1e-10)
+
+
 @given(
     st.integers(0, 10**6),
     st.integers(1, 150),

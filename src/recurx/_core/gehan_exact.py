@@ -123,7 +123,7 @@ class ExactSums:
     def _blocks(self, table: Floats) -> Ints:
         """Ranges ``a0, a1, b0, b1`` of the table that hold each near pair a < b once."""
         n, e, radius = len(table), np.ascontiguousarray(table[:, 0]), table[:, 3]
-        if n <= _BLOCK_ROWS:
+        if n <= _BLOCK_ROWS and self.band[0] == self.band[-1]:  # a block is sorted by residual
             return np.array([[0, n, 0, n]], dtype=np.int64)
         bands = list(pairwise([0, *(np.flatnonzero(np.diff(self.band)) + 1).tolist(), n]))
         starts = np.concatenate([np.arange(begin, end, _BLOCK_ROWS) for begin, end in bands])
