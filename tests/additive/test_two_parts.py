@@ -131,3 +131,10 @@ def test_what_cannot_be_estimated_is_named():
         fit(frame.eval("event = event * arm"), "1")
     with pytest.warns(rx.ConvergenceWarning, match="1 steps"):
         assert not fit(frame, max_iter=1).converged
+
+
+def test_an_additive_link_with_a_floor_says_so_and_needs_a_term():
+    frame, links = cohort(1, "softplus"), {"additive_link": "softplus"}
+    assert "adds 0.693 events" in repr(fit(frame, **links, multiplicative_link="softplus"))
+    with pytest.raises(ValueError, match="needs an additive term"):
+        fit(frame, additive="1", **links)

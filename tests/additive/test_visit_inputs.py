@@ -233,3 +233,15 @@ def test_the_colorectal_analysis(shared_csv):
         if "bootstrap" not in name:
             cells = (f"{b:.3f} ({se:.3f})" for b, se in zip(each.params, each.bse, strict=True))
             assert f"| {name} | {' | '.join(cells)} |" in manual.lower()
+
+
+def test_a_tau_past_the_last_exit_changes_nothing():
+    assert_same(fit(cohort(1), tau=1000), fit(cohort(1)))
+
+
+def test_visits_outside_follow_up_are_counted():
+    tables = cohort(1)
+    before = fit(tables, bandwidth=6).summary().facts.get("visits outside follow-up, unused", 0)
+    stray = tables.visits.drop_duplicates("id").head(7).assign(time=999.0)
+    found = fit(tables._replace(visits=pd.concat([tables.visits, stray])), bandwidth=6)
+    assert found.summary().facts["visits outside follow-up, unused"] == before + 7

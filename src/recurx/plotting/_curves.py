@@ -229,7 +229,7 @@ def _layout(fit: Any) -> _Layout:
     sample, steps = fit._sample, not isinstance(fit, DriftResult)
     on_gaps = fit._report.facts.get("time scale") == "gap"
     axis = with_unit("Gap time" if on_gaps else "Time", sample.data)
-    return _Layout(sample.strata, Span.of(sample, None), sample.timeline.event_time, steps, axis)
+    return _Layout(sample.strata, Span.of(sample), sample.timeline.event_time, steps, axis)
 
 
 def _draw(

@@ -174,6 +174,8 @@ def fit_general(
         prepared = averaged(sample, records, build, options, missing)
 
     design, rate = prepared.design, prepared.rate
+    if g != IDENTITY and not rate.n_additive:
+        raise ValueError("additive_link needs an additive term; without one, leave it out.")
     model = Model(rate, prepared.source, rate.is_linear(design.offset), published, tol)
     equation = model.equation(sample)
     solution = equation.solve(design.names, starting_values(init, design.names), max_iter, tol)
@@ -192,8 +194,17 @@ def fit_general(
     report = sample.report(
         title,
         facts | prepared.facts | options.facts,
-        [failure, sample.survivor_note()],
+        [failure, _floor_note(g), sample.survivor_note()],
         ratio="rate ratio" if not rate.n_additive and (g, h) == (IDENTITY, LINKS["exp"]) else None,
         terms=design.terms,
     )
     return GeneralResult(prepared, model, solution, spread, report, sample, n_threads)
+
+
+def _floor_note(g: Link) -> str | None:
+    if not (at_zero := float(g._at(np.zeros(1))[0][0])):
+        return None
+    return (
+        f"This additive link adds {at_zero:.3g} events per unit of time where its covariates are "
+        "zero, so every coefficient depends on the unit of time."
+    )

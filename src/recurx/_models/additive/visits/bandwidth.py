@@ -30,18 +30,18 @@ _MARGIN = 1e-3
 
 
 class Span(NamedTuple):
-    """Per stratum, the first entry and the end of the analysis: the paper's 0 and tau."""
+    """Per stratum, the first entry and the last exit, cut at tau: the paper's 0 and tau."""
 
     first: Floats
     last: Floats
 
     @classmethod
-    def of(cls, sample: Sample, tau: float | None) -> "Span":
+    def of(cls, sample: Sample) -> "Span":
         line, stratum = sample.timeline, strata_of(sample)
         first, last = np.full(line.n_strata, np.inf), np.full(line.n_strata, -np.inf)
         np.minimum.at(first, stratum, line.start)
         np.maximum.at(last, stratum, line.stop)
-        return cls(first, last if tau is None else np.full(line.n_strata, float(tau)))
+        return cls(first, last)
 
     @property
     def half(self) -> float:

@@ -139,10 +139,17 @@ def averaged(
     schedules = [_schedule(sample, records, visits, rows, group, fixed) for group in groups]
     counts = [f"{len(each.spell):,} of {each.label}" for each in schedules]
     facts["regular visits"] = first_few(counts) if len(counts) > 1 else len(schedules[0].spell)
+    elsewhere = np.count_nonzero(records.usable(options.regular)) - len(
+        dense_codes(visits.record)[1]
+    )
+    if elsewhere:
+        facts["visits outside follow-up, unused"] = int(elsewhere)
+    if options.at_events == "carry_forward":
+        facts["values at events"] = "carried forward where not measured"
     if pooled:
         return Prepared(design, rate, Stationary(schedules[0], known, at_events), facts)
 
-    span, power, search = Span.of(sample, options.tau), KERNEL_POWERS[options.kernel], None
+    span, power, search = Span.of(sample), KERNEL_POWERS[options.kernel], None
     if isinstance(options.bandwidth, str):
         bandwidth, search = choose_bandwidth(sample, schedules, varying, span, power)
     elif (bandwidth := float(options.bandwidth)) >= span.half:
@@ -160,8 +167,7 @@ def averaged(
 
 def _regular_visits(sample: Sample, records: Records, column: str | None) -> _Regular:
     spell, record = records.within(sample.spells, at_entry=True)
-    usable = records.regular(column) & np.any(list(records.given.values()), axis=0)
-    kept = np.flatnonzero(take(usable, record))
+    kept = np.flatnonzero(take(records.usable(column), record))
     if not len(kept):
         raise DataError(
             f"No regular visit in follow-up has a value of {first_few(map(repr, records.names))}. "

@@ -71,6 +71,10 @@ class Records:
             raise DataError(f"Column {column!r} must be 0/1 or boolean to mark visits: {where}.")
         return marks == 1
 
+    def usable(self, column: str | None) -> Bools:
+        """The regular records that hold some value."""
+        return self.regular(column) & np.any(list(self.given.values()), axis=0)
+
     def subject(self, spells: Spells) -> Ints:
         """Per spell, its subject among the data's."""
         if len(spells.ids) == len(self.ids):
