@@ -50,9 +50,7 @@ plugins:
         python:
           paths: [src]
           options:
-            docstring_style: google
-            docstring_options:
-              warn_missing_types: false
+            docstring_style: auto
             filters: ["!^_"]
             heading_level: 3
             show_root_heading: true

@@ -202,3 +202,20 @@ def test_bad_histories_are_named(tables, fitted):
         fitted.simulate(person | {"v": 4})
     with pytest.raises(ValueError, match="none negative"):
         fitted.forecast(quiet, -1)
+
+
+def test_a_forecast_leaves_out_the_dead_and_refuses_part_of_a_history(tables):
+    fitted, subjects = fit(tables), tables["subjects"]
+    mortal = build(tables | {"subjects": subjects.eval("dead = id % 4 == 0")}, terminal="dead")
+    found = fitted.forecast(mortal, 1, n_draws=2, seed=0)
+    assert list(found.origin.index) == list(subjects.query("id % 4 != 0")["id"])
+    assert found.dropped == {"subjects who have died": len(subjects) - len(found.origin)}
+    with pytest.raises(rx.DataError, match="every type"):
+        fitted.forecast(build(tables).select(1), 1)
+
+
+def test_the_scale_of_sampling_weights_changes_no_interval_of_a_rate(tables):
+    heavy = tables | {"subjects": tables["subjects"].assign(weight=1000)}
+    columns = ["estimate", "se", "se_uncorrected", "upper"]
+    expected = fit(tables).health.rates()[columns]
+    assert_allclose(fit(heavy, weights="weight").health.rates()[columns], expected, rtol=1e-6)

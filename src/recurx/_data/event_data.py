@@ -211,7 +211,9 @@ class EventData(Plottable):
         rows = self._study.rows.of_type(kind)
         if not len(rows.start):
             raise DataError(f"No subject is at risk of event type {event_type!r}.")
-        return type(self)(replace(self._study, rows=rows, event_types=(types[kind],)))
+        return type(self)(
+            replace(self._study, rows=rows, event_types=(types[kind],), selected=True)
+        )
 
     def _type_position(self, event_type: object) -> int:
         types = self.event_types

@@ -35,6 +35,8 @@ class Study:
     changes: Visits | None = None
     event_columns: tuple[str, ...] = ()
     """Columns of the events table that are no covariates."""
+    selected: bool = False
+    """Whether other event types were set aside."""
     paused: str | None = None
     """What episodes took out of follow-up, in words; None when the data have none."""
 

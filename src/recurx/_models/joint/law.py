@@ -213,6 +213,12 @@ class FittedLaw:
             if not len(segments):
                 raise DataError(f"No subject is followed at time {at:g}.")
         time = histories.stop[segments] if at is None else np.full(len(segments), at)
+        dead = data._study.dies_at(data.ids.get_indexer(histories.ids_of(segments)), time)
+        if dead is not None:
+            tally(dropped, "subjects who have died", dead.sum())
+            segments, time = segments[~dead], time[~dead]
+            if not len(segments):
+                raise DataError("Every subject has died, so there is nothing to forecast.")
         ids = histories.ids_of(segments)
         columns = {name: histories.column(name, segments) for name in self._variables}
         paths = self._paths(time, columns, ids.__getitem__)
@@ -227,6 +233,8 @@ class FittedLaw:
     def _kinds(self, data: EventData) -> Ints:
         """Per event type of a history, its position among those of the fit."""
         types = self.labels.types.astype(object)
+        if data._study.selected and len(types) > 1:
+            raise DataError("A history needs the events of every type; pass it without select.")
         if not data.event_types:
             if data.n_events and len(types) > 1:
                 raise DataError("The history's events have no types; build it with event_type=.")

@@ -46,6 +46,8 @@ class LogRates(NamedTuple):
     exposure: Floats
     cov: Floats
     """Of the block's coefficients, and then the logs of the rates; 0 for a rate of 0."""
+    unit: float
+    """What one event counts for: the mean sampling weight, or 1 where weights are frequencies."""
 
 
 class PartResult(Result):
@@ -133,7 +135,11 @@ class PartResult(Result):
             share = np.divide(1.0, total, out=np.zeros(n), where=seen)
             direct = moves.reshape(m, n) * inverse - risk.reshape(m, -1)[:, cell] * share
             cov = cross_products(np.hstack([influence, direct + influence @ slope.T]))[0]
-        return LogRates(count, total / self._to_zero(own.index), cov)
+        weight = own.equation.weight
+        unit = (
+            1.0 if weight is None or self._variance_kind == "model" else weight[weight > 0].mean()
+        )
+        return LogRates(count, total / self._to_zero(own.index), cov, float(unit))
 
 
 def _rate_columns(rates: LogRates, alpha: float) -> dict[str, Floats]:
@@ -142,8 +148,10 @@ def _rate_columns(rates: LogRates, alpha: float) -> dict[str, Floats]:
     variance = estimate**2 * rates.cov.diagonal()[-len(count) :]
     columns = interval_columns(estimate, variance, alpha)
     # The exact Poisson limit for a count of zero.
-    columns["upper"] = np.where(count > 0, columns["upper"], -np.log(alpha / 2) / exposure)
-    uncorrected = np.sqrt(count) / exposure
+    columns["upper"] = np.where(
+        count > 0, columns["upper"], -np.log(alpha / 2) * rates.unit / exposure
+    )
+    uncorrected = np.sqrt(count * rates.unit) / exposure
     return {"count": count, "exposure": rates.exposure, **columns, "se_uncorrected": uncorrected}
 
 
