@@ -54,6 +54,7 @@ plugins:
             filters: ["!^_"]
             heading_level: 3
             show_root_heading: true
+            show_root_full_path: false
             show_source: false
             show_bases: false
             separate_signature: true
