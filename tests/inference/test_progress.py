@@ -51,6 +51,7 @@ def calls():
         "rates bootstrap": (partial(rates, **boot), "bootstrap"),
         "additive bootstrap": (partial(rx.additive_rates, data, "x1", **boot), "bootstrap"),
         "bands": (partial(rx.additive_rates(data, "x1").baseline_bands, 99, n_boot=3), "bootstrap"),
+        "smoothed rate": (partial(fit.baseline_rate, 99), "smoothing"),
         "two parts": (
             partial(rx.additive_multiplicative_rates, data, additive="x1", multiplicative="x2"),
             "fitting",

@@ -290,3 +290,24 @@ def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"recurx\[plot\]"):
         small().plot()
+
+
+def test_a_conditional_baseline_is_not_called_a_mean(registry):
+    ax = rx.proportional_rates(registry, "x1", event_strata=1, timescale="gap").plot("baseline")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Gap time", "Baseline cumulative rate")
+
+
+def test_fits_on_dask_have_the_same_curves():
+    dask_frames = pytest.importorskip("dask.dataframe")
+    frame = rx.simulate.registry(60, n_strata=2, seed=0)
+    lazy = rx.EventData.from_intervals(dask_frames.from_pandas(frame, 1))
+    data = rx.EventData.from_intervals(frame)
+    for model in (rx.proportional_rates, rx.additive_rates):
+        ax = model(lazy, "x1", strata="site").plot("predictions", newdata={"x1": 1})
+        time, values = line(ax, "site = 1")
+        expected = model(data, "x1", strata="site").predict({"x1": 1, "site": 1}, time)
+        assert_allclose(values, expected["estimate"], atol=1e-9)
+    time, values = rx.mean_function(lazy).plot().lines[0].get_xydata().T
+    assert_allclose(values, rx.mean_function(data).at(time)["estimate"])
+    with pytest.raises(ValueError, match="memory"):
+        lazy.plot()

@@ -16,6 +16,7 @@ from recurx._data.ordering import take
 from recurx._errors import DataError, check_option
 from recurx._inference.curve import Curve
 from recurx._inference.intervals import interval_columns
+from recurx._inference.progress import progress_bar
 from recurx._inference.result import Result
 from recurx._models.queries import check_size, curve_points, read_times
 from recurx._models.sample import Sample
@@ -130,7 +131,12 @@ class RatesResult(Result, ABC):
         return pd.DataFrame(cov, index, index)
 
     def baseline_rate(
-        self, times: Any = None, *, bandwidth: float | None = None, alpha: float = 0.05
+        self,
+        times: Any = None,
+        *,
+        bandwidth: float | None = None,
+        alpha: float = 0.05,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """The baseline rate: the baseline's jumps under an Epanechnikov kernel.
 
@@ -146,7 +152,7 @@ class RatesResult(Result, ABC):
             raise ValueError(f"bandwidth must be positive; got {bandwidth!r}.")
         check_size(4 * len(strata) * len(times), "The table")
         rate, variance = np.full((2, len(strata), len(times)), np.nan)
-        with parallel(self._n_threads):
+        with parallel(self._n_threads), progress_bar(len(times), "smoothing", progress) as bar:
             curve = self._baseline_curve()
             begin, end, owner = timeline.covered()
             for j, centre in enumerate(times):
@@ -157,6 +163,7 @@ class RatesResult(Result, ABC):
                 span[span <= 0] = np.nan
                 total, spread = curve.totals(kernel)
                 rate[:, j], variance[:, j] = total / span, spread / span**2
+                bar.update()
         columns = interval_columns(rate.ravel(), variance.ravel(), alpha, log=self._positive)
         stratum = np.repeat(np.arange(len(strata)), len(times))
         return strata.table(stratum, {"time": np.tile(times, len(strata)), **columns})

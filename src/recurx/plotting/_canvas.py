@@ -92,7 +92,7 @@ class Canvas:
         scale: dict[str, Any] = {"cmap": "RdBu_r", "vmin": centre - reach, "vmax": centre + reach}
         mesh = self.ax.pcolormesh(s, t, np.ma.masked_invalid(values.T), rasterized=True, **scale)
         bar = self.ax.figure.colorbar(mesh, ax=self.ax, label=self.text(label))
-        if centre and np.nanmin(values, initial=centre) >= 0:  # a ratio has no negative values
+        if np.nanmin(values, initial=centre) >= 0:  # as for a ratio or a norm
             bar.ax.set_ylim(max(centre - reach, 0.0), centre + reach)
         self.ax.set_facecolor("#DDDDDD")
 

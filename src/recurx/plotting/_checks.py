@@ -34,7 +34,7 @@ def cumulative_residuals(
     if term is None and len(check.table) > 1:
         canvas.notes.append(f"the worst of {len(check.table)} terms (all: p = {check.pvalue:.2g})")
     if paths.index.name == "time":
-        return canvas.finish("Time", f"Cumulative score of {name}")
+        return canvas.finish("Time", "Cumulative score")
     return canvas.finish(name, "Cumulative residual")
 
 

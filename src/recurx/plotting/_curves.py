@@ -21,6 +21,7 @@ from recurx._models.marginal.result import MarginalResult
 from recurx._models.mean_function import MeanFunction
 from recurx._models.queries import read_times
 from recurx._models.rates_result import RatesResult
+from recurx._models.sample import Sample
 from recurx._models.strata import Strata
 from recurx.plotting._canvas import MAX_CURVES, Axes, Canvas, describe, with_unit
 from recurx.plotting._kinds import draws
@@ -73,8 +74,8 @@ def baseline(
     The options are those of `mean_function`.
     """
     fit = fit.recurrent if isinstance(fit, JointResult) else fit
-    name = "Baseline cumulative hazard" if isinstance(fit, RecurrentResult) else "Baseline mean"
-    return _draw(fit, fit.baseline, name, times, where, alpha, label, ax)
+    name = "cumulative hazard" if isinstance(fit, RecurrentResult) else _quantity(fit)
+    return _draw(fit, fit.baseline, f"Baseline {name}", times, where, alpha, label, ax)
 
 
 @draws(RatesResult)
@@ -83,6 +84,7 @@ def baseline_rate(
     /,
     *,
     bandwidth: float | None = None,
+    progress: bool | None = None,
     times: Any = None,
     where: Where = None,
     alpha: float = 0.05,
@@ -91,13 +93,14 @@ def baseline_rate(
 ) -> Axes:
     """The smoothed baseline rate. ``bandwidth`` is by default a tenth of follow-up.
 
-    The other options are those of `mean_function`.
+    Each time costs a pass over the data, so ``progress`` may show a bar. The other options are
+    those of `mean_function`.
     """
     line = fit._sample.timeline
     first, last = line.start.min(), line.stop.max()
     width = (last - first) / 10 if bandwidth is None else bandwidth
     times = np.linspace(first, last, 50) if times is None else times
-    read, name = partial(fit.baseline_rate, bandwidth=width), "Baseline rate"
+    read, name = partial(fit.baseline_rate, bandwidth=width, progress=progress), "Baseline rate"
     return _draw(fit, read, name, times, where, alpha, label, ax, notes=[f"bandwidth {width:.4g}"])
 
 
@@ -119,8 +122,7 @@ def predictions(
     """
     strata = fit._sample.strata.labels
     rows = _first_rows(newdata, [*fit._encoder.variables, *strata], strata)
-    name = "Predicted cumulative rate" if fit._sample.data is None else "Predicted mean"
-    read = partial(fit.predict, rows.frame)
+    read, name = partial(fit.predict, rows.frame), f"Predicted {_quantity(fit)}"
     return _draw(fit, read, name, times, where, alpha, label, ax, rows.labels, rows.notes)
 
 
@@ -227,9 +229,25 @@ def _layout(fit: Any) -> _Layout:
         steps = fit._baselines.form == "nonparametric"
         return _Layout(fit._strata, span, ages, steps, "Effective age")
     sample, steps = fit._sample, not isinstance(fit, DriftResult)
-    on_gaps = fit._report.facts.get("time scale") == "gap"
-    axis = with_unit("Gap time" if on_gaps else "Time", sample.data)
-    return _Layout(sample.strata, Span.of(sample), sample.timeline.event_time, steps, axis)
+    line, axis = sample.timeline, "Gap time" if _is_on_gaps(fit) else "Time"
+    if isinstance(sample, Sample):
+        span, axis = Span.of(sample), with_unit(axis, sample.data)
+        return _Layout(sample.strata, span, line.event_time, steps, axis)
+    # A fit on Dask keeps no spells, so a curve ends at its own last time.
+    grid, first = fit._curve.grid, np.full(len(sample.strata), line.start.min())
+    last = first.copy()
+    np.maximum.at(last, grid.stratum, grid.times)
+    return _Layout(sample.strata, Span(first, last), grid.times, steps, axis)
+
+
+def _is_on_gaps(fit: Any) -> bool:
+    return fit._report.facts.get("time scale") == "gap"
+
+
+def _quantity(fit: RatesResult) -> str:
+    """A model that conditions on earlier events has no mean counts."""
+    conditional = _is_on_gaps(fit) or "prior_events" in fit._sample.strata.labels
+    return "cumulative rate" if conditional else "mean"
 
 
 def _draw(

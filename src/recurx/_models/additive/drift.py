@@ -164,7 +164,12 @@ class DriftResult(RatesResult):
         return RatesResult.baseline_cov(self._through(times), times)
 
     def baseline_rate(
-        self, times: Any = None, *, bandwidth: float | None = None, alpha: float = 0.05
+        self,
+        times: Any = None,
+        *,
+        bandwidth: float | None = None,
+        alpha: float = 0.05,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """The baseline rate under an Epanechnikov kernel of half-width ``bandwidth``.
 
@@ -172,7 +177,9 @@ class DriftResult(RatesResult):
         """
         timeline = self._sample.timeline
         fit = self._through(np.linspace(timeline.start.min(), timeline.stop.max(), _RATE_STEPS + 1))
-        return RatesResult.baseline_rate(fit, times, bandwidth=bandwidth, alpha=alpha)
+        return RatesResult.baseline_rate(
+            fit, times, bandwidth=bandwidth, alpha=alpha, progress=progress
+        )
 
     def _resample(
         self, n_boot: int, seed: Seed, executor: Executor | None, progress: bool | None
