@@ -26,7 +26,8 @@ GCC_FLAGS = {
     "avx2": ["-mavx2", "-mfma"],
     "avx512": ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma", "-mprefer-vector-width=512"],
 }
-MSVC_FLAGS = {"baseline": [], "avx2": ["/arch:AVX2"], "avx512": ["/arch:AVX512"]}
+# Without link-time code generation, no AVX code can be inlined into a baseline caller.
+MSVC_FLAGS = {"baseline": [], "avx2": ["/arch:AVX2", "/GL-"], "avx512": ["/arch:AVX512", "/GL-"]}
 # Neither of the last two changes a value. They let loops with sqrt or a select be vectorised.
 GCC_VECTORISE = ["-O3", "-fno-math-errno", "-fno-trapping-math"]
 # Python's own flags make signed overflow wrap, which would hide it from UBSan.
