@@ -30,7 +30,8 @@ Where = Mapping[str, object] | None
 
 _MAX_TIMES, _GAP_TIMES = 500, 100
 #: In these models each time can cost a pass over the data.
-_COSTLY, _MAX_COSTLY_TIMES = (FrailtyResult, GeneralResult, MarginalResult), 50
+_COSTLY = (FrailtyResult, GeneralResult, MarginalResult)
+_COSTLY_TIMES, _LARGE_COSTLY_TIMES, _LARGE = 50, 12, 50_000
 
 
 @draws(MeanFunction, usual=True)
@@ -269,7 +270,9 @@ def _draw(
     if times is not None:
         at, steps = _given(times), False
     else:
-        limit = _MAX_COSTLY_TIMES if isinstance(fit, _COSTLY) else _MAX_TIMES
+        limit = _MAX_TIMES
+        if isinstance(fit, _COSTLY):
+            limit = _LARGE_COSTLY_TIMES if fit.nobs > _LARGE else _COSTLY_TIMES
         at, grid = pd.unique(event_time), np.linspace(first, last, limit)
         if thinned := len(at) > limit:
             at, steps = grid, False
