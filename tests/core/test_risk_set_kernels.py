@@ -12,7 +12,7 @@ from recurx._core.threads import parallel, run
 from recurx._inference.curve import Process
 
 pytestmark = pytest.mark.usefixtures("instruction_set")
-WIDTHS = [0, 1, 3, 6, 7, 9, 23]
+WIDTHS = [0, 1, 3, 6, 7, 9, 12, 13, 23]
 
 
 def test_exp_and_log_over_their_whole_range():

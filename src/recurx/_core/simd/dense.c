@@ -8,7 +8,7 @@
 
 #define BLOCK 128
 #define PITCH RX_GRAM_PITCH
-#define NARROW 6
+#define NARROW 12
 /* A tile of the cross-product is 4 by TILE sums, as many as the registers hold. */
 #define TILE (RX_LANES == 8 ? 4 : 2)
 
@@ -31,7 +31,7 @@ RX_INLINE void linear(const double *__restrict x, int64_t n, int64_t p,
 void RX_NAME(rx_linear)(const double *x, int64_t n, int64_t p, const double *beta,
                         const double *offset, double *out) {
 #define CALL(width) linear(x, n, width, beta, out)
-    RX_BY_WIDTH(p, CALL)
+    RX_BY_WIDTH_TO_12(p, CALL)
 #undef CALL
     if (offset)
         for (int64_t i = 0; i < n; i++) out[i] += offset[i];
@@ -102,6 +102,12 @@ RX_INLINE void narrow_gram(const double *__restrict x, int64_t n, int64_t p, int
             if (p > 3) sums[3][l] += x[3] * weighted;
             if (p > 4) sums[4][l] += x[4] * weighted;
             if (p > 5) sums[5][l] += x[5] * weighted;
+            if (p > 6) sums[6][l] += x[6] * weighted;
+            if (p > 7) sums[7][l] += x[7] * weighted;
+            if (p > 8) sums[8][l] += x[8] * weighted;
+            if (p > 9) sums[9][l] += x[9] * weighted;
+            if (p > 10) sums[10][l] += x[10] * weighted;
+            if (p > 11) sums[11][l] += x[11] * weighted;
         }
     }
     for (int l = 0; l < RX_LANES && k + l < p; l++) {
@@ -119,7 +125,7 @@ static void narrow_rows(const double *x, int64_t n, int64_t p, int64_t stride, c
         const double *w = weight ? weight + begin : ones, *v = vector ? vector + begin : ones;
         for (int64_t k = 0; k < p; k += RX_LANES) {
 #define CALL(width) narrow_gram(x + begin * stride, size, width, stride, w, v, k, out)
-            RX_BY_WIDTH(p, CALL)
+            RX_BY_WIDTH_TO_12(p, CALL)
 #undef CALL
         }
     }
@@ -161,6 +167,6 @@ RX_INLINE void combine(double *__restrict out, int64_t n, int64_t p, const doubl
 void RX_NAME(rx_combine)(double *out, int64_t n, int64_t p, const double *a, const double *b,
                          const double *x, int64_t stride) {
 #define CALL(width) combine(out, n, width, a, b, x, stride)
-    RX_BY_WIDTH(p, CALL)
+    RX_BY_WIDTH_TO_12(p, CALL)
 #undef CALL
 }

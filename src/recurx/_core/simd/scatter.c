@@ -5,7 +5,7 @@
 #define BLOCK 1024
 /* Tables outgrow the cache, so rows are requested this many steps before they are needed. */
 #define AHEAD 16
-#define NARROW 8
+#define NARROW 12
 
 RX_INLINE void prefetch_row(const double *row, int64_t width) {
     for (int64_t j = 0; j < width; j += 8) RX_PREFETCH(row + j);
@@ -42,7 +42,7 @@ void RX_NAME(rx_scatter)(const int64_t *target, const int64_t *source, const dou
 #define CALL(width)                                                                       \
     if (totals) scatter(target, source, weight, sign, n, x, width, stride, 1, low, high, out); \
     else scatter(target, source, weight, sign, n, x, width, stride, 0, low, high, out)
-    RX_BY_WIDTH(p, CALL)
+    RX_BY_WIDTH_TO_12(p, CALL)
 #undef CALL
 }
 
@@ -65,7 +65,7 @@ RX_INLINE void differences(const int64_t *last, const int64_t *before, int64_t n
 void RX_NAME(rx_differences)(const int64_t *last, const int64_t *before, int64_t n,
                              const double *table, int64_t p, double *out) {
 #define CALL(width) differences(last, before, n, table, width, out)
-    RX_BY_WIDTH(p, CALL)
+    RX_BY_WIDTH_TO_12(p, CALL)
 #undef CALL
 }
 
@@ -87,7 +87,7 @@ void RX_NAME(rx_running_sums)(const int64_t *bounds, int64_t runs, const double 
                               const double *x, int64_t p, int64_t stride, double *out) {
     for (int64_t run = 0; run < runs; run++) {
 #define CALL(width) running_sums(bounds[run], bounds[run + 1], weight, x, width, stride, out)
-        RX_BY_WIDTH(p, CALL)
+        RX_BY_WIDTH_TO_12(p, CALL)
 #undef CALL
     }
 }
@@ -114,7 +114,7 @@ void RX_NAME(rx_sweep_back)(const int64_t *bounds, int64_t runs, double *table, 
     for (int64_t run = 0; run < runs; run++) {
 #define CALL(width) \
     sweep_back(bounds[run], bounds[run + 1], table, width, means, scratch, totals, shrink)
-        RX_BY_WIDTH(p, CALL)
+        RX_BY_WIDTH_TO_12(p, CALL)
 #undef CALL
     }
 }

@@ -15,4 +15,16 @@
         default: CALL(p);       \
     }
 
+/* The same up to 12, for the few loops that are worth the larger code. */
+#define RX_BY_WIDTH_TO_12(p, CALL)       \
+    switch (p) {                         \
+        case 7: CALL(7); break;          \
+        case 8: CALL(8); break;          \
+        case 9: CALL(9); break;          \
+        case 10: CALL(10); break;        \
+        case 11: CALL(11); break;        \
+        case 12: CALL(12); break;        \
+        default: RX_BY_WIDTH(p, CALL)    \
+    }
+
 #endif
