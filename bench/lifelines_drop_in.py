@@ -51,8 +51,10 @@ def compare(case: str, frame: pd.DataFrame, target: float | None) -> list[Row]:
 
 
 def rows(quick: bool) -> list[Row]:
-    n, measured = 200 if quick else 10_000, []
-    for times, whole_days in (("continuous", False), ("whole-day", True)):
+    measured = []
+    # lifelines passes over every row at each distinct time, so continuous times get a small n.
+    for times, whole_days, size in (("continuous", False, 1000), ("whole-day", True, 10_000)):
+        n = 200 if quick else size
         frame = rx.simulate.registry(n, whole_days=whole_days, changing=True, seed=0)
         case = f"{n:,} subjects, {len(frame):,} rows, {times} times"
         measured += compare(case, frame, None if quick else 100)

@@ -20,7 +20,8 @@ BENCHMARKS = [
     "death",
     "omitted",
     "lifelines_drop_in",
-    "distributed",
+    "interrupt",
+    "cluster",
 ]
 
 

@@ -1,6 +1,6 @@
 """A proportional rates fit on Dask workers whose memory is far smaller than the data.
 
-    python bench/distributed.py [--quick]
+    python bench/cluster.py [--quick]
 
 It writes 50 million whole-day rows as Parquet to a temporary folder, where the workers spill too.
 Allow 12 GB of disk, and as much memory for the fit in one process that it is compared with.
@@ -14,19 +14,15 @@ import time
 from pathlib import Path
 from unittest.mock import patch
 
-# This file's name would hide the package that it needs.
-_HERE = Path(__file__).resolve().parent
-sys.path[:] = [*(each for each in sys.path if Path(each).resolve() != _HERE), str(_HERE)]
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import psutil
+from _harness import Row, main, megabytes, seconds
+from dask.distributed import Client, LocalCluster
 
-import dask.dataframe as dd  # noqa: E402
-import numpy as np  # noqa: E402
-import pandas as pd  # noqa: E402
-import psutil  # noqa: E402
-from _harness import Row, main, megabytes, seconds  # noqa: E402
-from dask.distributed import Client, LocalCluster  # noqa: E402
-
-import recurx as rx  # noqa: E402
-from recurx._distributed import proportional  # noqa: E402
+import recurx as rx
+from recurx._distributed import proportional
 
 FORMULA = "trt + age + sex + marker"
 ROWS_PER_SUBJECT = 10
