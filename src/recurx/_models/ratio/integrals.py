@@ -16,7 +16,7 @@ import numpy as np
 from recurx._core import double_sums
 from recurx._core.double_sums import Axis, Events, HalfPlane
 from recurx._core.sums import add_by_group, group_sums
-from recurx._core.threads import run, thread_count
+from recurx._core.threads import run, run_chunks, thread_count
 from recurx._core.types import Floats, Ints
 from recurx._models.ratio.margins import Gradient, Margin
 from recurx._models.ratio.pairs import Group, Pairs
@@ -211,7 +211,7 @@ def _masses(
     middle = knots[kept] + width / 2
     if staggered:
         middle, width = (middle[:, None] + width[:, None] * _GAUSS).ravel(), np.repeat(width / 2, 2)
-    cell = times.searchsorted(middle)
+    cell = np.concatenate(run_chunks(lambda a, b: times.searchsorted(middle[a:b]), len(middle)))
     jumps = np.flatnonzero((jump != 0) & (times <= side[1]))
     time = np.concatenate([middle, times[jumps]])
     order = np.argsort(time, kind="stable")
