@@ -68,13 +68,14 @@ def row(case, work):
     )
 
 
-def rows(quick, models=MODELS):
-    n = 5_000 if quick else 1_000_000
+def rows(quick):
+    n = 1_000 if quick else 1_000_000
     tables, built = untied(n), []
-    yield row(f"from_events, {n:,} subjects", lambda: built.append(tables.data(n_threads=1)))
-    for model in models:
-        yield row(f"{model.name}, {n:,} subjects", partial(model, built[0], n_threads=1))
+    found = [row(f"from_events, {n:,} subjects", lambda: built.append(tables.data(n_threads=1)))]
+    for model in MODELS:
+        found.append(row(f"{model.name}, {n:,} subjects", partial(model, built[0], n_threads=1)))
+    return found
 
 
 if __name__ == "__main__":
-    main("Ctrl-C", lambda quick: list(rows(quick)))
+    main("Ctrl-C", rows)
