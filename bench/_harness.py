@@ -36,7 +36,7 @@ class Timing(NamedTuple):
 
 
 def best_times(
-    contenders: Mapping[str, Callable[[], Any]], *, repeats: int = 5, budget: float = 30.0
+    contenders: Mapping[str, Callable[[], Any]], *, repeats: int = 5, budget: float = 8.0
 ) -> dict[str, Timing]:
     """Each contender's best time of ``repeats``, and what it returned.
 

@@ -26,7 +26,15 @@ def markdown(figures: Sequence[Figure]) -> str:
             f"{f.replicates or ''}",
             f"{f.failures}",
         ]
-        rows.append([f.table, f.cell, f.quantity, *numbers, "**differs**" * f.disagrees])
+        rows.append(
+            [
+                f.table,
+                f.cell,
+                f.quantity.replace("][", r"]\["),
+                *numbers,
+                "**differs**" * f.disagrees,
+            ]
+        )
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 

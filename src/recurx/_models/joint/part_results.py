@@ -135,7 +135,7 @@ class PartResult(Result):
             share = np.divide(1.0, total, out=np.zeros(n), where=seen)
             direct = moves.reshape(m, n) * inverse - risk.reshape(m, -1)[:, cell] * share
             cov = cross_products(np.hstack([influence, direct + influence @ slope.T]))[0]
-        weight = own.equation.weight
+        weight = self._exposure.weight
         unit = (
             1.0 if weight is None or self._variance_kind == "model" else weight[weight > 0].mean()
         )
