@@ -1,14 +1,19 @@
 """The rate ratio beside its two marginal fits, and beside a dense double sum in NumPy."""
 
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from _harness import Row, best_times, main, megabytes, peak_memory, seconds
 
 import recurx as rx
 
+Cohort = tuple[rx.EventData, rx.EventData]
+
 TITLE = "Rate ratio"
-FORMS = {
+FORMS: dict[str, dict[str, Any]] = {
     "constant": {},
     "piecewise": {"formula": "I(s < 2) * I(t < 2)", "link": "log"},
     "1 + lag": {"formula": "1 + lag", "link": "log"},
@@ -16,7 +21,7 @@ FORMS = {
 NON_SEPARABLE = "1 + I(1 / (1 + s * t + lag))"
 
 
-def cohort(n, margins="proportional"):
+def cohort(n: int, margins: str = "proportional") -> Cohort:
     """Continuous times, one exit, and about four events a subject of each type."""
     baseline = 0.2 if margins == "proportional" else 0.5
     data = rx.simulate.shared_frailty_pair(
@@ -25,15 +30,20 @@ def cohort(n, margins="proportional"):
     return data.select(1), data.select(2)
 
 
-def fit_margins(data, model=rx.proportional_rates):
+def fit_margins(data: Cohort, model: Callable[..., Any] = rx.proportional_rates) -> tuple[Any, Any]:
     return model(data[0], "z1"), model(data[1], "z2")
 
 
-def both_stages(data):
+def both_stages(data: Cohort) -> pd.Series:
     return rx.rate_ratio(*fit_margins(data), **FORMS["1 + lag"]).bse
 
 
-def against_margins(n, contenders, limit, margins="proportional"):
+def against_margins(
+    n: int,
+    contenders: Mapping[str, Callable[..., Any]],
+    limit: float | None,
+    margins: str = "proportional",
+) -> Iterator[Row]:
     """Each second stage, standard errors included, over the two fits with their own."""
     model = rx.proportional_rates if margins == "proportional" else rx.additive_rates
     first_stage = partial(fit_margins, cohort(n, margins), model)
@@ -49,7 +59,7 @@ def against_margins(n, contenders, limit, margins="proportional"):
         )
 
 
-def dense_lag_fit(data):
+def dense_lag_fit(data: Cohort) -> np.ndarray:
     """Equation 4.10 for log rho = a + b lag, on the matrix of all two event times; no SEs."""
     frames, means, times = [each.to_frame() for each in data], [], []
     for frame, fit, z in zip(frames, fit_margins(data), ("z1", "z2"), strict=True):
@@ -72,9 +82,9 @@ def dense_lag_fit(data):
             return theta
 
 
-def against_dense(n):
+def against_dense(n: int) -> Iterator[Row]:
     data = cohort(n)
-    tasks = {
+    tasks: dict[str, Callable[[], Any]] = {
         "ours": lambda: rx.rate_ratio(*fit_margins(data), **FORMS["1 + lag"]).params,
         "dense": partial(dense_lag_fit, data),
     }
@@ -86,7 +96,7 @@ def against_dense(n):
     yield Row(case, "largest difference in estimates", gap, at_most=1e-6, unit="")
 
 
-def memory(n, limit):
+def memory(n: int, limit: float | None) -> Row:
     small, large = (peak_memory(both_stages, cohort(k), warm_up=cohort(200)) for k in (n // 4, n))
     case, detail = f"1 + lag, {n:,} subjects", f"{megabytes(large)} against {megabytes(small)}"
     return Row(
@@ -94,10 +104,10 @@ def memory(n, limit):
     )
 
 
-def rows(quick):
+def rows(quick: bool) -> list[Row]:
     large, medium, small = (20_000, 2_000, 300) if quick else (1_000_000, 100_000, 2_000)
     fits = {name: partial(rx.rate_ratio, **options) for name, options in FORMS.items()}
-    heavy = {
+    heavy: dict[str, Callable[..., Any]] = {
         "non-separable form": partial(rx.rate_ratio, formula=NON_SEPARABLE),
         "constant fit and its test, 1,000 draws on 20 by 20": lambda a, b: rx.rate_ratio(
             a, b
