@@ -200,6 +200,24 @@ def test_bad_margins(fits):
         rx.rate_ratio(first, lambda s, t, z, theta: theta[0])
 
 
+@pytest.mark.parametrize("start", [0.0, 5.5])
+def test_a_margin_with_an_extreme_rate_is_refused(start):
+    """One subject has it, from the start or from a late entry."""
+
+    def fit(log_rate):
+        extra = FRAME.groupby("kind").head(1)
+        extra = extra.assign(id=-1, start=start, stop=start + 1.2, event=0, o=log_rate)
+        frame = pd.concat([FRAME.assign(o=0.0), extra], ignore_index=True)
+        data = rx.EventData.from_intervals(frame, event_type="kind")
+        both = [rx.proportional_rates(data.select(k), "x + offset(o)") for k in ("k0", "k1")]
+        return rx.rate_ratio(*both, "lag")
+
+    # Once the subject has nearly all the risk, a larger rate changes little.
+    np.testing.assert_allclose(fit(9.0).bse, fit(10.0).bse, rtol=2e-2)
+    with pytest.raises(rx.DataError, match="so far above all others"):
+        fit(22.0)
+
+
 def test_doubtful_fits_warn(fits):
     with pytest.warns(rx.DataWarning, match="negative"):
         rx.rate_ratio(*fits, "0 + I(s - 5)")

@@ -26,9 +26,10 @@ class Ends(NamedTuple):
     @classmethod
     def of(cls, start: Floats, stop: Floats) -> "Ends":
         """The intervals ``(start, stop]``. An end is moved just past the times that tie it."""
-        time = np.column_stack([start, stop]).ravel()
-        who = np.argsort(time, kind="stable").astype(np.int64, copy=False)
-        time = time[who]
+        # Starts and stops apart, since each is often in order already, which the sort exploits.
+        time = np.concatenate([start, stop])
+        order = np.argsort(time, kind="stable").astype(np.int64, copy=False)
+        time, who = time.take(order), 2 * order - (2 * len(start) - 1) * (order >= len(start))
         return cls(time + (TIME_TOLERANCE * np.abs(time) + np.finfo(float).tiny), who)
 
 
@@ -65,20 +66,24 @@ def totals(
     coef: Floats,
     pattern: Ints,
     weight: Floats,
-    gradients: tuple[Floats | None, Floats],
+    gradients: tuple[Floats | None, Floats | None] = (None, None),
 ) -> Floats:
     """(rectangles, q): each rectangle's sum in a half plane.
 
     The derivatives of the sums' weighted total in the masses of ``s`` and of ``t`` are added to
-    ``gradients``, of shape (points, q).
+    ``gradients``, of shape (points, q), unless those are None.
     """
     out, (by_s, by_t) = np.zeros((len(weight), coef.shape[2])), gradients
     # Time runs the way in which s comes first; for the gradient in s, the way in which t does.
     step = 1 if half.above else -1
-    rectangles.sweep(s, t, step, step * half.shift, pattern, weight, coef, None, out, by_t)
+    shift = step * half.shift
+    if by_s is None and by_t is None:
+        by_t = np.zeros((len(t.time), out.shape[1]))
+    if by_t is not None:
+        rectangles.sweep(s, t, step, shift, pattern, weight, coef, None, out, by_t)
     if by_s is not None:
-        swapped = coef.transpose(0, 3, 2, 1).copy()
-        rectangles.sweep(t, s, -step, step * half.shift, pattern, weight, swapped, None, None, by_s)
+        swapped, own = coef.transpose(0, 3, 2, 1).copy(), out if by_t is None else None
+        rectangles.sweep(t, s, -step, shift, pattern, weight, swapped, None, own, by_s)
     return out
 
 

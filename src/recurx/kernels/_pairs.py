@@ -58,10 +58,9 @@ def pair_integrals(
         raise ValueError(f"lags must be a pair (low, high) with low <= high; got {lags!r}.")
     out, pattern, ones = np.zeros(n), np.zeros(n, np.int64), np.ones(n)
     for a, b, coef in _tiles(function, first, second, lags, _HALVINGS):
-        unused = None, np.zeros((len(b.time), 1))
         for shift, sign in zip(lags, (1.0, -1.0), strict=True):
             if a.time[0] + shift < b.time[-1]:
-                out += sign * totals(a, b, HalfPlane(shift), coef, pattern, ones, unused)[:, 0]
+                out += sign * totals(a, b, HalfPlane(shift), coef, pattern, ones)[:, 0]
     return out
 
 

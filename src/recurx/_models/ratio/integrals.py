@@ -18,6 +18,7 @@ from recurx._core.double_sums import Axis, Events, HalfPlane
 from recurx._core.sums import add_by_group, group_sums
 from recurx._core.threads import run, run_chunks, thread_count
 from recurx._core.types import Floats, Ints
+from recurx._models.ratio.boxes import Boxes
 from recurx._models.ratio.margins import Gradient, Margin
 from recurx._models.ratio.pairs import Group, Pairs
 from recurx._models.ratio.tiles import Tile
@@ -40,9 +41,7 @@ class Points(NamedTuple):
 
     def add_to(self, gradient: Gradient, by_mass: Floats) -> None:
         """From derivatives in the baseline's masses to those in its jumps and its drift."""
-        rows = slice(
-            self.cells.start - gradient.cells.start, self.cells.stop - gradient.cells.start
-        )
+        rows = gradient.rows(self.cells)
         if self.cell is None or self.width is None or gradient.drift is None:
             gradient.jump[rows] += by_mass
         else:
@@ -78,8 +77,13 @@ class Integrals:
             own = *self._events(tile), (tile.d0, tile.d1), tile.order
             return double_sums.pair_moments(*own, pairs.pattern, pairs.weight, pairs.n_patterns)
 
+        if not all(tile.is_box for tile in tiles):
+            for group in pairs.groups:
+                _ = group.ends  # sorted here, once, before the threads ask for them
         found = run(integrate, list(product(tiles, (True, False))))
         found = [each.reshape(pairs.n_patterns, -1) for each in found]
+        for boxes in Boxes.among(pairs, tiles):
+            boxes.add_expected(found[::2])
         return list(zip(found[1::2], found[::2], strict=True))
 
     def scores(
@@ -102,9 +106,12 @@ class Integrals:
             Gradient(margin, margin.cells_between(boxes[:, j].min(), boxes[:, j + 1].max()), q)
             for j, margin in zip((0, 2), pairs.margins, strict=True)
         ]
+        for batch in Boxes.among(pairs, tiles):
+            batch.add_derivatives(expected, scores, gradients)
         tasks = [
             (tile, group, half, coef if sign > 0 else -coef)
             for tile, coef in zip(tiles, expected, strict=True)
+            if not tile.is_box
             for group in pairs.groups
             for half, sign in tile.cuts
         ]
@@ -120,23 +127,15 @@ class Integrals:
             scores[place] -= part
         return scores
 
-    def strip(self, group: Group, side: int, low: float, high: float) -> Points:
-        """One margin's measure in (low, high], for a form that is constant there."""
-        margin, ends = self.pairs.margins[side], group.ends[side]
-        cells = margin.cells_between(low, high, group.strata[side])
-        knots = margin.grid.times[cells]
-        if margin.drift is not None:
-            knots = self._knots(Tile(low, high, low, high), side, knots, ends.time)
-        return _masses(margin, cells, (low, high), ends, knots, staggered=False)
-
     def _events(self, tile: Tile) -> tuple[Events, Events]:
         s, t = self.pairs.events
         return s._replace(low=tile.s0, high=tile.s1), t._replace(low=tile.t0, high=tile.t1)
 
     def _expected_moments(self, tile: Tile) -> Floats:
+        """Zeros for a box, which needs no sweep."""
         n_patterns = self.pairs.n_patterns
         total = np.zeros((n_patterns, tile.order, tile.order))
-        for group, (half, sign) in product(self.pairs.groups, tile.cuts):
+        for group, (half, sign) in product(self.pairs.groups, [] if tile.is_box else tile.cuts):
             s, t = self._points(tile, group, half.shift)
             for (j, k), weight in self._products(group):
                 total += sign * double_sums.moments(
@@ -152,7 +151,7 @@ class Integrals:
         for parts, weight in self._products(group):
             axes = points[0].axes[parts[0]], points[1].axes[parts[1]]
             # Only the baselines' masses are estimated; those of dt are not.
-            wanted = None if parts[0] else by_mass[0], 0 * by_mass[1] if parts[1] else by_mass[1]
+            wanted = None if parts[0] else by_mass[0], None if parts[1] else by_mass[1]
             integral = double_sums.totals(*axes, half, coef, group.pattern, weight, wanted)
             totals.append((weight, integral))
             for side, margin in enumerate(self.pairs.margins):
@@ -206,16 +205,21 @@ def _masses(
         return Points([Axis(times, jump, ends, *side)], cells)
     knots = np.clip(knots, side[0], min(side[1], times[-1]) if len(times) else side[0])
     width = np.diff(knots)
-    kept = np.flatnonzero(width > 4 * np.spacing(np.abs(knots).max()))
+    kept = np.flatnonzero(width > 4 * np.spacing(np.abs(knots[[0, -1]]).max()))
     width = width[kept]
     middle = knots[kept] + width / 2
     if staggered:
         middle, width = (middle[:, None] + width[:, None] * _GAUSS).ravel(), np.repeat(width / 2, 2)
-    cell = np.concatenate(run_chunks(lambda a, b: times.searchsorted(middle[a:b]), len(middle)))
-    jumps = np.flatnonzero((jump != 0) & (times <= side[1]))
-    time = np.concatenate([middle, times[jumps]])
-    order = np.argsort(time, kind="stable")
-    mass = np.concatenate([margin.drift[cells][cell] * width, jump[jumps]])[order]
-    time, cell = time[order], np.concatenate([cell, jumps])[order]
-    width = np.concatenate([width, np.zeros(len(jumps))])[order]
+    # Each cell holds its steps and then its jump, so the points need no sorting.
+    jumps = (jump != 0) & (times <= side[1])
+    passed = run_chunks(lambda a, b: middle.searchsorted(times[a:b], "right"), len(times))
+    count = np.diff(np.concatenate(passed), prepend=0) + jumps
+    cell, at = np.repeat(np.arange(len(times), dtype=np.int64), count), count.cumsum()[jumps] - 1
+    is_step = np.ones(len(cell), np.bool_)
+    is_step[at] = False
+    time, steps, width = np.empty(len(cell)), width, np.zeros(len(cell))
+    time[is_step], time[at], width[is_step] = middle, times[jumps], steps
+    mass = margin.drift[cells].take(cell)
+    mass *= width
+    mass[at] = jump[jumps]
     return Points([Axis(time, each, ends, *side) for each in (mass, width)], cells, cell, width)

@@ -11,11 +11,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from recurx._core import rectangles, scatter
+from recurx._core import rectangles
 from recurx._core.grid import Grid
-from recurx._core.matrices import linear_predictor, scale_rows
+from recurx._core.matrices import combine_rows, linear_predictor, scale_rows
 from recurx._core.risk_sets import RiskSets, RiskSums, ratio
-from recurx._core.sums import add_by_group, group_sums
+from recurx._core.sums import add_by_group, group_sums, running_sums
 from recurx._core.types import Floats, Ints
 from recurx._errors import DataError, first_few
 from recurx._inference.newton import check_identified, invert, solve
@@ -34,10 +34,16 @@ class Gradient:
     def __init__(self, margin: "Margin", cells: slice, q: int) -> None:
         #: The window outside which they are zero.
         self.cells = cells
-        self.jump = np.zeros((cells.stop - cells.start, q))
-        self.drift = None if margin.drift is None else np.zeros_like(self.jump)
+        #: `jump` and `drift` below a row of zeros, so that they can become prefix sums in place.
+        self.tables = [np.zeros((cells.stop - cells.start + 1, q)) for _ in margin.loadings]
+        self.jump = self.tables[0][1:]
+        self.drift = None if margin.drift is None else self.tables[1][1:]
         #: Through the loadings, in beta.
         self.beta = np.zeros((margin.loading_slope.shape[1], q))
+
+    def rows(self, cells: slice) -> slice:
+        """Where some cells are in `jump` and `drift`."""
+        return slice(cells.start - self.cells.start, cells.stop - self.cells.start)
 
 
 @dataclass(frozen=True)
@@ -74,59 +80,59 @@ class Margin:
         """(clusters, q): how each cluster moves the sums through beta and the baseline.
 
         These are the terms h A^-1 xi and g of Chen's theorems 3.3 and 4.3. The baseline moves by
-        dM/S0 at fixed beta (equations 3.8 and 4.6).
+        dM/S0 at fixed beta (equations 3.8 and 4.6). The gradient is overwritten.
         """
-        cells, by_jump = gradient.cells, gradient.jump
+        cells, by_jump, by_drift = gradient.cells, gradient.jump, gradient.drift
         inverse, mean = ratio(1.0, self.at_risk.total[cells]), self.at_risk.values[cells]
-        if self.drift is None or gradient.drift is None:
-            through_beta = scale_rows(mean, self.jump[cells]).T @ by_jump
-            parts = [(by_jump, self.jump[cells] * inverse)]
-        else:
-            through_beta = mean.T @ gradient.drift
-            by_baseline = (
-                by_jump * self.jump[cells, None] + gradient.drift * self.drift[cells, None]
-            )
-            parts = [(by_baseline, inverse), (gradient.drift, inverse)]
+        jump = self.jump[cells]
+        through_beta = scale_rows(mean, jump).T @ by_jump if by_drift is None else mean.T @ by_drift
         out = self.beta_influence.dot(gradient.beta - through_beta)
-        cell, cluster, size = self._events
-        if cells.stop - cells.start < len(self.grid) // 2:
-            cell, cluster, size = self._events_in_order
-            inside = slice(*cell.searchsorted([cells.start, cells.stop]))
-            cell, cluster, size = cell[inside], cluster[inside], size[inside]
-        elif cells != slice(0, len(self.grid)):
-            kept = np.flatnonzero((cells.start <= cell) & (cell < cells.stop))
-            cell, cluster, size = cell[kept], cluster[kept], size[kept]
-        scaled = scale_rows(by_jump, inverse)
-        add_by_group(out, cluster, scaled, weight=size, source=cell - cells.start)
-        spells, whole = (self.sets.enter, self.sets.leave, self.sample.cluster), len(by_jump)
-        for (values, weight), loading in zip(parts, self._weighted_loadings, strict=True):
-            running = np.zeros((whole + 1, values.shape[1]))
-            scatter.running_sums(weight, values, running[1:], np.array([0, whole], np.int64))
-            rectangles.subtract_spells(*spells, loading, cells.start, running, out)
+        zeros = np.broadcast_to(np.zeros(by_jump.shape[1]), by_jump.shape)
+        for table in gradient.tables:
+            combine_rows(table[1:], inverse, None, zeros)
+        cell, cluster, size = self._events_in(cells)
+        add_by_group(out, cluster, by_jump, weight=size, source=cell)
+        weight: Floats | None = jump
+        if self.drift is not None and by_drift is not None:
+            combine_rows(by_jump, jump, self.drift[cells], by_drift)
+            weight = None
+        spells = self.sets.enter, self.sets.leave, self.sample.cluster
+        for table, loading in zip(gradient.tables, self._weighted_loadings, strict=True):
+            running_sums(table[1:], np.array([0, len(jump)], np.int64), weight, in_place=True)
+            rectangles.subtract_spells(*spells, loading, cells.start, table, out)
         return out
 
     def imbalance(self) -> float:
         """How many times the largest rate's running total exceeds the expected counts."""
-        if not self.at_risk.careful:
-            return 1.0
         rate, stratum = self.loadings[0], self.sample.timeline.stratum
+        if rate.max() <= 100 * rate.min():
+            return 1.0
         total = group_sums(self.grid.stratum, len(self.sample.strata), self.jump)
-        expected = rate * self.sets.integrals(self.jump, careful=True)
+        expected = rate * self.sets.integrals(self.jump, careful=self.at_risk.careful)
         return float((rate * total[0 if stratum is None else stratum]).max() / expected.max())
 
-    @cached_property
-    def _events(self) -> tuple[Ints, Ints, Floats]:
-        """Each event's cell, cluster and weight."""
-        spell, size = self.sets.event_spell, self.sample.event_weight
-        size = np.ones(len(spell)) if size is None else size
-        return self.sets.event_cell, self.sample.cluster[spell], size
+    def _events_in(self, cells: slice) -> tuple[Ints, Ints, Floats | None]:
+        """Each event's place in ``cells``, its cluster and its weight."""
+        cell, size = self.sets.event_cell, self.sample.event_weight
+        if cells == slice(0, len(self.grid)):
+            return cell, self._event_cluster, size
+        if cells.stop - cells.start < len(self.grid) // 2:
+            order, in_order = self._events_in_order
+            kept = order[slice(*in_order.searchsorted([cells.start, cells.stop]))]
+        else:
+            kept = np.flatnonzero((cells.start <= cell) & (cell < cells.stop))
+        size = None if size is None else size.take(kept)
+        return cell.take(kept) - cells.start, self._event_cluster.take(kept), size
 
     @cached_property
-    def _events_in_order(self) -> tuple[Ints, Ints, Floats]:
-        """The same in order of cell, which pays where many short windows follow."""
-        cell, cluster, size = self._events
-        order = np.argsort(cell, kind="stable")
-        return cell[order], cluster[order], size[order]
+    def _event_cluster(self) -> Ints:
+        return self.sample.cluster.take(self.sets.event_spell)
+
+    @cached_property
+    def _events_in_order(self) -> tuple[Ints, Ints]:
+        """The events by cell, and their cells, which pays where many short windows follow."""
+        order = np.argsort(self.sets.event_cell, kind="stable")
+        return order, self.sets.event_cell.take(order)
 
     @cached_property
     def _weighted_loadings(self) -> list[Floats]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from math import inf
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,8 @@ from recurx._models.ratio.tiles import Tile
 from recurx._models.sample import refuse_lazy
 
 _MAX_RECTANGLES = 50_000_000
-_MAX_IMBALANCE = 1e9
+#: The standard errors lose about 1e-17 times the product of the margins' imbalances.
+_MAX_IMBALANCE = 1e10
 
 
 @dataclass(frozen=True)
@@ -45,10 +47,18 @@ class Group:
 
     rectangles: Ints
     strata: tuple[int, int]
-    spells: tuple[Ints, Ints]
-    ends: tuple[Ends, Ends]
+    spells: tuple[Ints, ...]
+    edges: tuple[list[Floats], ...]
+    """On each side, the starts and the stops."""
+    cells: tuple[list[Ints], ...]
+    """The margin's first cell after each of the `edges`."""
     pattern: Ints
     cluster: Ints
+
+    @cached_property
+    def ends(self) -> list[Ends]:
+        """The `edges` in order, for a sweep."""
+        return run(lambda edges: Ends.of(*edges), self.edges)
 
 
 @dataclass(frozen=True)
@@ -73,14 +83,19 @@ class Pairs:
     box: tuple[float, float, float, float]
     """The first and last s, and the first and last t."""
     dropped: dict[str, int]
-    _gathered: dict[tuple[object, ...], Floats] = field(default_factory=dict, init=False)
+    _gathered: dict[tuple[object, ...], Any] = field(default_factory=dict, init=False)
+
+    def loadings(self, group: Group, side: int) -> list[Floats]:
+        """Per rectangle, those of one margin."""
+        if (key := (group.strata, side)) not in self._gathered:
+            spells = group.spells[side]
+            self._gathered[key] = [each.take(spells) for each in self.margins[side].loadings]
+        return self._gathered[key]
 
     def weights(self, group: Group, j: int, k: int) -> Floats:
         """Per rectangle, its weight times loading j of the first margin and k of the second."""
         if (key := (group.strata, j, k)) not in self._gathered:
-            self._gathered[key] = self._loaded(group, 0, j) * self.margins[1].loadings[k].take(
-                group.spells[1]
-            )
+            self._gathered[key] = self._loaded(group, 0, j) * self.loadings(group, 1)[k]
         return self._gathered[key]
 
     def slopes(self, group: Group, side: int, other: int) -> Floats:
@@ -91,7 +106,7 @@ class Pairs:
         return self._gathered[key]
 
     def _loaded(self, group: Group, side: int, j: int) -> Floats:
-        return self.weight[group.rectangles] * self.margins[side].loadings[j][group.spells[side]]
+        return self.weight.take(group.rectangles) * self.loadings(group, side)[j]
 
     @cached_property
     def sampled_patterns(self) -> tuple[dict[str, Column], int]:
@@ -332,9 +347,15 @@ def _groups(
     check_size(1000 * len(bounds), "The sums by pair of strata")
 
     def group(rows: Ints) -> Group:
-        s_ends, t_ends = run(lambda edge: Ends.of(edge[0][rows], edge[1][rows]), edges)
         strata = int(first[rows[0]]), int(second[rows[0]])
-        own = spells[0][rows], spells[1][rows]
-        return Group(rows, strata, own, (s_ends, t_ends), pattern[rows], cluster[rows])
+
+        def side(j: int) -> tuple[Ints, list[Floats], list[Ints]]:
+            times = [each.take(rows) for each in edges[j]]
+            stratum = np.full(len(rows), strata[j], np.int64) if strata[j] else None
+            cells = [margins[j].grid.after(each, stratum) for each in times]
+            return spells[j].take(rows), times, cells
+
+        own, times, cells = zip(*run(side, [0, 1]), strict=True)
+        return Group(rows, strata, own, times, cells, pattern.take(rows), cluster.take(rows))
 
     return [group(order[begin:end]) for begin, end in pairwise(bounds)]

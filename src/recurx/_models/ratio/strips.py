@@ -9,24 +9,24 @@ from itertools import pairwise
 import numpy as np
 
 from recurx._core.double_sums import Events
-from recurx._core.sums import add_by_group, group_sums, running_sums
+from recurx._core.sums import group_sums
 from recurx._core.threads import run
 from recurx._core.types import Floats
 from recurx._inference.progress import stage
+from recurx._models.ratio.boxes import Strip
 from recurx._models.ratio.forms import Evaluated
-from recurx._models.ratio.integrals import Integrals
 from recurx._models.ratio.margins import Gradient
+from recurx._models.ratio.pairs import Pairs
 
 
 def grid_residuals(
-    integrals: Integrals, edges: list[Floats], form: Evaluated, theta: Floats
+    pairs: Pairs, edges: list[Floats], form: Evaluated, theta: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """For the cells between ``edges`` in s and in t: U (cells, q), -dU/dtheta (cells, q, q), and
     W_k (clusters, cells, q). ``form`` has a row per pattern."""
-    pairs, (rho, gradient), q = integrals.pairs, form(theta), len(theta)
+    (rho, gradient), q = form(theta), len(theta)
     counts = run(lambda j: _counts(pairs.events[j], edges[j]), [0, 1])
-    masses = run(lambda j: _masses(integrals, j, edges[j]), [0, 1])
-    means = [mean for mean, _ in masses]
+    means = run(lambda j: _means(pairs, j, edges[j]), [0, 1])
     shape = len(edges[0]) - 1, len(edges[1]) - 1
     own_rho, own_gradient = rho[pairs.pattern], gradient[pairs.pattern] * pairs.weight[:, None]
     score, slope = np.empty((*shape, q)), np.empty((*shape, q, q))
@@ -49,7 +49,7 @@ def grid_residuals(
     by_cell = terms.reshape(-1, *shape, q)
     for side, out in enumerate((by_cell, by_cell.swapaxes(1, 2))):
         factor = _outer(means[1 - side], own_gradient * own_rho[:, None])
-        _subtract_first_stage(out, integrals, side, edges[side], factor, masses[side][1])
+        _subtract_first_stage(out, pairs, side, edges[side], factor)
     return score.reshape(-1, q), slope.reshape(-1, q, q), terms.reshape(len(terms), -1, q)
 
 
@@ -68,46 +68,26 @@ def _counts(events: Events, edges: Floats) -> Floats:
     return table.reshape(len(begin), -1)[:, 1:-1].copy()
 
 
-def _masses(integrals: Integrals, side: int, edges: Floats) -> tuple[Floats, Floats]:
-    """(rectangles, strips): the expected events, and their derivative in the last loading."""
-    pairs = integrals.pairs
-    mean, last = np.zeros((2, len(edges) - 1, len(pairs.weight)))
+def _means(pairs: Pairs, side: int, edges: Floats) -> Floats:
+    """(rectangles, strips): the expected events."""
+    means = np.empty((len(pairs.weight), len(edges) - 1))
     for group in pairs.groups:
-        ends = group.ends[side]
-        loadings = [each[group.spells[side]] for each in pairs.margins[side].loadings]
-        place = np.empty_like(ends.who)
-        for g, strip in enumerate(pairwise(edges)):
-            axes = integrals.strip(group, side, *strip).axes
-            place[ends.who] = axes[0].time.searchsorted(ends.time)
-            for axis, loading in zip(axes, loadings, strict=True):
-                running = np.append(0.0, axis.mass.cumsum())
-                last[g, group.rectangles] = mass = running[place[1::2]] - running[place[::2]]
-                mean[g, group.rectangles] += mass * loading
-    return mean.T.copy(), last.T
+        found = [Strip(pairs, group, side, *strip).mean for strip in pairwise(edges)]
+        means[group.rectangles] = np.array(found).T
+    return means
 
 
 def _subtract_first_stage(
-    out: Floats, integrals: Integrals, side: int, edges: Floats, factor: Floats, last: Floats
+    out: Floats, pairs: Pairs, side: int, edges: Floats, factor: Floats
 ) -> None:
     """A rectangle's expected term in a strip is its expected events there times ``factor``."""
-    pairs, margin = integrals.pairs, integrals.pairs.margins[side]
-    at_risk, slope = [], np.empty((len(factor), margin.loading_slope.shape[1]))
-    for group in pairs.groups:
-        who, spells = group.ends[side].who, group.spells[side]
-        steps = np.zeros((len(who) + 1, factor.shape[1]))
-        loading = margin.loadings[0][spells[who >> 1]] * (1 - 2 * (who & 1))
-        places = np.arange(1, len(steps), dtype=np.int64)
-        add_by_group(steps, places, factor, weight=loading, source=group.rectangles[who >> 1])
-        at_risk.append(running_sums(steps, np.array([0, len(steps)], np.int64)))
-        slope[group.rectangles] = margin.loading_slope[spells]
+    margin = pairs.margins[side]
+    factors = [factor.take(group.rectangles, axis=0) for group in pairs.groups]
 
     def strip(g: int) -> None:
         gradient = Gradient(margin, margin.cells_between(edges[g], edges[g + 1]), factor.shape[1])
-        gradient.beta += (slope * last[:, g, None]).T @ factor
-        for group, running in zip(pairs.groups, at_risk, strict=True):
-            points = integrals.strip(group, side, edges[g], edges[g + 1])
-            passed = group.ends[side].time.searchsorted(points.axes[0].time, "right")
-            points.add_to(gradient, running.take(passed, axis=0))
+        for group, own in zip(pairs.groups, factors, strict=True):
+            Strip(pairs, group, side, edges[g], edges[g + 1]).add_to(gradient, own)
         moved = margin.influence(gradient)
         out[pairs.margin_clusters[side], g] -= moved.reshape(len(moved), *out.shape[2:])
 

@@ -84,7 +84,7 @@ def supremum_test(
     timeless = not set(integrands.form.variables) & set(Times._fields)
     if timeless and integrands.weight is None and not pairs.own_past:
         form = integrands.form.at(pairs.patterns, pairs.n_patterns)
-        process, slope, terms = grid_residuals(integrals, edges, form, theta)
+        process, slope, terms = grid_residuals(pairs, edges, form, theta)
     else:
         process, slope, terms = _cell_by_cell(integrals, tiling, integrands, edges, progress)
     terms, root_n = terms.reshape(n_clusters, size), np.sqrt(pairs.n_subjects)

@@ -74,6 +74,11 @@ class Tile(NamedTuple):
         return [(HalfPlane(self.d0), 1.0), (HalfPlane(self.d1), -1.0)]
 
     @property
+    def is_box(self) -> bool:
+        """Whether the form is constant on it and the band cuts nothing off."""
+        return self.order == 1 and self.d0 == -inf and self.d1 == inf
+
+    @property
     def area(self) -> float:
         """An upper bound."""
         width, height = self.s1 - self.s0, self.t1 - self.t0
