@@ -16,7 +16,7 @@ from recurx.simulate import (
 TITLE = "Chen (2019): the rate ratio"
 QUANTITIES = ("bias", "sd", "mean_se", "coverage")
 ADDITIVE = {"margins": "additive"}
-BY_COVARIATE = {"variance": (0.75, 0.25), "covariate": "binary"}
+BY_COVARIATE = {"frailty_variance": (0.75, 0.25), "covariate": "binary"}
 
 
 def fit_margins(margins, data):
@@ -65,7 +65,7 @@ ESTIMATES = [
     (
         "Tables 1 and 2",
         "0.75 t, theta 1.25, N 200",
-        partial(shared_frailty_pair, 200, variance=0.25, baseline=0.75, **ADDITIVE),
+        partial(shared_frailty_pair, 200, frailty_variance=0.25, baseline=0.75, **ADDITIVE),
         "1",
         {
             "a.z1": (0.5, -0.0126, 0.2938, 0.2830, 0.945),
@@ -76,7 +76,7 @@ ESTIMATES = [
     (
         "Table 2",
         "0.5 t, theta 1.75, N 200",
-        partial(shared_frailty_pair, 200, variance=0.75, baseline=0.5, **ADDITIVE),
+        partial(shared_frailty_pair, 200, frailty_variance=0.75, baseline=0.5, **ADDITIVE),
         "1",
         {"rho.Intercept": (1.75, -0.0101, 0.1916, 0.1656, 0.884)},
     ),
@@ -107,7 +107,7 @@ ESTIMATES = [
     (
         "Tables 10 and 11",
         "0.25 t^2, theta 1.25, N 200",
-        partial(shared_frailty_pair, 200, variance=0.25),
+        partial(shared_frailty_pair, 200, frailty_variance=0.25),
         "1",
         {
             "a.z1": (0.2, -0.0063, 0.1679, 0.1710, 0.962),
@@ -150,8 +150,13 @@ ESTIMATES = [
 
 #: By table and cell: the generator and the rate of rejection. Table 8 tests independence.
 TESTS = [
-    ("Table 8", "size", partial(shared_frailty_pair, 200, variance=0, **ADDITIVE), 0.043),
-    ("Table 8", "theta 1.25", partial(shared_frailty_pair, 200, variance=0.25, **ADDITIVE), 0.995),
+    ("Table 8", "size", partial(shared_frailty_pair, 200, frailty_variance=0, **ADDITIVE), 0.043),
+    (
+        "Table 8",
+        "theta 1.25",
+        partial(shared_frailty_pair, 200, frailty_variance=0.25, **ADDITIVE),
+        0.995,
+    ),
     ("Table 9", "size, theta 1.5", partial(shared_frailty_pair, 200, **ADDITIVE), 0.038),
     (
         "Table 9",
@@ -159,7 +164,7 @@ TESTS = [
         partial(
             piecewise_pair,
             200,
-            variance=(0.5, 0.25),
+            frailty_variance=(0.5, 0.25),
             shift=(0.5, 0.75),
             baseline=0.125,
             power=2,
@@ -170,12 +175,17 @@ TESTS = [
     ("Table 16", "size, 0.25 t^2, theta 1.5", partial(shared_frailty_pair, 200), 0.025),
     ("Table 17", "PWC1, 0.125 t^2", partial(piecewise_pair, 200, baseline=0.125), 0.443),
     ("Table 17", "PWC1, 0.25 t^2", partial(piecewise_pair, 200), 0.867),
-    ("Table 18", "TD2, 0.25 t^2", partial(time_dependent_pair, 200, variance=1), 0.415),
+    ("Table 18", "TD2, 0.25 t^2", partial(time_dependent_pair, 200, frailty_variance=1), 0.415),
     (
         "Table 19",
         "TCD3, 0.25 t^2",
         partial(
-            time_covariate_pair, 200, variance=1, private=1, baseline=0.25, covariate="uniform"
+            time_covariate_pair,
+            200,
+            frailty_variance=1,
+            private=1,
+            baseline=0.25,
+            covariate="uniform",
         ),
         0.704,
     ),
@@ -216,7 +226,7 @@ def figures(run):
         cell = run(
             "Small samples",
             name,
-            partial(shared_frailty_pair, 200, variance=0.75, **options),
+            partial(shared_frailty_pair, 200, frailty_variance=0.75, **options),
             partial(intervals, options.get("margins")),
             replicates=250,
             paper_replicates=1000,

@@ -45,7 +45,7 @@ def registry():
 
 @pytest.fixture(scope="module")
 def margins():
-    data = rx.simulate.piecewise_pair(150, variance=(1.0, 0.5), seed=0)
+    data = rx.simulate.piecewise_pair(150, frailty_variance=(1.0, 0.5), seed=0)
     return [rx.proportional_rates(data.select(j), f"z{j}") for j in (1, 2)]
 
 

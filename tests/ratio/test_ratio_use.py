@@ -69,7 +69,7 @@ def test_multiplier_draws_have_the_variance_of_the_process(fits):
 
 
 def test_the_bootstrap_refits_both_stages():
-    data = rx.simulate.shared_frailty_pair(300, variance=0.25, seed=2)
+    data = rx.simulate.shared_frailty_pair(300, frailty_variance=0.25, seed=2)
     both = rx.proportional_rates(data.select(1), "z1"), rx.additive_rates(data.select(2), "z2")
     fit = rx.rate_ratio(*both)
     resampled = rx.rate_ratio(*both, variance="bootstrap", n_boot=80, seed=0)
@@ -233,17 +233,27 @@ def test_doubtful_fits_warn(fits):
 @pytest.mark.parametrize(
     ("generator", "options", "formula", "truth"),
     [
-        ("shared_frailty", {"variance": (0.75, 0.25), "covariate": "binary"}, "z1", [1.75, -0.5]),
+        (
+            "shared_frailty",
+            {"frailty_variance": (0.75, 0.25), "covariate": "binary"},
+            "z1",
+            [1.75, -0.5],
+        ),
         (
             "piecewise",
-            {"variance": (1, 0.5), "shift": 0.5, "margins": "additive"},
+            {"frailty_variance": (1, 0.5), "shift": 0.5, "margins": "additive"},
             "I((s <= 2.5) & (t <= 2.5)) + I((s > 2.5) & (t > 2.5))",
             [1, 1, 0.5],
         ),
-        ("time_dependent", {"variance": 1}, "I((0.9 - 0.15 * s) * (0.9 - 0.15 * t))", [1, 1]),
+        (
+            "time_dependent",
+            {"frailty_variance": 1},
+            "I((0.9 - 0.15 * s) * (0.9 - 0.15 * t))",
+            [1, 1],
+        ),
         (
             "time_covariate",
-            {"variance": 1, "margins": "additive", "baseline": 0.5, "effects": 0},
+            {"frailty_variance": 1, "margins": "additive", "baseline": 0.5, "effects": 0},
             "I(1 / (1 + s) / (1 + t))",
             [1, 1],
         ),
@@ -268,3 +278,12 @@ def test_a_form_that_no_tiles_can_follow_warns(fits, monkeypatch):
     monkeypatch.setattr("recurx._models.ratio.tiles.MAX_TILES", 4)
     with pytest.warns(rx.ConvergenceWarning, match="relative error"):
         assert "relative error" in repr(rx.rate_ratio(*fits, "I(s * t < 40)"))
+
+
+def test_deaths_warn_that_independence_need_not_give_one():
+    last = FRAME["stop"] == FRAME.groupby("id")["stop"].transform("max")
+    data = rx.EventData.from_intervals(FRAME.assign(dies=last), event_type="kind", terminal="dies")
+    mortal = [rx.proportional_rates(data.select(kind), "x") for kind in ("k0", "k1")]
+    for call in (rx.rate_ratio, rx.independence_test, rx.empirical_rate_ratio):
+        with pytest.warns(rx.DataWarning, match="related to either process"):
+            call(*mortal)

@@ -78,11 +78,11 @@ class _Cohort:
         kept = self.rng.random(len(events[1])) < chance(events[1])
         return events[0][kept], events[1][kept]
 
-    def frailty(self, variance: float, shift: float) -> Floats:
+    def frailty(self, frailty_variance: float, shift: float) -> Floats:
         """A shifted gamma (equation 3.14) with mean 1."""
-        check_numbers("non-negative", variance=variance)
+        check_numbers("non-negative", frailty_variance=frailty_variance)
         check_numbers("[0, 1)", shift=shift)
-        gamma = unit_gamma(self.rng, variance / (1 - shift) ** 2, self.exit.shape[1])
+        gamma = unit_gamma(self.rng, frailty_variance / (1 - shift) ** 2, self.exit.shape[1])
         return shift + (1 - shift) * gamma
 
     def data(self, processes: Sequence[tuple[Ints, Floats]]) -> EventData:
@@ -111,7 +111,7 @@ def _two(name: str, given: object, default: Sequence[float], kind: str) -> Float
 def shared_frailty_pair(
     n: int,
     *,
-    variance: float | Sequence[float] = 0.5,
+    frailty_variance: float | Sequence[float] = 0.5,
     margins: str = "proportional",
     baseline: float = 0.25,
     power: float | None = None,
@@ -121,11 +121,11 @@ def shared_frailty_pair(
     shared_exit: bool = False,
     seed: Seed = None,
 ) -> EventData:
-    """Two processes with a gamma frailty in common, so that rho = 1 + variance (proposition 1).
+    """Two processes that share a gamma frailty: rho = 1 + frailty_variance (proposition 1).
 
     Args:
         n: The number of subjects.
-        variance: The frailty's. With a binary covariate, two give it at 0 and at 1 (scenario III).
+        frailty_variance: With a binary covariate, two give it at 0 and at 1 (scenario III).
         margins: ``"proportional"`` or ``"additive"``.
         baseline: The baseline mean is ``baseline * t^power``.
         power: By default 2 for proportional margins and 1 for additive ones.
@@ -142,11 +142,11 @@ def shared_frailty_pair(
     cohort = _Cohort.draw(
         n, margins, baseline, power, effects, covariate, censoring, shared_exit, seed
     )
-    low, high = _two("variance", variance, (), "non-negative")
+    low, high = _two("frailty_variance", frailty_variance, (), "non-negative")
     frailty = cohort.frailty(low, 0.0)
     if low != high:
         if covariate != "binary":
-            raise ValueError('Two values of variance need covariate="binary".')
+            raise ValueError('Two values of frailty_variance need covariate="binary".')
         frailty = np.where(cohort.columns["z1"] == 0, frailty, cohort.frailty(high, 0.0))
     return cohort.data([cohort.events(kind, frailty) for kind in (0, 1)])
 
@@ -154,7 +154,7 @@ def shared_frailty_pair(
 def piecewise_pair(
     n: int,
     *,
-    variance: float | Sequence[float] = (0.25, 0.5),
+    frailty_variance: float | Sequence[float] = (0.25, 0.5),
     shift: float | Sequence[float] = 0.0,
     change: float | None = None,
     margins: str = "proportional",
@@ -168,16 +168,20 @@ def piecewise_pair(
 ) -> EventData:
     """A frailty that is drawn anew at the time ``change`` (proposition 2).
 
-    rho is 1 + ``variance[0]`` where s and t are both early, 1 + ``variance[1]`` where both are
-    late, and 1 elsewhere. ``shift`` is each frailty's least value. ``change`` is by default 2 for
-    proportional margins and 2.5 for additive ones. The rest is as in `shared_frailty_pair`.
+    rho is 1 + ``frailty_variance[0]`` where s and t are both early, 1 + ``frailty_variance[1]``
+    where both are late, and 1 elsewhere. ``shift`` is each frailty's least value. ``change`` is by
+    default 2 for proportional margins and 2.5 for additive ones. The rest is as in
+    `shared_frailty_pair`.
     """
     cohort = _Cohort.draw(
         n, margins, baseline, power, effects, covariate, censoring, shared_exit, seed
     )
     at = (2.5 if margins == "additive" else 2.0) if change is None else change
     check_numbers("positive", change=at)
-    settings = _two("variance", variance, (), "non-negative"), _two("shift", shift, (), "[0, 1)")
+    settings = (
+        _two("frailty_variance", frailty_variance, (), "non-negative"),
+        _two("shift", shift, (), "[0, 1)"),
+    )
     early, late = map(cohort.frailty, *settings)
     return cohort.data(
         [
@@ -193,7 +197,7 @@ def piecewise_pair(
 def time_dependent_pair(
     n: int,
     *,
-    variance: float = 0.5,
+    frailty_variance: float = 0.5,
     shift: float = 0.0,
     margins: str = "proportional",
     baseline: float = 0.25,
@@ -204,7 +208,7 @@ def time_dependent_pair(
     shared_exit: bool = False,
     seed: Seed = None,
 ) -> EventData:
-    """rho = 1 + variance (0.9 - 0.15 s)(0.9 - 0.15 t): scenario II (proposition 3).
+    """rho = 1 + frailty_variance (0.9 - 0.15 s)(0.9 - 0.15 t): scenario II (proposition 3).
 
     Each type adds to a process with the shared frailty a private one, whose rate is
     1 / (0.9 - 0.15 t) - 1 times as high. With additive margins the model holds only without
@@ -215,7 +219,8 @@ def time_dependent_pair(
     )
     if censoring is not None and np.max(censoring) >= 6:
         raise ValueError("censoring must end before time 6, where the private rate is infinite.")
-    frailty, most = cohort.frailty(variance, shift), 1 / (0.9 - 0.15 * cohort.exit.max()) - 1
+    frailty = cohort.frailty(frailty_variance, shift)
+    most = 1 / (0.9 - 0.15 * cohort.exit.max()) - 1
     return cohort.data(
         [
             _pooled(
@@ -232,7 +237,7 @@ def time_dependent_pair(
 def time_covariate_pair(
     n: int,
     *,
-    variance: float = 0.5,
+    frailty_variance: float = 0.5,
     private: float | None = None,
     margins: str = "proportional",
     baseline: float = 0.125,
@@ -243,7 +248,7 @@ def time_covariate_pair(
     shared_exit: bool = False,
     seed: Seed = None,
 ) -> EventData:
-    """rho = 1 + variance f1(s, z1) f2(t, z2): scenario IV (equations 3.21 and 4.19).
+    """rho = 1 + frailty_variance f1(s, z1) f2(t, z2): scenario IV (equations 3.21 and 4.19).
 
     f is the share of a type's rate that carries the frailty. The rest is private: ``private * t``
     for additive margins (by default 0.5 t), and ``private`` for proportional ones (0.25), whose
@@ -255,7 +260,7 @@ def time_covariate_pair(
     degree = 2 if margins == "additive" else 1
     rate = 0.25 * degree if private is None else private
     check_numbers("non-negative", private=rate)
-    frailty = cohort.frailty(variance, 0.0)
+    frailty = cohort.frailty(frailty_variance, 0.0)
     return cohort.data(
         [
             _pooled(cohort.events(kind, frailty), cohort.power_law(kind, rate / degree, degree))

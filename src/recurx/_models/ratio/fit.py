@@ -44,7 +44,7 @@ from recurx._models.ratio.forms import (
 )
 from recurx._models.ratio.integrals import INTEGRATION_TOL, Integrals
 from recurx._models.ratio.margins import Margin
-from recurx._models.ratio.pairs import Pairs, column_sources, match, read_margins
+from recurx._models.ratio.pairs import DEATHS, Pairs, column_sources, match, read_margins
 from recurx._models.ratio.result import RateRatioResult
 from recurx._models.ratio.supremum import GRID, N_DRAWS, SupremumTest, supremum_test
 from recurx._models.ratio.tiles import Tile, Tiling, Times
@@ -325,8 +325,12 @@ def _report(
     pairs = equation.integrals.pairs
     margins = pairs.margins[: 2 - pairs.own_past]
     reports = [margin.sample.report("", {}, []) for margin in margins]
+    every = [margin.sample.spells for margin in margins]
+    sized = any(np.any(spells.event_size != spells.event_count) for spells in every)
     facts: dict[str, object] = {
-        "event pairs": round(float(equation.measures[0].sum())),
+        "event pairs" + (", times their increments" if sized else ""): round(
+            float(equation.measures[0].sum())
+        ),
         "margins": ", ".join(margin.kind for margin in margins),
         "link": link,
     }
@@ -334,7 +338,7 @@ def _report(
         facts["in one margin only"] = alone
     if any(tile.order > 1 for tile in equation.tiling.tiles):
         facts["integration error"] = f"{equation.tiling.error:.0e}"
-    notes += [margin.sample.survivor_note() for margin in margins]
+    notes += [DEATHS for margin in margins if margin.sample.survivor_note()]
     return Report(
         "Rate ratio with the process's own past" if pairs.own_past else "Rate ratio",
         pairs.n_subjects,

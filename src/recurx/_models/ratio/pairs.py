@@ -17,12 +17,16 @@ from recurx._data.groups import group_codes
 from recurx._data.messages import name_ids, show, unknown_column
 from recurx._data.ordering import after, group_offsets, search_groups, take
 from recurx._data.spells import Column
-from recurx._errors import DataError, check_option
+from recurx._errors import DataError, DataWarning, check_option, warn
 from recurx._models.queries import check_size
 from recurx._models.ratio.margins import Margin, read_margin
 from recurx._models.ratio.tiles import Tile
 from recurx._models.sample import refuse_lazy
 
+DEATHS = (
+    "Death is treated as censoring. If it is related to either process, rho differs from 1 even "
+    "where the processes are independent."
+)
 _MAX_RECTANGLES = 50_000_000
 #: The standard errors lose about 1e-17 times the product of the margins' imbalances.
 _MAX_IMBALANCE = 1e10
@@ -168,6 +172,8 @@ def read_margins(fit_a: object, fit_b: object) -> tuple[Margin, Margin]:
             "Some spell's fitted rate is so far above all others that the double sums would lose "
             "their digits. Look for an outlying covariate or offset in the margins."
         )
+    if a.sample.survivor_note() or b.sample.survivor_note():
+        warn(DEATHS, DataWarning)
     return a, b
 
 

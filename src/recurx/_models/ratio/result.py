@@ -76,12 +76,12 @@ class RateRatioResult(Result):
         return pd.DataFrame(keys | limits)
 
     def contrast(
-        self, weights: Any, *, scale: str = "ratio", interval: str = "link", alpha: float = 0.05
+        self, combination: Any, *, scale: str = "ratio", interval: str = "link", alpha: float = 0.05
     ) -> pd.DataFrame:
         """Linear combinations of the coefficients, as in Chen's (2019) Table 25.
 
         Args:
-            weights: A row of weights on the terms, a matrix of rows, or text such as
+            combination: A row of weights on the terms, a matrix of rows, or text such as
                 ``"Intercept + lag"``; a dict of either names the rows.
             scale: ``"ratio"`` exponentiates under the log link; ``"link"`` does not.
             interval: ``"link"`` makes the interval before that, and ``"delta"`` after it, as the
@@ -90,7 +90,7 @@ class RateRatioResult(Result):
         """
         check_option("scale", scale, ("ratio", "link"))
         check_option("interval", interval, ("link", "delta"))
-        given = list(weights.values()) if isinstance(weights, dict) else [weights]
+        given = list(combination.values()) if isinstance(combination, dict) else [combination]
         parts = [self._combinations(each) for each in given]
         matrix, shift = (np.concatenate(each) for each in zip(*parts, strict=True))
         estimate = matrix @ self._params - shift
@@ -99,7 +99,7 @@ class RateRatioResult(Result):
             matrix = matrix * estimate[:, None]
         log = exponentiated and interval == "link"
         columns = interval_columns(estimate, self._variance_of(matrix), alpha, log=log)
-        return pd.DataFrame(columns, list(weights) if isinstance(weights, dict) else None)
+        return pd.DataFrame(columns, list(combination) if isinstance(combination, dict) else None)
 
     def goodness_of_fit(
         self,
