@@ -33,7 +33,7 @@ from recurx._inference.variance import Variance
 from recurx._models.links import LINKS, Link, read_link
 from recurx._models.mean_function import MeanFunction
 from recurx._models.proportional.equation import Equation, Fitted, Rates
-from recurx._models.proportional.fit import _solve, _with_offset
+from recurx._models.proportional.fit import solve_rates, with_offset
 from recurx._models.proportional.result import ProportionalResult
 from recurx._models.sample import Names, as_names
 
@@ -57,7 +57,7 @@ def proportional_rates(
     tol: float,
 ) -> ProportionalResult:
     g = read_link(link)
-    text = formula if offset is None else _with_offset(formula, offset)
+    text = formula if offset is None else with_offset(formula, offset)
     cohort = prepare(
         source,
         Formula(text, list(source.frame.columns)),
@@ -73,7 +73,7 @@ def proportional_rates(
     )
     cohort.sketch.check_events()
     equation: Any = _Equation(cohort, g)
-    solution: Any = _solve(equation, cohort.design.names, init, max_iter, tol)
+    solution: Any = solve_rates(equation, cohort.design.names, init, max_iter, tol)
     failure = solution.warn_if_failed(cohort.design.names)
     if variance == "model" and cohort.counts.sized:
         warn("The model-based variance reads increments as Poisson counts.", DataWarning)

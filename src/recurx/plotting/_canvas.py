@@ -31,7 +31,9 @@ class Canvas:
         try:
             import matplotlib
         except ImportError as error:
-            raise ImportError('Plots need matplotlib: pip install "recurx[plot]".') from error
+            raise ImportError(
+                "Plots need matplotlib, the extra recurx[plot]: pip install matplotlib."
+            ) from error
         self._parses_math = matplotlib.rcParams["text.parse_math"]
         if ax is None:
             from matplotlib import pyplot

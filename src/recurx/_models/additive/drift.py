@@ -20,7 +20,6 @@ from recurx._inference.curve import Curve, Process
 from recurx._inference.intervals import critical_value, interval_columns
 from recurx._inference.resampling import N_BOOT, Seed, bootstrap
 from recurx._inference.variance import Variance
-from recurx._models.additive.equation import check_events
 from recurx._models.queries import check_size, curve_points, read_times
 from recurx._models.rates_result import RatesResult
 
@@ -195,7 +194,7 @@ class DriftResult(RatesResult):
         fit = self._without_variance()
         fit._sample, fit._n_threads = self._sample.resampled(copies), 1
         try:
-            check_events(fit._sample)
+            fit._sample.check_events()
             return fit if fit._refit() else None
         except DataError:
             return None

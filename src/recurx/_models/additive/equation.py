@@ -17,18 +17,9 @@ from recurx._core.matrices import combine_rows, cross_products, linear_predictor
 from recurx._core.risk_sets import RiskSets, RiskSums, ratio
 from recurx._core.sums import add_by_group
 from recurx._core.types import Floats
-from recurx._errors import DataError
 from recurx._inference.curve import Process
 from recurx._inference.newton import check_identified, invert
 from recurx._models.sample import Sample
-
-
-def check_events(sample: Sample) -> None:
-    weight = sample.event_weight
-    if not (len(sample.spells.event_time) if weight is None else weight.any()):
-        raise DataError(
-            "There are no events (of positive weight and size), so there is nothing to estimate."
-        )
 
 
 def cell_widths(grid: Grid, at_risk: Floats) -> Floats:

@@ -13,7 +13,7 @@ from recurx._inference.newton import MAX_ITER, TOLERANCE, invert
 from recurx._inference.progress import fitting
 from recurx._inference.resampling import N_BOOT, Seed
 from recurx._inference.variance import Variance
-from recurx._models.additive.equation import Additive, check_events
+from recurx._models.additive.equation import Additive
 from recurx._models.additive.general import GeneralResult, fit_general
 from recurx._models.additive.parts import ADDITIVE_LINKS, TwoFormulas
 from recurx._models.additive.result import AdditiveResult
@@ -184,7 +184,7 @@ def _fit_known(
     n_threads: int | None,
 ) -> AdditiveResult:
     check_option("variance", variance, ("robust", "model", "bootstrap", None))
-    check_events(sample)
+    sample.check_events()
     design = sample.design(terms, by_type)
     centre = centre_columns(design.matrix)
     model = Additive(sample, design.matrix, *sample.timeline.between_changes())

@@ -19,7 +19,6 @@ from recurx._inference.variance import Variance
 from recurx._models.additive.averages import Known, Rows, Source
 from recurx._models.additive.block_equation import BlockEquation
 from recurx._models.additive.drift import DriftResult, Effects
-from recurx._models.additive.equation import check_events
 from recurx._models.additive.mixed_equation import Fitted, MixedEquation
 from recurx._models.additive.parts import IDENTITY, Rate, TwoFormulas
 from recurx._models.additive.pulls import AveragedCurve
@@ -154,7 +153,7 @@ def fit_general(
     columns = [name for name in formula.variables if not (records and name in records.names)]
     trim = partial(options.trim, records, missing)
     sample = select_sample(data, columns, missing=missing, trim=trim, **selection)
-    check_events(sample)
+    sample.check_events()
     published = options.cross_moments == "published"
 
     def rate_of(design: Design) -> Rate:

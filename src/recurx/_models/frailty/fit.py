@@ -20,7 +20,7 @@ from recurx._inference.variance import Variance
 from recurx._models.frailty.likelihood import EXACT, Likelihood, Model, Profiled
 from recurx._models.frailty.result import FrailtyResult
 from recurx._models.proportional.equation import Equation, Origin
-from recurx._models.proportional.fit import _solve
+from recurx._models.proportional.fit import solve_rates
 from recurx._models.sample import Names, Sample, check_data, select_sample
 
 
@@ -134,7 +134,7 @@ def _estimate(
     model: Model, names: list[str], theta: float | None, init: Any, max_iter: int, tol: float
 ) -> Solution[Profiled]:
     """Start from the fit without a frailty, whose score for theta also says if theta is 0."""
-    poisson = _solve(model.equation, names, init, max_iter, tol)
+    poisson = solve_rates(model.equation, names, init, max_iter, tol)
     start, diverging = poisson.params, poisson.diverging
     if theta is None:
         weight = model.weight

@@ -20,7 +20,7 @@ from recurx._inference.resampling import N_BOOT, Seed, bootstrap
 from recurx._inference.variance import Variance
 from recurx._models.marginal.result import MarginalResult, Model
 from recurx._models.proportional.equation import Origin
-from recurx._models.proportional.fit import _solve
+from recurx._models.proportional.fit import solve_rates
 from recurx._models.sample import Names, Sample, as_names, check_data, select_sample
 
 _SMALLEST_GROUP = 5
@@ -80,7 +80,7 @@ def marginal_means(
         offset = None if design.offset is None else design.offset - origin.offset
         model = Model(sample, design.matrix, offset, level)
         equation = model.equation(*sample.timeline.between_changes())
-        solution = _solve(equation, design.names, init, max_iter, tol)
+        solution = solve_rates(equation, design.names, init, max_iter, tol)
         failure = solution.warn_if_failed(design.names)
 
         if variance is None:
@@ -162,7 +162,7 @@ def _refit(model: Model, start: Floats, tol: float, copies: Floats) -> Floats | 
     try:
         drawn.sample.check_events()
         equation = drawn.equation(*drawn.sample.timeline.between_changes())
-        solution = _solve(equation, [""] * len(start), start, MAX_ITER, tol)
+        solution = solve_rates(equation, [""] * len(start), start, MAX_ITER, tol)
     except DataError:
         return None
     return solution.params if solution.converged else None

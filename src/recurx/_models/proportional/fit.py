@@ -99,7 +99,7 @@ def proportional_rates(
     check_option("ties", ties, ("breslow", "efron"))
     check_option("variance", variance, ("robust", "model", "bootstrap", None))
     g = read_link(link)
-    text = formula if offset is None else _with_offset(formula, offset)
+    text = formula if offset is None else with_offset(formula, offset)
     terms = Formula(text, data.columns)
     visits = VisitOptions(between_visits, bandwidth, kernel, tau, at_events, regular)
     with parallel(n_threads), fitting(progress):
@@ -144,7 +144,7 @@ def proportional_rates(
             Origin.subtract(x, shift) if g is LINKS["exp"] else Origin(np.zeros(x.shape[1]), 0.0)
         )
         equation = _equation(sample, x, None if shift is None else shift - origin.offset, g, ties)
-        solution = _solve(equation, design.names, init, max_iter, tol)
+        solution = solve_rates(equation, design.names, init, max_iter, tol)
         failure = solution.warn_if_failed(design.names)
 
         if variance is None:
@@ -176,13 +176,14 @@ def proportional_rates(
     )
 
 
-def _with_offset(formula: str, column: str) -> str:
+def with_offset(formula: str, column: str) -> str:
     if not isinstance(column, str) or "`" in column:
         raise TypeError(f"offset is the name of one column, without back quotes; got {column!r}.")
     return f"{formula.strip() or '1'} + offset(`{column}`)"
 
 
 def _equation(sample: Sample, x: Floats, offset: Floats | None, link: Link, ties: str) -> Equation:
+    sample.check_events()
     timeline, event_weight = sample.timeline, sample.event_weight
     # Breslow's sums treat events alike until the risk set changes, so the smaller grid will do.
     if ties == "breslow" and len(timeline.start) < len(timeline.event_time):
@@ -190,15 +191,10 @@ def _equation(sample: Sample, x: Floats, offset: Floats | None, link: Link, ties
     else:
         _, sets = timeline.at_event_times()
     tied = Ties.find(sets, event_weight) if ties == "efron" else None
-    equation = Equation(sets, x, offset, sample.weight, event_weight, link, tied)
-    if not equation.cell_events.any():
-        raise DataError(
-            "There are no events (of positive weight and size), so there is nothing to estimate."
-        )
-    return equation
+    return Equation(sets, x, offset, sample.weight, event_weight, link, tied)
 
 
-def _solve(
+def solve_rates(
     equation: Equation, names: list[str], init: Any, max_iter: int, tol: float
 ) -> Solution[Fitted]:
     start, scale = starting_values(init, names), float(equation.cell_events.sum())
