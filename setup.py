@@ -52,7 +52,7 @@ class BuildPerInstructionSet(build_ext):
         flags = MSVC_FLAGS if msvc else GCC_FLAGS
         names = list(flags) if targets_x86_64() else ["baseline"]
         ext.define_macros = [("RX_X86", "1")] if len(names) > 1 else []
-        ext.extra_compile_args = [] if msvc else ["-O2", *GCC_LAST]
+        ext.extra_compile_args = [] if msvc else ["-O1" if CHECKED else "-O2", *GCC_LAST]
         ext.extra_link_args = GCC_SANITIZE if SANITIZED else []
         source = SIMD / f"{ext.name.rpartition('.')[2]}.c"
         if source.exists():

@@ -67,6 +67,9 @@ def proportional_rates(
 ) -> ProportionalResult | GeneralResult:
     """Fit ``E[dN(t) | Z(t)] = g(beta'Z(t)) dmu0(t)``, with a baseline per stratum and event type.
 
+    Where the formula uses a column of ``visits``, the options ``between_visits``, ``bandwidth``,
+    ``kernel``, ``at_events`` and ``regular`` are those of `additive_rates`.
+
     Args:
         data: The events and covariates.
         formula: The covariates, such as ``"trt + log(age) + C(site)"``.
@@ -80,8 +83,6 @@ def proportional_rates(
         weights: A column of sampling weights.
         offset: A column added to the linear predictor, like ``offset(...)`` in the formula.
         tau: The end of the analysis. Later events, exposure and visits are left out.
-        between_visits, bandwidth, kernel, at_events, regular: For a formula that uses a column of
-            ``visits``, as in `additive_rates`.
         variance: ``"robust"``, ``"model"`` (Poisson), ``"bootstrap"`` (of clusters) or None.
         missing: ``"drop"`` leaves out follow-up with a missing value in a column used.
         init: Starting values, in order or by name. ``max_iter=0`` evaluates the model there.
