@@ -50,6 +50,11 @@ def _softplus(x: Floats) -> Floats:
     return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
 
 
+def _logistic(x: Floats) -> Floats:
+    """SciPy's own function has no module, so a pickle would name any that has imported it."""
+    return expit(x)
+
+
 def _logistic_density(x: Floats) -> Floats:
     return expit(x) * expit(-x)
 
@@ -57,7 +62,7 @@ def _logistic_density(x: Floats) -> Floats:
 LINKS = {
     "exp": Link(np.exp, np.exp, np.exp, "exp"),
     "linear": Link(_one_plus, np.ones_like, np.zeros_like, "linear"),
-    "softplus": Link(_softplus, expit, _logistic_density, "softplus"),
+    "softplus": Link(_softplus, _logistic, _logistic_density, "softplus"),
 }
 
 
