@@ -5,6 +5,8 @@
 #include "vector_math.h"
 
 #define TILE RX_PAIR_TILE
+/* Partial sums per row, whatever the width of a register. */
+#define LANES 8
 #define EACH(j) RX_KEEP_LOOP for (int j = 0; j < TILE; j++)
 /* Added to every squared bandwidth, so that equal covariates give a step, and 1/2 at a tie. */
 #define FLOOR 1e-22
@@ -99,19 +101,21 @@ RX_INLINE double *aligned(double *scratch) {
     return scratch + (8 - (uintptr_t)scratch / sizeof(double) % 8) % 8;
 }
 
-/* Add factor * (z - column) to each row of the tile, and its sum to the lanes of the one row. */
-RX_INLINE void spread(double z, const double *__restrict column, const double *__restrict factor,
+/* For one covariate, add tail and density times (z - column) to each row of the tile, and their sums
+ * to the lanes of the one row. The inner loop is unrolled, so those sums stay in registers. */
+RX_INLINE void spread(double z, const double *__restrict column, const Pairs *__restrict s,
                       double *__restrict others, double *__restrict own) {
-    double lanes[RX_LANES];
-    RX_KEEP_LOOP for (int l = 0; l < RX_LANES; l++) lanes[l] = own[l];
-    for (int j = 0; j < TILE; j += RX_LANES) {
-        RX_KEEP_LOOP for (int l = 0; l < RX_LANES; l++) {
-            double difference = z - column[j + l];
-            others[j + l] += factor[j + l] * difference;
-            lanes[l] += factor[j + l] * difference;
+    RX_KEEP_LOOP for (int l = 0; l < LANES; l++) {
+        double tail = own[l], density = own[LANES + l];
+        for (int j = 0; j < TILE; j += LANES) {
+            const double difference = z - column[j + l];
+            others[j + l] += s->tail[j + l] * difference;
+            tail += s->tail[j + l] * difference;
+            others[TILE + j + l] += s->density[j + l] * difference;
+            density += s->density[j + l] * difference;
         }
+        own[l] = tail, own[LANES + l] = density;
     }
-    RX_KEEP_LOOP for (int l = 0; l < RX_LANES; l++) own[l] = lanes[l];
 }
 
 void RX_NAME(rx_near_gehan)(const double *rows, int64_t p, double variance, const int64_t *block,
@@ -120,7 +124,7 @@ void RX_NAME(rx_near_gehan)(const double *rows, int64_t p, double variance, cons
     Pairs *s = (Pairs *)aligned(scratch);
     double *tile = (double *)(s + 1), *others = tile + width * TILE, *own = others + 2 * p * TILE;
     double loss[TILE] = {0.0};
-    memset(own, 0, (size_t)((a1 - a0) * 2 * p * RX_LANES) * sizeof(double));
+    memset(own, 0, (size_t)((a1 - a0) * 2 * p * LANES) * sizeof(double));
     for (int64_t b = b0; b < b1; b += TILE) {
         const int64_t size = b1 - b < TILE ? b1 - b : TILE;
         const double radius = load_tile(rows + b * width, size, width, tile);
@@ -136,20 +140,22 @@ void RX_NAME(rx_near_gehan)(const double *rows, int64_t p, double variance, cons
                 s->tail[j] *= -both;
                 s->density[j] *= over_r;
             }
-            double *lanes = own + (a - a0) * 2 * p * RX_LANES;
-            for (int64_t k = 0; k < p; k++) {
-                const double z = row[COVARIATES + k], *column = tile + (COVARIATES + k) * TILE;
-                spread(z, column, s->tail, others + k * TILE, lanes + k * RX_LANES);
-                spread(z, column, s->density, others + (p + k) * TILE, lanes + (p + k) * RX_LANES);
-            }
+            for (int64_t k = 0; k < p; k++)
+                spread(row[COVARIATES + k], tile + (COVARIATES + k) * TILE, s,
+                       others + 2 * k * TILE, own + 2 * ((a - a0) * p + k) * LANES);
         }
-        for (int64_t j = 0; j < size; j++)
-            for (int64_t k = 0; k < 2 * p; k++)
-                out_b[(b - b0 + j) * 2 * p + k] = (k < p ? 1 : -1) * others[k * TILE + j];
+        for (int64_t j = 0; j < size; j++) {
+            double *out = out_b + (b - b0 + j) * 2 * p;
+            for (int64_t k = 0; k < p; k++)
+                out[k] = others[2 * k * TILE + j], out[p + k] = -others[(2 * k + 1) * TILE + j];
+        }
     }
-    for (int64_t i = 0; i < (a1 - a0) * 2 * p; i++) {
-        out_a[i] = 0.0;
-        for (int l = 0; l < RX_LANES; l++) out_a[i] += own[i * RX_LANES + l];
+    for (int64_t i = 0; i < a1 - a0; i++) {
+        for (int64_t k = 0; k < 2 * p; k++) {
+            double sum = 0.0;
+            for (int l = 0; l < LANES; l++) sum += own[(i * 2 * p + k) * LANES + l];
+            out_a[i * 2 * p + k % 2 * p + k / 2] = sum;
+        }
     }
     *objective = 0.0;
     for (int j = 0; j < TILE; j++) *objective += loss[j];
