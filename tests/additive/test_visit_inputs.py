@@ -245,3 +245,9 @@ def test_visits_outside_follow_up_are_counted():
     stray = tables.visits.drop_duplicates("id").head(7).assign(time=999.0)
     found = fit(tables._replace(visits=pd.concat([tables.visits, stray])), bandwidth=6)
     assert found.summary().facts["visits outside follow-up, unused"] == before + 7
+
+
+def test_a_curve_at_too_many_times_is_refused():
+    fit = rx.additive_rates(rx.simulate.additive_visits(5_000, seed=0), "z", bandwidth=2.0)
+    with pytest.raises(rx.DataError, match=r"100,001 times; the limit for these data is 100,000"):
+        fit.baseline(np.linspace(1, 10, 100_001))

@@ -7,7 +7,16 @@ from recurx._errors import DataError
 from recurx._inference.curve import Curve
 
 #: Distinct times, times clusters.
-MAX_WORK = 500_000_000
+_MAX_WORK = 500_000_000
+
+
+def check_passes(n_times: int, n_clusters: int) -> None:
+    """Refuse a request that would take hours."""
+    if n_times * n_clusters > _MAX_WORK:
+        raise DataError(
+            f"This standard error takes a pass over the data for each of {n_times:,} times; the "
+            f"limit for these data is {_MAX_WORK // n_clusters:,}. Pass fewer times."
+        )
 
 
 class PointwiseCurve(Curve):
@@ -23,12 +32,7 @@ class PointwiseCurve(Curve):
 
     def _tables(self, cells: Ints) -> tuple[list[Floats], Ints]:
         distinct, position = np.unique(cells, return_inverse=True)
-        n_clusters = self.process.n_clusters
-        if len(distinct) * n_clusters > MAX_WORK:
-            raise DataError(
-                f"This standard error takes a pass over the data for each of {len(distinct):,} "
-                f"times; the limit for these data is {MAX_WORK // n_clusters:,}. Pass fewer times."
-            )
+        check_passes(len(distinct), self.process.n_clusters)
         value, direct = np.zeros((2, len(distinct)))
         slope, cross = np.zeros((2, len(distinct), len(self.cov)))
         begins = self.grid.bounds[np.searchsorted(self.grid.bounds, distinct, side="right") - 1]

@@ -12,6 +12,7 @@ import numpy as np
 from recurx._core.risk_sets import ratio
 from recurx._core.types import Floats, Ints
 from recurx._inference.curve import Curve, Process
+from recurx._inference.pointwise import check_passes
 from recurx._models.additive.averages import Average, Nodes
 
 
@@ -75,7 +76,9 @@ class AveragedCurve(Curve):
         # One pass serves one cell of each stratum.
         stratum = np.where(begun, node_stratum[asked], -1)
         turn = np.arange(len(asked)) - stratum.searchsorted(stratum)
-        for each in range(turn[begun].max(initial=-1) + 1):
+        n_passes = int(turn[begun].max(initial=-1)) + 1
+        check_passes(n_passes, self.process.n_clusters)
+        for each in range(n_passes):
             now = np.flatnonzero(begun & (turn == each))
             last = np.full(len(grid.bounds) - 1, -1)
             last[stratum[now]] = asked[now]
