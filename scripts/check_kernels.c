@@ -237,7 +237,9 @@ static void check_rectangles(int64_t m) {
         }
         if ((i < 12) == (j < 12) && -0.1 < b - a && b - a <= 0.3) own[i >= 12] += term * t.mass[j];
     }
-    rx_sweep(level, &s, &t, 1, shift, &sums, gradient, zeros((3 + m) * m), open);
+    double *work = zeros((3 + m) * m);
+    for (rx_place place = {0}; !place.done;)
+        rx_sweep(level, &s, &t, 1, shift, &sums, gradient, work, open, &place, 7);
     expect("rx_sweep, totals", totals, wanted, 2);
     expect("rx_sweep, gradient", gradient, slope, n);
     totals[0] = totals[1] = 0;

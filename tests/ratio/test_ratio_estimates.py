@@ -8,6 +8,7 @@ from cohorts import messy_cohort, weight_derivatives
 from twins import ratio as twin
 
 import recurx as rx
+from recurx._core import double_sums
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted rho is negative")
 
@@ -198,3 +199,13 @@ def test_the_residual_process_and_its_variance(kinds):
     frame = cohort(True, 7)
     slopes = weight_derivatives(lambda each: process(each).estimate, frame, step=1e-4)
     np.testing.assert_allclose(process(frame).se, np.linalg.norm(slopes, axis=0), atol=1e-5)
+
+
+@pytest.mark.parametrize("kinds", ["pp", "aa", "p"])
+def test_pausing_the_sweeps_changes_nothing(kinds, monkeypatch):
+    fits, _ = dense(kinds, True)
+    whole = rx.rate_ratio(*fits, formula="1 + lag + x", link="log")
+    monkeypatch.setattr(double_sums, "_STRIDE", 7)
+    paused = rx.rate_ratio(*fits, formula="1 + lag + x", link="log")
+    np.testing.assert_allclose(paused.params, whole.params, rtol=1e-9)
+    np.testing.assert_allclose(paused.bse, whole.bse, rtol=1e-9)

@@ -15,6 +15,9 @@ from recurx._core import rectangles
 from recurx._core.threads import run_chunks
 from recurx._core.types import TIME_TOLERANCE, Floats, Ints
 
+#: The points that a sweep passes between two chances to be interrupted.
+_STRIDE = 1 << 18
+
 
 class Ends(NamedTuple):
     """The ends of the rectangles on one axis, in order."""
@@ -55,7 +58,7 @@ def moments(
 ) -> Floats:
     """(patterns, m, m): the weighted sums of T_k(s) T_l(t) in a half plane."""
     out, step = np.zeros((n_patterns, m, m)), 1 if half.above else -1
-    rectangles.sweep(s, t, step, step * half.shift, pattern, weight, None, out, None, None)
+    rectangles.sweep(s, t, step, step * half.shift, pattern, weight, None, out, None, None, _STRIDE)
     return out
 
 
@@ -80,10 +83,10 @@ def totals(
     if by_s is None and by_t is None:
         by_t = np.zeros((len(t.time), out.shape[1]))
     if by_t is not None:
-        rectangles.sweep(s, t, step, shift, pattern, weight, coef, None, out, by_t)
+        rectangles.sweep(s, t, step, shift, pattern, weight, coef, None, out, by_t, _STRIDE)
     if by_s is not None:
         swapped, own = coef.transpose(0, 3, 2, 1).copy(), out if by_t is None else None
-        rectangles.sweep(t, s, -step, shift, pattern, weight, swapped, None, own, by_s)
+        rectangles.sweep(t, s, -step, shift, pattern, weight, swapped, None, own, by_s, _STRIDE)
     return out
 
 

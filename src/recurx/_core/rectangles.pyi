@@ -12,6 +12,7 @@ def sweep(
     moments: Floats | None,
     totals: Floats | None,
     gradient: Floats | None,
+    stride: int,
 ) -> None: ...
 def own_pairs(
     s: Events,

@@ -2,21 +2,28 @@
 
 import numpy as np
 
-from libc.stdint cimport int8_t, int64_t
+from recurx._core.threads import checkpoint
+
+from libc.stdint cimport INT64_MAX, int8_t, int64_t
+from libc.string cimport memset
 
 from recurx._core.cpu cimport level
 from recurx._core.pointers cimport floats, ints
 
 cdef extern from "simd/rectangles.h" nogil:
+    ctypedef struct rx_place:
+        int64_t done
     void rx_sweep(int, const rx_axis*, const rx_axis*, int, double, const rx_sums*, double*,
-                  double*, int8_t*)
+                  double*, int8_t*, rx_place*, int64_t)
     void rx_own_pairs(int, const rx_events*, const rx_events*, double, double, const rx_sums*,
                       int64_t, int64_t)
 
 
 cdef void sweep_forwards(const rx_axis* s, const rx_axis* t, double shift, const rx_sums* sums,
                          double* gradient, double* work, int8_t* is_open) noexcept nogil:
-    rx_sweep(level(), s, t, 1, shift, sums, gradient, work, is_open)
+    cdef rx_place place
+    memset(&place, 0, sizeof(place))
+    rx_sweep(level(), s, t, 1, shift, sums, gradient, work, is_open, &place, INT64_MAX)
 
 
 cdef rx_axis read_axis(axis) except *:
@@ -47,7 +54,7 @@ cdef rx_sums read_sums(const int64_t[::1] pattern, const double[::1] weight,
 
 
 def sweep(s, t, int step, double shift, pattern, weight, coef, moments, totals,
-          double[:, ::1] gradient):
+          double[:, ::1] gradient, int64_t stride):
     if not (len(s.time) and len(t.time) and len(pattern)):
         return
     cdef rx_axis first = read_axis(s), second = read_axis(t)
@@ -55,8 +62,13 @@ def sweep(s, t, int step, double shift, pattern, weight, coef, moments, totals,
     cdef double* by_mass = NULL if gradient is None else &gradient[0, 0]
     cdef double[::1] work = np.zeros((sums.n + (sums.m + 1) * sums.q) * sums.m)
     cdef int8_t[::1] is_open = np.zeros(2 * sums.n, np.int8)
-    with nogil:
-        rx_sweep(level(), &first, &second, step, shift, &sums, by_mass, &work[0], &is_open[0])
+    cdef rx_place place
+    memset(&place, 0, sizeof(place))
+    while not place.done:
+        checkpoint()
+        with nogil:
+            rx_sweep(level(), &first, &second, step, shift, &sums, by_mass, &work[0], &is_open[0],
+                     &place, stride)
 
 
 def own_pairs(s, t, double low, double high, pattern, weight, coef, moments, totals,

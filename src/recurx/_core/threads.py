@@ -6,9 +6,10 @@ data alone and results come back in order, so the thread count never changes a r
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
+from threading import Event
 from typing import Any, TypeVar
 
 from recurx._errors import check_count
@@ -29,6 +30,7 @@ class _Pool:
 
 _SERIAL = _Pool(1)
 _current: ContextVar[_Pool] = ContextVar("recurx_pool", default=_SERIAL)
+_interrupted: ContextVar[Event | None] = ContextVar("recurx_interrupted", default=None)
 
 
 def _available_cores() -> int:
@@ -57,14 +59,25 @@ def thread_count() -> int:
     return _current.get().size
 
 
+def checkpoint() -> None:
+    """End a task here after Ctrl-C, which only the main thread sees by itself."""
+    if (interrupted := _interrupted.get()) is not None and interrupted.is_set():
+        raise CancelledError
+
+
 def run(function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
     """Apply ``function`` to each task and return the results in order.
 
-    The caller works too, so Ctrl-C is seen between tasks. Keep each well under a second.
+    Ctrl-C is seen between tasks, nested ones too. A long task calls `checkpoint` as it goes.
     """
+
+    def checked(task: T) -> R:
+        checkpoint()
+        return function(task)
+
     pool = _current.get()
     if pool.size == 1 or len(tasks) < 2:
-        return [function(task) for task in tasks]
+        return [checked(task) for task in tasks]
     if pool.executor is None:
         pool.executor = ThreadPoolExecutor(pool.size - 1, thread_name_prefix="recurx")
     results: list[Any] = [None] * len(tasks)
@@ -77,14 +90,23 @@ def run(function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
                     index = waiting.pop()
                 except IndexError:
                     return
-                results[index] = function(tasks[index])
+                results[index] = checked(tasks[index])
         finally:
             waiting.clear()
 
-    futures = [pool.executor.submit(work) for _ in range(min(pool.size, len(tasks)) - 1)]
+    def assist() -> None:
+        _interrupted.set(interrupted)
+        work()
+
+    interrupted = _interrupted.get() or Event()
+    futures = [pool.executor.submit(assist) for _ in range(min(pool.size, len(tasks)) - 1)]
     token = _current.set(_SERIAL)
     try:
         work()
+        wait(futures)
+    except KeyboardInterrupt:
+        interrupted.set()
+        raise
     finally:
         _current.reset(token)
         wait(futures)

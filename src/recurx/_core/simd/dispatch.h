@@ -46,11 +46,14 @@
 #define RX_PREFETCH(address) __builtin_prefetch(address)
 #endif
 
-/* Before a loop over lanes: vectorise it as it stands. GCC would unroll it first and lose track. */
+/* RX_KEEP_LOOP, before a loop over lanes: vectorise it as it stands; GCC would unroll it first and
+ * lose track. RX_UNROLL, before a short loop inside that one: its sum then stays in a register. */
 #if defined(__GNUC__) && !defined(__clang__)
 #define RX_KEEP_LOOP _Pragma("GCC unroll 1")
+#define RX_UNROLL _Pragma("GCC unroll 16")
 #else
 #define RX_KEEP_LOOP
+#define RX_UNROLL
 #endif
 
 #endif

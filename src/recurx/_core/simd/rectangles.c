@@ -1,9 +1,11 @@
 #include "rectangles.h"
 
 #include <math.h>
+#include <string.h>
 
 #define SQUARE (RX_MAX_ORDER * RX_MAX_ORDER)
 #define LANES(l, m) RX_KEEP_LOOP for (int64_t l = 0; l < (m); l++)
+#define TERMS(k, m) RX_UNROLL for (int64_t k = 0; k < (m); k++)
 #define BY_ORDER(m, CALL)         \
     switch (m) {                  \
         case 1: CALL(1); break;   \
@@ -51,9 +53,14 @@ RX_INLINE void credit(const rx_sums *sums, int64_t p, double a, const double *__
     const double *__restrict c = sums->coef + sums->pattern[p] * m * q * m;
     for (int64_t r = 0; r < q; r++) {
         double sum[RX_MAX_ORDER];
-        LANES(l, m) sum[l] = 0;
-        for (int64_t k = 0; k < m; k++)
-            LANES(l, m) sum[l] += c[(k * q + r) * m + l] * (a * h[k * m + l] + b * x[k] * y[l]);
+        LANES(l, m) {
+            double with_h = 0, with_x = 0;
+            TERMS(k, m) {
+                with_h += c[(k * q + r) * m + l] * h[k * m + l];
+                with_x += c[(k * q + r) * m + l] * x[k];
+            }
+            sum[l] = a * with_h + b * y[l] * with_x;
+        }
         sums->totals[p * q + r] += total(sum, m);
     }
 }
@@ -64,11 +71,10 @@ RX_INLINE void update(double *__restrict linear, double *__restrict constant, do
                       int64_t q) {
     if (a != 0) add(linear, a, c, m * q * m);
     if (b == 0) return;
-    for (int64_t r = 0; r < q; r++) {
-        double sum[RX_MAX_ORDER];
-        LANES(l, m) sum[l] = 0;
-        for (int64_t k = 0; k < m; k++) add(sum, x[k], c + (k * q + r) * m, m);
-        add(constant + r * m, b, sum, m);
+    LANES(l, q * m) {
+        double sum = 0;
+        TERMS(k, m) sum += x[k] * c[k * q * m + l];
+        constant[l] += b * sum;
     }
 }
 
@@ -78,7 +84,8 @@ RX_INLINE void update(double *__restrict linear, double *__restrict constant, do
  * both summed over the rectangles that are open there. */
 RX_INLINE void sweep(const rx_axis s, const rx_axis t, const int64_t step, double shift,
                      const rx_sums sums, double *__restrict gradient, double *__restrict offsets,
-                     int8_t *__restrict open, const int64_t m, const int64_t q) {
+                     int8_t *__restrict open, rx_place *place, int64_t stride, const int64_t m,
+                     const int64_t q) {
     const int credited = sums.moments || sums.totals;
     const int64_t ends = 2 * sums.n, back = step < 0;
     const int64_t s_first = back * (s.n - 1), t_first = back * (t.n - 1), first = back * (ends - 1);
@@ -86,13 +93,15 @@ RX_INLINE void sweep(const rx_axis s, const rx_axis t, const int64_t step, doubl
     const double t_centre = (t.low + t.high) / 2, t_scale = 2 / (t.high - t.low);
     const double sign = (double)step;
     double *linear = offsets + sums.n * m, *constant = linear + m * q * m;
-    double f[RX_MAX_ORDER] = {0}, g[RX_MAX_ORDER] = {0}, h[SQUARE] = {0};
+    int64_t i = place->i, j = place->j, a = place->a, b = place->b, both = place->both;
+    double f[RX_MAX_ORDER], g[RX_MAX_ORDER], h[SQUARE];
+    memcpy(f, place->f, sizeof f), memcpy(g, place->g, sizeof g), memcpy(h, place->h, sizeof h);
     /* Each basis is made one point ahead: a vector load would stall on its fresh scalar stores. */
-    double s_basis[RX_MAX_ORDER], basis[RX_MAX_ORDER];
-    chebyshev((s.time[s_first] - s_centre) * s_scale, m, s_basis);
-    chebyshev((t.time[t_first] - t_centre) * t_scale, m, basis);
-    int64_t i = 0, j = 0, a = 0, b = 0, both = 0;
-    for (;;) {
+    double s_basis[RX_MAX_ORDER] = {0}, basis[RX_MAX_ORDER] = {0};
+    if (i < s.n) chebyshev((s.time[s_first + step * i] - s_centre) * s_scale, m, s_basis);
+    if (j < t.n) chebyshev((t.time[t_first + step * j] - t_centre) * t_scale, m, basis);
+    place->done = 1;
+    for (; stride; stride--) {
         const int64_t at_s = s_first + step * i, at_t = t_first + step * j;
         const double next_s = i < s.n ? sign * s.time[at_s] : INFINITY;
         const double next_t = j < t.n ? sign * t.time[at_t] : INFINITY;
@@ -130,10 +139,14 @@ RX_INLINE void sweep(const rx_axis s, const rx_axis t, const int64_t step, doubl
         if (j == t.n) return;
         for (int64_t r = 0; r < q; r++) {
             double row[RX_MAX_ORDER];
-            LANES(l, m) row[l] = constant[r * m + l];
             if (both)
-                for (int64_t k = 0; k < m; k++) add(row, f[k], linear + (k * q + r) * m, m);
-            LANES(l, m) row[l] *= basis[l];
+                LANES(l, m) {
+                    double sum = constant[r * m + l];
+                    TERMS(k, m) sum += f[k] * linear[(k * q + r) * m + l];
+                    row[l] = sum * basis[l];
+                }
+            else
+                LANES(l, m) row[l] = constant[r * m + l] * basis[l];
             gradient[at_t * q + r] += total(row, m);
         }
         if (credited) {
@@ -143,11 +156,14 @@ RX_INLINE void sweep(const rx_axis s, const rx_axis t, const int64_t step, doubl
         }
         if (++j < t.n) chebyshev((t.time[at_t + step] - t_centre) * t_scale, m, basis);
     }
+    place->done = 0, place->i = i, place->j = j, place->a = a, place->b = b, place->both = both;
+    memcpy(place->f, f, sizeof f), memcpy(place->g, g, sizeof g), memcpy(place->h, h, sizeof h);
 }
 
 void RX_NAME(rx_sweep)(const rx_axis *s, const rx_axis *t, int step, double shift,
-                       const rx_sums *sums, double *gradient, double *work, int8_t *open) {
-#define WITH(m, q) sweep(*s, *t, step, shift, *sums, gradient, work, open, m, q)
+                       const rx_sums *sums, double *gradient, double *work, int8_t *open,
+                       rx_place *place, int64_t stride) {
+#define WITH(m, q) sweep(*s, *t, step, shift, *sums, gradient, work, open, place, stride, m, q)
 #define CALL(m)                                  \
     if (!sums->coef) WITH(m, 0);                 \
     else if (m <= 8 && sums->q == 1) WITH(m, 1); \

@@ -32,13 +32,20 @@ typedef struct {
     double *moments, *totals;
 } rx_sums;
 
-/* One pass over step * s + shift < step * t: forwards in time (step 1) or backwards (-1). Given
- * coef, it adds to `gradient` (points of t, q), and `totals` may be null. `work` holds
- * (n + (m + 1) q) m zeros, and `open` 2 n. */
+/* Where a sweep has got to. It starts as zeros. */
+typedef struct {
+    int64_t done, i, j, a, b, both;
+    double f[RX_MAX_ORDER], g[RX_MAX_ORDER], h[RX_MAX_ORDER * RX_MAX_ORDER];
+} rx_place;
+
+/* A pass over step * s + shift < step * t: forwards in time (step 1) or backwards (-1). Each call
+ * moves `place` on by at most `stride` points, until it is done. Given coef, it adds to `gradient`
+ * (points of t, q), and `totals` may be null. `work` starts as (n + (m + 1) q) m zeros, and `open`
+ * as 2 n. */
 RX_KERNEL(rx_sweep,
           (const rx_axis *s, const rx_axis *t, int step, double shift, const rx_sums *sums,
-           double *gradient, double *work, int8_t *open),
-          (s, t, step, shift, sums, gradient, work, open))
+           double *gradient, double *work, int8_t *open, rx_place *place, int64_t stride),
+          (s, t, step, shift, sums, gradient, work, open, place, stride))
 /* Over the own pairs of events, with low < t - s <= high, of the rectangles from begin to end. */
 RX_KERNEL(rx_own_pairs,
           (const rx_events *s, const rx_events *t, double low, double high, const rx_sums *sums,
