@@ -12,7 +12,7 @@ import replays
 from _harness import write_section
 from replays import Figure, Runner
 
-COLUMNS = ["Table", "Design", "Quantity", "Published", "Ours", "MC error", "Runs", "Failed", ""]
+COLUMNS = ["Table", "Design", "Quantity", "Reference", "Ours", "MC error", "Runs", "Failed", ""]
 
 
 def markdown(figures: Sequence[Figure]) -> str:
@@ -42,7 +42,7 @@ def report(figures: Sequence[Figure]) -> str:
     compared = [f for f in figures if not math.isnan(f.published)]
     agreeing = sum(not f.disagrees for f in compared)
     return (
-        f"{agreeing} of {len(compared)} published figures are within 3 Monte Carlo errors of ours."
+        f"{agreeing} of {len(compared)} reference figures are within 3 Monte Carlo errors of ours."
         f'\n\n<details markdown="1"><summary>Every figure</summary>\n\n{markdown(figures)}\n\n'
         "</details>"
     )
