@@ -1,5 +1,6 @@
 """Fits from several threads, after a fork, in another process, and under Ctrl-C."""
 
+import io
 import multiprocessing
 import pickle
 import signal
@@ -92,6 +93,36 @@ def test_data_and_results_travel_between_processes(model, other_process):
     returned = other_process(model, data)
     np.testing.assert_array_equal(answers(returned), answers(expected))
     assert other_process(str, expected) == str(expected)
+
+
+def at_odd_addresses(value):
+    """As Dask sends it: each array is rebuilt wherever its bytes lie in the message."""
+    buffers = []
+    message = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    return pickle.loads(message, buffers=[memoryview(bytearray(1) + b.raw())[1:] for b in buffers])
+
+
+def misaligned(value):
+    """The arrays that a kernel could not read, but for those in the objects of pandas."""
+    found = []
+
+    class Search(pickle.Pickler):
+        def persistent_id(self, item):
+            if isinstance(item, np.ndarray) and not item.flags.aligned:
+                found.append(item)
+            return type(item).__module__.startswith(("numpy", "pandas", "formulaic")) or None
+
+    Search(io.BytesIO()).dump(value)
+    return found
+
+
+@every_model()
+def test_arrays_that_arrive_misaligned_are_moved(model):
+    assert misaligned(at_odd_addresses([np.ones(9)]))
+    data, result = at_odd_addresses((cohort().data(), reference(model)))
+    assert not misaligned((data, result))
+    np.testing.assert_array_equal(answers(result), answers(reference(model)))
+    np.testing.assert_array_equal(numbers(model(data)), numbers(reference(model)))
 
 
 def test_formulas_episodes_and_errors_travel_too(other_process):

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from recurx._core.alignment import Portable
 from recurx._core.threads import parallel
 from recurx._data import display
 from recurx._data.episodes import EpisodeOptions
@@ -19,7 +20,7 @@ from recurx._errors import DataError, first_few
 from recurx._plottable import Plottable
 
 
-class EventData(Plottable):
+class EventData(Plottable, Portable):
     """Subjects, their time at risk, their events and their covariates.
 
     Build one with `from_intervals` or `from_events`. It is a snapshot: later edits of the frames

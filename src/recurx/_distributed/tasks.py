@@ -14,6 +14,9 @@ from uuid import uuid4
 
 import dask
 from dask.distributed import futures_of, wait
+from dask.utils import funcname
+
+from recurx._core.alignment import realigned
 
 #: A value that a task will make, or has made and left on a worker.
 Task: TypeAlias = Any
@@ -26,13 +29,21 @@ _NEVER_STOLEN = "split-shuffle"
 
 def task(function: Callable[..., Any], /, *inputs: Task, **constants: Any) -> Task:
     """``function(*inputs, **constants)``. Dask does not look inside the constants."""
-    return dask.delayed(partial(function, **constants), pure=False)(*inputs)
+    return _named(funcname(function), partial(function, **constants), inputs)
 
 
 def unmoved(function: Callable[..., Any], /, *inputs: Task, **constants: Any) -> Task:
     """A `task` that no idle worker takes over, which would send it a whole partition."""
-    call = dask.delayed(partial(function, **constants), pure=False)
-    return call(*inputs, dask_key_name=f"{_NEVER_STOLEN}-{uuid4().hex}")
+    return _named(_NEVER_STOLEN, partial(function, **constants), inputs)
+
+
+def _named(name: str, function: Callable[..., Any], inputs: Sequence[Task]) -> Task:
+    call = dask.delayed(partial(_on_a_worker, function), pure=False)
+    return call(*inputs, dask_key_name=f"{name}-{uuid4().hex}")
+
+
+def _on_a_worker(function: Callable[..., Any], *inputs: Any) -> Any:
+    return realigned(partial(function, *inputs))()
 
 
 def beside(
@@ -76,7 +87,7 @@ def _add(*parts: tuple[Any, ...] | None) -> tuple[Any, ...] | None:
 
 def compute(*tasks: Task) -> tuple[Any, ...]:
     """Run the tasks and fetch their values."""
-    return dask.compute(*tasks, optimize_graph=False)
+    return realigned(dask.compute(*tasks, optimize_graph=False))
 
 
 def keep(*tasks: Task) -> list[Task]:

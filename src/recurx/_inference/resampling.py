@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from recurx._core.alignment import realigned
 from recurx._core.types import Floats
 from recurx._errors import ConvergenceWarning, DataError, check_count, warn
 from recurx._inference.progress import progress_bar
@@ -37,7 +38,7 @@ def replicate(
     entropy = np.random.default_rng(seed).integers(2**32, size=4).tolist()
     size = 1 if executor is None else -(-n // _BATCHES)
     batches = [range(begin, min(begin + size, n)) for begin in range(0, n, size)]
-    task = partial(_run_batch, function, entropy)
+    task = partial(_run_batch if executor is None else _run_elsewhere, function, entropy)
     futures = [] if executor is None else [executor.submit(task, batch) for batch in batches]
     done: Iterable[list[R]] = (f.result() for f in futures) if futures else map(task, batches)
     results: list[R] = []
@@ -58,6 +59,12 @@ def _run_batch(
     streams = (np.random.SeedSequence(entropy, spawn_key=(index,)) for index in batch)
     with progress_bar(len(batch), "", False):  # keeps a worker's own fits quiet too
         return [function(np.random.default_rng(stream)) for stream in streams]
+
+
+def _run_elsewhere(
+    function: Callable[[np.random.Generator], R], entropy: Sequence[int], batch: range
+) -> list[R]:
+    return _run_batch(realigned(function), entropy, batch)
 
 
 def bootstrap(

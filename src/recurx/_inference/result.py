@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from recurx._core.alignment import Portable
 from recurx._core.types import Floats
 from recurx._errors import DataWarning, first_few, warn
 from recurx._inference.intervals import ChiSquareTest, chi_square_test, critical_value
@@ -42,7 +43,7 @@ class Report:
         return Summary(self.title, table, facts, self.notes)
 
 
-class Result(Plottable):
+class Result(Plottable, Portable):
     """A fitted regression, with the names that statsmodels uses.
 
     Models return it, or a subclass that adds their baseline, predictions and residuals.

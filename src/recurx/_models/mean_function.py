@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from recurx._core.alignment import Portable
 from recurx._core.risk_sets import RiskSets, ratio
 from recurx._core.threads import parallel
 from recurx._core.types import Floats, Ints
@@ -81,7 +82,7 @@ def _nelson_aalen(sample: Sample) -> Curve:
     )
 
 
-class MeanFunction(Plottable):
+class MeanFunction(Plottable, Portable):
     """Mean cumulative functions with their standard errors.
 
     Attributes:
