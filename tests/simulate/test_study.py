@@ -1,5 +1,6 @@
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,7 @@ def test_any_executor_gives_the_same_numbers():
         study, partial(poisson_trial, 60), partial(rx.proportional_rates, formula="trt"), 60, seed=2
     )
     serial = run()
-    for pool in (ThreadPoolExecutor(3), ProcessPoolExecutor(2)):
+    for pool in (ThreadPoolExecutor(3), ProcessPoolExecutor(2, get_context("spawn"))):
         with pool:
             pd.testing.assert_frame_equal(run(executor=pool).draws, serial.draws, check_exact=True)
 
