@@ -50,7 +50,10 @@ def realigned(value: T) -> T:
             visit(getattr(item, "__dict__", None))
         return item
 
-    return visit(value)
+    try:
+        return visit(value)
+    finally:
+        seen.clear()  # the closures form a cycle, which would hold every array until a collection
 
 
 class Portable:
