@@ -14,6 +14,7 @@ from recurx.simulate._chen import (
 from recurx.simulate._ghosh_lin import terminal_trial
 from recurx.simulate._lyu import additive_multiplicative_visits, additive_visits
 from recurx.simulate._lyu_gaps import gap_times
+from recurx.simulate._recording import observe_at_visits, round_times
 from recurx.simulate._registry import registry
 from recurx.simulate._study import StudyResult, study
 from recurx.simulate._tong_liu_pena import JointParameters, joint_cohort
@@ -28,9 +29,11 @@ __all__ = [
     "joint_cohort",
     "markov_trial",
     "multitype_poisson",
+    "observe_at_visits",
     "piecewise_pair",
     "poisson_trial",
     "registry",
+    "round_times",
     "shared_frailty_pair",
     "study",
     "terminal_trial",
