@@ -39,6 +39,7 @@ def test_recurrent_part_equals_a_stratified_cox_fit(tables, age):
 
 @pytest.mark.parametrize("days", [False, True])
 @pytest.mark.parametrize(("role", "column"), [("marker", "w"), ("health", "v")])
+@pytest.mark.filterwarnings("ignore:The times are coarse")
 def test_transitions_equal_a_poisson_glm(tables, role, column, days):
     tables = whole_days(tables) if days else tables
     rows = twin.expand(tables)
@@ -65,6 +66,7 @@ def test_transitions_equal_a_poisson_glm(tables, role, column, days):
 
 
 @pytest.mark.parametrize("age", AGES)
+@pytest.mark.filterwarnings("ignore:The times are coarse")
 def test_records_at_one_instant_see_the_state_before_it(tables, age):
     tables = whole_days(tables)
     assert tables["events"].duplicated().any()

@@ -180,6 +180,7 @@ def test_a_covariate_far_from_zero(tables, fitted):
     assert_allclose(ours.events, plain.events, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The times are coarse")
 def test_rounding_in_the_times_splits_no_tie(tables):
     days = whole_days(tables)
     tenths = {

@@ -160,6 +160,21 @@ class Point:
     """Per block. They are as large as the data, so only the solver's latest point keeps them."""
 
 
+def _flag_runaways(found: Solution[Point], at_zero: Point, total: float) -> Solution[Point]:
+    """Flag the coefficients that one long step took to where the likelihood is level.
+
+    There the score and the information are both rounding error, which can pass for a root.
+    """
+    point, information = found.point, at_zero.slope.diagonal()
+    if not point.score**2 @ (1 / information) <= 1e-8 * total:
+        return found
+    units = np.sqrt(np.outer(information, information))
+    values, vectors = np.linalg.eigh(point.slope / units)
+    level = values <= 1e-12 * (point.size / information).max()
+    lost = np.flatnonzero((vectors[:, level] ** 2).sum(axis=1) > 1e-6)
+    return replace(found, converged=False, diverging=tuple(lost.tolist())) if len(lost) else found
+
+
 @dataclass(frozen=True)
 class Part:
     """The sum of some blocks' likelihoods.
@@ -210,6 +225,7 @@ class Part:
                 points.append(point)
             return point
 
+        plain = None
         near = None if pilot is None else self._pilot(pilot, names)
         if near is not None and (first := evaluate(near)) is not None:
             start = near
@@ -219,6 +235,8 @@ class Part:
                 check_identified(plain.slope, plain.size, names)
             first = None if start.any() else plain
         found = solve(evaluate, start, scale=self.total, max_iter=max_iter, tol=tol, first=first)
+        if plain is not None and found.n_iter and not found.diverging:
+            found = _flag_runaways(found, plain, self.total)
         return (
             found if found.point.rates else replace(found, point=self(found.params) or found.point)
         )

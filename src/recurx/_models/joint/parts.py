@@ -13,6 +13,7 @@ from recurx._data.groups import dense_codes
 from recurx._data.messages import counted, name_ids, show, tally
 from recurx._data.ordering import take
 from recurx._errors import DataError, DataWarning, warn
+from recurx._models.coarse_times import share_out_of_order
 from recurx._models.joint.ages import Age, age_line, on_age_scale, risk_sets
 from recurx._models.joint.equation import Block, Part, StateBlock, WeibullBlock, state_sets
 from recurx._models.joint.histories import Histories
@@ -35,6 +36,8 @@ class Exposure:
     weight: Floats | None
     notes: tuple[str, ...]
     dropped: dict[str, int]
+    out_of_order: float
+    """The share of events and moves whose order rounding has lost."""
 
     @classmethod
     def of(cls, histories: Histories) -> "Exposure":
@@ -64,10 +67,16 @@ class Exposure:
             f"{counted(dies.sum(), 'death is', 'deaths are')} no move to an absorbing state, "
             "and treated as censoring."
         )
+        start, stop = take(histories.start, segments), take(histories.stop, segments)
+        moves = list(histories.moves.values())
+        ends = np.zeros(len(histories.stop), np.bool_)
+        ends[np.concatenate([histories.event_segment, *moves])] = True
+        rows = np.flatnonzero(ends[segments])
+        sizes = np.append(histories.event_size, np.ones(sum(map(len, moves))))
         return cls(
             segments,
-            take(histories.start, segments),
-            take(histories.stop, segments),
+            start,
+            stop,
             subject,
             histories.ids[subjects],
             cluster,
@@ -75,7 +84,13 @@ class Exposure:
             take(sample.weight, spell),
             (note,) if dies.any() else (),
             dropped,
+            share_out_of_order(Timeline(start, stop, rows, stop[rows]), sizes),
         )
+
+    @property
+    def person_time(self) -> Floats:
+        """Per row, its length times its weight."""
+        return self.weighted(self.stop - self.start)
 
     def rows(self, segments: Ints) -> Ints:
         """The rows of some segments."""
@@ -142,7 +157,7 @@ def recurrent_part(
         else:
             sets = state_sets(np.zeros(len(x), np.int64), 1, rows)
         if form == "constant":
-            weight = exposure.weighted(exposure.stop - exposure.start)
+            weight = exposure.person_time
         equation = Equation(sets, x, None, weight, size)
         if form != "weibull":
             blocks.append(Block(equation, np.array(index, np.int64)))
@@ -196,8 +211,7 @@ def transition_part(
             DataWarning,
         )
     column = np.array([j for j in range(len(centre)) if j not in terms.spans[role]], np.int64)
-    length = exposure.weighted(exposure.stop - exposure.start)
-    equation = Equation(state_sets(state, len(space), rows), x, None, length, size)
+    equation = Equation(state_sets(state, len(space), rows), x, None, exposure.person_time, size)
     block = StateBlock(equation, np.arange(len(column)), column)
     part = Part([block], [terms.names[j] for j in column], column, centre[column])
     return part, Moves(space, state, target)

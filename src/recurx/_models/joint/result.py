@@ -13,6 +13,7 @@ from recurx._data.event_data import EventData
 from recurx._inference.resampling import Seed
 from recurx._inference.result import Report, Result
 from recurx._inference.variance import Variance
+from recurx._models.coarse_times import warn_if_coarse
 from recurx._models.joint.forecast import Forecast, forecast
 from recurx._models.joint.law import FittedLaw
 from recurx._models.joint.part_results import PartResult, RecurrentResult, TransitionResult
@@ -61,6 +62,10 @@ class JointResult(Result):
             converged=all(part.converged for part in parts.values()),
             n_iter=max(part.n_iter for part in parts.values()),
         )
+        share = recurrent._exposure.out_of_order
+        if self.converged and (note := warn_if_coarse(share, self._params, self._se, names)):
+            for each in (self, *parts.values()):
+                each._report = replace(each._report, notes=(*each._report.notes, note))
         self.recurrent = recurrent
         self.marker, self.health = transitions.get("marker"), transitions.get("health")
         self.llf = sum(part.llf for part in parts.values())
