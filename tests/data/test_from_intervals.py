@@ -177,8 +177,8 @@ def test_bad_frames_are_named(rows):
     for message, frame in cases.items():
         with pytest.raises(rx.DataError, match=message):
             read(frame)
-    with pytest.raises(TypeError, match="Collect"):
-        build(pl.from_pandas(rows).lazy())
+    with pytest.raises(TypeError, match=r"DuckDB relation.*got str"):
+        build("rows.csv")
     with pytest.raises(rx.DataError, match="Did you mean 'site'"):
         read(rows, ["sites"])
 

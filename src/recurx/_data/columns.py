@@ -11,6 +11,7 @@ from pandas.api.types import infer_dtype
 
 from recurx._core.threads import run_chunks
 from recurx._core.types import Array, Bools, Floats, Ints
+from recurx._data.encoding import as_text, decoded
 from recurx._data.ordering import order_words
 from recurx._data.spells import Column
 from recurx._errors import DataError
@@ -32,14 +33,14 @@ def to_column(raw: Raw) -> Column:
         dtype = np.float64 if raw.dtype.kind == "f" else raw.dtype.newbyteorder("=")
         return contiguous(raw, dtype)
     if isinstance(raw.dtype, pd.CategoricalDtype):
-        return _without_blanks(raw.array)
+        return _without_blanks(decoded(raw.array))
     if raw.dtype.kind in "biuf":
         return _from_nullable(raw)
     kind = infer_dtype(raw, skipna=True)
     if kind in _NUMBER_KINDS:
         return _from_objects(raw, kind)
     if kind.startswith("mixed"):
-        raw = raw.map(str, na_action="ignore")
+        raw = raw.map(lambda value: str(as_text(value)), na_action="ignore")
     return _as_labels(raw)
 
 
@@ -79,7 +80,7 @@ def _as_labels(raw: pd.Series) -> pd.Categorical:
         labels = labels.infer_objects()
     elif labels.dtype.kind in "iu":
         labels = pd.Index(labels.to_numpy(getattr(labels.dtype, "numpy_dtype", None)))
-    return _without_blanks(pd.Categorical.from_codes(codes, labels, validate=False))
+    return _without_blanks(decoded(pd.Categorical.from_codes(codes, labels, validate=False)))
 
 
 def _label_order(labels: pd.Index) -> Ints:
@@ -125,9 +126,23 @@ def unusable(column: Column) -> Bools | None:
     return None if usable.all() else ~usable
 
 
+def declared(column: pd.Categorical, name: object) -> pd.Categorical:
+    """A column that came as a categorical, whose levels are labels even if they are digits.
+
+    Such levels carry the column's name, which stays with them in every subset of the rows. Many
+    of them are measurements that a file reader made a categorical, and get no such mark.
+    """
+    levels = column.categories.rename(None)
+    if looks_numeric(levels):
+        limit = 12 if levels.str.contains(r"\d[.,]\d").any() else 100
+        mark = name if column.ordered or len(levels) <= limit else None
+        return pd.Categorical.from_codes(column.codes, levels.rename(mark), column.ordered)
+    return column
+
+
 def looks_numeric(labels: pd.Index) -> bool:
-    """Whether labels are text, and at least half of them read as numbers."""
-    if not is_text(labels):
+    """Whether labels are text, not `declared`, and at least half of them read as numbers."""
+    if labels.name is not None or not is_text(labels):
         return False
     sample = labels[:: max(1, len(labels) // 500)].tolist()
     return 2 * sum(_NUMBER_LIKE.fullmatch(label) is not None for label in sample) >= len(sample)
@@ -174,7 +189,7 @@ def concatenate(parts: Sequence[Column], name: object) -> Column:
             text = levels if is_text(levels) else part.categories
             raise text_error(name, text, ", or to text in every table")
         if len(new := part.categories.difference(levels, sort=False)):
-            levels = levels.append(new) if len(levels) else new
+            levels = levels.append(new).rename(levels.name) if len(levels) else new
     if ascending:
         levels = levels.sort_values()
     codes = [np.append(levels.get_indexer(part.categories), -1)[part.codes] for part in parts]

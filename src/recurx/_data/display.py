@@ -9,6 +9,7 @@ import pandas as pd
 from recurx._data.history import split_at_events
 from recurx._data.messages import counted
 from recurx._data.ordering import take
+from recurx._data.roles import id_columns
 from recurx._data.study import Study
 from recurx._errors import first_few
 
@@ -85,7 +86,8 @@ def as_frame(study: Study) -> pd.DataFrame:
         made["increment"] = per_row(spells.event_size, np.float64)
     if spells.terminal is not None:
         made["terminal"] = spells.terminal.astype(np.int64)
-    named = {study.id_name: study.ids.take(spells.subject)}
+    ids = study.ids.take(spells.subject)
+    named = {name: ids.get_level_values(j) for j, name in enumerate(id_columns(study.id_name))}
     if study.type_name is not None:
         named[study.type_name] = take(pd.Categorical(study.event_types), spells.event_type)
     frame = dict(made)

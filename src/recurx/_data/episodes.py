@@ -9,9 +9,9 @@ import pandas as pd
 
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.messages import counted, name_ids, tally
-from recurx._data.ordering import after, group_offsets, opens_time, order_by, search_groups, take
+from recurx._data.ordering import after, group_offsets, opens_time, order_by, take
+from recurx._data.pauses import Pauses, cut_out
 from recurx._data.records import Records
-from recurx._data.rows import Rows
 from recurx._data.study import Study
 from recurx._data.times import Clock, Times
 from recurx._errors import DataError, check_numbers, check_option
@@ -91,17 +91,6 @@ def _read_washout(washout: Any, clock: Clock) -> float:
     return float(clock.length(Times("washout", kind, np.array([value], float)), "washout")[0])
 
 
-@dataclass(frozen=True)
-class Pauses:
-    """Disjoint stretches ``(begin, end]`` out of the risk set, sorted by group and time."""
-
-    width: int
-    """Groups for each subject: 1, or one for each event type."""
-    offsets: Ints
-    begin: Floats
-    end: Floats
-
-
 def find_pauses(
     events: Records, resumes: Floats, n_subjects: int, kind: Ints | None, n_types: int
 ) -> tuple[Pauses, Bools]:
@@ -128,41 +117,9 @@ def find_pauses(
     return Pauses(width, offsets, time[first], reach[last]), within
 
 
-def _cut_out(rows: Rows, pauses: Pauses) -> Rows:
-    """The parts of the rows that no pause covers. No event may lie within a pause."""
-    subject = rows.subject()
-    group = (
-        subject if pauses.width == 1 or rows.kind is None else subject * pauses.width + rows.kind
-    )
-    low = search_groups(pauses.offsets, pauses.end, group, rows.start)
-    count = search_groups(pauses.offsets, pauses.begin, group, rows.stop) - low + 1
-    # A row that meets k pauses has k + 1 pieces, of which the outer two may be empty.
-    parent, ends = np.repeat(np.arange(len(count)), count), np.cumsum(count)
-    following = np.arange(len(parent)) + take(low - ends + count, parent)
-    start = np.maximum(take(np.append(0.0, pauses.end), following), take(rows.start, parent))
-    stop = take(np.append(pauses.begin, 0.0), following)
-    start[ends - count], stop[ends - 1] = rows.start, rows.stop
-    kept = np.flatnonzero(after(stop, start))
-    if not len(kept):
-        raise DataError("Episodes cover all the follow-up, so no subject is ever at risk.")
-    parent, start, stop = parent[kept], start[kept], stop[kept]
-    run = take(np.cumsum(rows.opens), parent)
-    opens = np.append(True, (run[1:] != run[:-1]) | after(start[1:], stop[:-1]))
-    pieces = group_offsets(parent, len(count))
-    return Rows(
-        pieces[rows.offsets],
-        start,
-        stop,
-        opens,
-        take(rows.kind, parent),
-        replace(rows.events, row=search_groups(pieces, stop, rows.events.row, rows.events.time)),
-        tuple(source.take(parent) for source in rows.sources),
-    )
-
-
 def with_pauses(study: Study, pauses: Pauses) -> Study:
     """The study without the paused time. A death within a pause moves to the last time at risk."""
-    rows = _cut_out(study.rows, pauses)
+    rows = cut_out(study.rows, pauses)
     lost = 1 - (rows.stop - rows.start).sum() / (study.rows.stop - study.rows.start).sum()
     words, death, dropped = f"take out {lost:.1%} of follow-up", study.death, dict(study.dropped)
     followed = np.diff(rows.offsets) > 0

@@ -9,10 +9,12 @@ import pandas as pd
 from recurx._core.alignment import Portable
 from recurx._core.threads import parallel
 from recurx._data import display
+from recurx._data.encoding import as_text
 from recurx._data.episodes import EpisodeOptions
 from recurx._data.frames import is_dask
 from recurx._data.intervals import read_intervals
 from recurx._data.registry import read_registry
+from recurx._data.roles import id_name
 from recurx._data.spells import Spells
 from recurx._data.study import Study
 from recurx._data.visits import Visits
@@ -42,7 +44,7 @@ class EventData(Plottable, Portable):
         cls,
         frame: Any,
         *,
-        id: str = "id",
+        id: str | Sequence[str] = "id",
         start: str = "start",
         stop: str = "stop",
         event: str = "event",
@@ -62,10 +64,12 @@ class EventData(Plottable, Portable):
         Parameters
         ----------
         frame
-            A pandas, Polars or Arrow frame, or a dict of arrays. Other columns are covariates.
+            A pandas, Polars (eager or lazy) or Arrow frame, a DuckDB relation, or a dict of
+            arrays. Other columns are covariates.
             A Dask DataFrame stays lazy: each fit reads and checks it, a partition at a time.
         id, start, stop, event
-            Columns: the subject, the interval, and whether it ends in an event.
+            Columns: the subject, the interval, and whether it ends in an event. ``id`` may be a
+            list of columns, or name a pandas index.
         event_value
             The code, or list of codes, that marks an event where the column is not 0/1.
         event_type
@@ -86,7 +90,7 @@ class EventData(Plottable, Portable):
             None uses every available core.
         """
         options: dict[str, Any] = {
-            "id": id,
+            "id": id_name(id),
             "start": start,
             "stop": stop,
             "event": event,
@@ -113,10 +117,13 @@ class EventData(Plottable, Portable):
         subjects: Any,
         events: Any,
         *,
-        id: str = "id",
+        id: str | Sequence[str] = "id",
         time: str = "time",
         entry: str | None = None,
-        exit: str | Mapping[Any, str] = "exit",
+        exit: str | Mapping[Any, str] | None = "exit",
+        study_end: Any = None,
+        death: str | None = None,
+        periods: Any = None,
         origin: Any = None,
         unit: str | None = None,
         event_type: str | None = None,
@@ -140,17 +147,27 @@ class EventData(Plottable, Portable):
         Parameters
         ----------
         subjects, events
-            pandas, Polars or Arrow frames, or dicts of arrays. The subjects' other columns are
-            covariates.
+            pandas, Polars (eager or lazy) or Arrow frames, DuckDB relations, or dicts of arrays.
+            The subjects' other columns are covariates.
         id, time
             Columns: the subject in every table, and the time in ``events``, ``changes`` and
-            ``visits``.
+            ``visits``. ``id`` may be a list of columns, or name a pandas index.
         entry, exit
             Columns of ``subjects``, who are at risk over ``(entry, exit]``. No entry means 0.
-            ``exit`` may be a dict from event type to column.
+            ``exit`` may be a dict from event type to column, or None if there is no such column.
+        study_end
+            A date or number at which follow-up stops. A missing exit means still followed.
+            Whatever comes later is left out, and counted in `dropped`.
+        death
+            Column of ``subjects``: the time of death, missing while alive. It ends follow-up.
+            One who dies after exit is censored at exit.
+        periods
+            A frame of id, entry and exit: the spells of enrolment, outside which a subject is not
+            at risk. ``subjects`` then needs no entry or exit; any that it has bound the periods.
         origin, unit
             For dates: time zero, as a column of ``subjects`` or one date, and ``"days"`` (the
-            default), ``"weeks"``, ``"months"`` or ``"years"``.
+            default), ``"weeks"``, ``"months"`` or ``"years"``. With both given, numbers beside
+            dates are times since the origin.
         event_type, increment
             Columns of ``events``: the type, and the size of the event, such as a cost.
         terminal, terminal_value
@@ -173,7 +190,7 @@ class EventData(Plottable, Portable):
             ``"drop"`` leaves out events within an earlier episode or its washout, such as
             transfers. They still prolong it.
         outside
-            ``"drop"`` leaves out events outside ``(entry, exit]``.
+            ``"drop"`` leaves out events outside ``(entry, exit]``, or between periods.
         missing
             ``"drop"`` leaves out rows that lack an id, time, status, type or increment.
         zero_length
@@ -185,10 +202,13 @@ class EventData(Plottable, Portable):
             study = read_registry(
                 subjects,
                 events,
-                id=id,
+                id=id_name(id),
                 time=time,
                 entry=entry,
                 exit=exit,
+                study_end=study_end,
+                death=death,
+                periods=periods,
                 origin=origin,
                 unit=unit,
                 event_type=event_type,
@@ -217,7 +237,7 @@ class EventData(Plottable, Portable):
         )
 
     def _type_position(self, event_type: object) -> int:
-        types = self.event_types
+        types, event_type = self.event_types, as_text(event_type)
         if event_type not in types:
             known = f"The types are {first_few(map(repr, types), 12)}."
             hint = known if types else "These data were built without event_type=."
@@ -241,7 +261,7 @@ class EventData(Plottable, Portable):
 
     @property
     def ids(self) -> pd.Index:
-        """The subjects' ids, sorted."""
+        """The subjects' ids, sorted: a MultiIndex where several columns make one."""
         return self._study.ids.view()
 
     @property

@@ -1,4 +1,4 @@
-"""Columns out of pandas, Polars and Arrow frames, and dicts of arrays."""
+"""Columns out of pandas, Polars, Arrow and DuckDB tables, and dicts of arrays."""
 
 from collections.abc import Iterable, Mapping
 from importlib.util import find_spec
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from recurx._core.types import Array
-from recurx._data.columns import Raw, to_column, unusable
+from recurx._data.columns import Raw, declared, to_column, unusable
 from recurx._data.messages import counted, unknown_column
 from recurx._data.spells import Column
 from recurx._errors import DataError, first_few, needs_memory
@@ -17,16 +17,28 @@ _PANDAS_3 = int(pd.__version__.partition(".")[0]) >= 3
 
 
 class Table:
-    """A snapshot of a frame, whose columns are converted when first asked for."""
+    """A snapshot of a frame, whose columns are converted when first asked for.
 
-    def __init__(self, frame: Any, place: str = "the frame", *, snapshot: bool = True) -> None:
+    The names in ``index`` may be levels of a pandas index. A lazy frame is collected, once.
+    """
+
+    def __init__(
+        self,
+        frame: Any,
+        place: str = "the frame",
+        *,
+        snapshot: bool = True,
+        index: Iterable[str] = (),
+    ) -> None:
         self.place = place
         self._converted: dict[str, Column] = {}
         self._frame: Any
         if isinstance(frame, pd.DataFrame):
             copy_on_write = _PANDAS_3 or pd.get_option("mode.copy_on_write") is True
             self._frame = frame.copy(deep=snapshot and not copy_on_write)
-            self.names, self.n_rows = np.asarray(frame.columns).tolist(), len(frame)
+            if levels := index_levels(frame, index):
+                self._frame = self._frame.reset_index(levels)
+            self.names, self.n_rows = np.asarray(self._frame.columns).tolist(), len(frame)
         elif isinstance(frame, Mapping | pd.Series):
             self._frame, self.n_rows = _from_mapping(frame, place)
             self.names = list(self._frame)
@@ -62,7 +74,9 @@ class Table:
     def column(self, name: str) -> Column:
         """A column as numbers or labels."""
         if not (isinstance(name, str | int) and name in self._converted):
-            self._converted[name] = to_column(self.raw(name))
+            column = to_column(raw := self.raw(name))
+            is_factor = isinstance(raw.dtype, pd.CategoricalDtype)
+            self._converted[name] = declared(column, name) if is_factor else column
         return self._converted[name]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -78,6 +92,12 @@ class _View:
         interface["data"] = (interface["data"][0], True)  # read-only
 
 
+def index_levels(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:
+    """Those of the names that are in the index, and are no columns."""
+    known = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return [name for name in known if name in names]
+
+
 def is_dask(frame: Any) -> bool:
     """Whether this is a Dask DataFrame, without importing Dask."""
     return hasattr(type(frame), "__dask_graph__") and hasattr(type(frame), "itertuples")
@@ -89,13 +109,16 @@ def _wrap(frame: Any, place: str) -> Any:
     if is_dask(frame):
         raise needs_memory()
     try:
-        return nw.from_native(frame, eager_only=True)
+        wrapped = nw.from_native(frame)
     except TypeError:
-        lazy = " Collect a lazy frame first." if hasattr(frame, "collect") else ""
         raise TypeError(
-            f"Expected {place} to be a pandas, Polars or Arrow frame, or a dict of arrays; "
-            f"got {type(frame).__name__}.{lazy}"
+            f"Expected {place} to be a pandas, Polars or Arrow frame, a DuckDB relation, or a dict "
+            f"of arrays; got {type(frame).__name__}."
         ) from None
+    if not isinstance(wrapped, nw.LazyFrame):
+        return wrapped
+    needs_arrow = wrapped.implementation.is_duckdb() and not find_spec("pyarrow")
+    return wrapped.collect(backend="pandas" if needs_arrow else None)
 
 
 def _from_narwhals(series: Any) -> Raw:
@@ -119,7 +142,7 @@ def _from_narwhals(series: Any) -> Raw:
             return values.cat.reorder_categories(values.cat.categories.sort_values())
         return values
     if dtype == nw.Categorical:
-        series = series.cast(nw.String)
+        return pd.Series(_from_narwhals(series.cast(nw.String))).astype("category")
     return series.to_pandas() if find_spec("pyarrow") else pd.Series(series.to_list())
 
 

@@ -6,6 +6,7 @@ from operator import or_
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from recurx._core import intervals as kernel
 from recurx._core.threads import run_chunks
@@ -13,10 +14,12 @@ from recurx._core.types import TIME_TOLERANCE, Array, Bools, Floats, Ints
 from recurx._data.columns import unusable
 from recurx._data.frames import Table
 from recurx._data.groups import dense_codes
-from recurx._data.messages import counted, name_ids, tally
+from recurx._data.messages import LAST_STOP, counted, name_ids, tally
 from recurx._data.ordering import after, group_offsets, match_times, order_by, take
 from recurx._data.roles import (
+    IdName,
     Keys,
+    id_columns,
     incomplete_rows,
     read_ids,
     read_increments,
@@ -25,6 +28,12 @@ from recurx._data.roles import (
 )
 from recurx._data.rows import Events, Rows, TableSource
 from recurx._data.study import Study
+from recurx._data.suspects import (
+    check_open_ends,
+    placeholders,
+    warn_of_early_starts,
+    warn_of_placeholders,
+)
 from recurx._data.times import Clock, read_origin, read_times
 from recurx._errors import DataError, NoRowsError, check_option
 
@@ -68,7 +77,7 @@ class _Lines:
 def read_intervals(
     frame: Any,
     *,
-    id: str,
+    id: IdName,
     start: str,
     stop: str,
     event: str,
@@ -87,7 +96,7 @@ def read_intervals(
     check_option("zero_length", zero_length, ("raise", "drop", "merge"))
     if terminal is None and terminal_value is not None:
         raise ValueError("terminal_value needs terminal=, the column that holds it.")
-    table = Table(frame)
+    table = Table(frame, index=(*id_columns(id), start, stop))
     keys = read_ids(table, id)
     times = read_times(table, start), read_times(table, stop)
     clock = Clock(times, read_origin(table, origin), unit)
@@ -102,6 +111,13 @@ def read_intervals(
         gaps[increment] = gaps.get(increment) if gap is None else gap
     if event_type is not None:
         gaps[event_type] = unusable(table.column(event_type))
+
+    warn_of_early_starts(times[0], keys)
+    if (unended := placeholders(times[1], times)) is not None:
+        warn_of_placeholders(times[1], keys, unended, LAST_STOP)
+    if (unended := gaps[stop]) is not None:
+        latest = pd.Series(begins).groupby(keys.values).transform("max").to_numpy()
+        check_open_ends(table, keys, stop, unended & (begins == latest), missing, LAST_STOP)
 
     dropped: dict[str, int] = {}
     if (incomplete := incomplete_rows(table, keys, gaps, missing)) is not None:
@@ -137,7 +153,9 @@ def read_intervals(
         type_name=event_type,
         event_types=types,
         death=_deaths(lines, rows, terminal),
-        roles=tuple(filter(None, (id, start, stop, event, event_type, terminal, increment))),
+        roles=tuple(
+            filter(None, (*id_columns(id), start, stop, event, event_type, terminal, increment))
+        ),
         unit=clock.unit,
         dropped=dropped,
     )

@@ -8,6 +8,13 @@ import pandas as pd
 
 from recurx._errors import DataError, first_few
 
+#: The way out where follow-up has not ended, in `from_events` and in `from_intervals`.
+STUDY_END = "If these subjects are still followed, say until when with study_end=."
+LAST_STOP = (
+    "If these subjects are still followed, stop their rows at the end of the study, as study_end= "
+    "does in from_events."
+)
+
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:
     """``1 row``, ``1,204 rows``."""

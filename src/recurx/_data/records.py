@@ -18,7 +18,8 @@ from recurx._data.ordering import (
     same_time,
     take,
 )
-from recurx._data.roles import Keys, read_ids
+from recurx._data.pauses import Pauses
+from recurx._data.roles import IdName, Keys, read_ids
 from recurx._data.rows import TableSource
 from recurx._data.spells import Column
 from recurx._data.text_ids import match_text
@@ -26,10 +27,16 @@ from recurx._data.visits import Visits
 from recurx._errors import DataError
 
 
-def find_subjects(table: Table, name: str, ids: pd.Index) -> Keys:
+def find_subjects(table: Table, name: IdName, ids: pd.Index) -> Keys:
     """Each line's position in ``ids``, which must hold every id that the table gives."""
-    if (subject := match_text(table.raw(name), ids)) is not None:
-        return Keys(name, subject, ids)
+    if not isinstance(name, tuple):
+        raw = table.raw(name)
+        if (subject := match_text(raw, ids)) is not None:
+            return Keys(name, subject, ids)
+        if ids.inferred_type == "bytes":  # a few binary keys may pass for text by chance
+            found = _positions(ids, pd.Index(raw))
+            if (found >= 0).all():
+                return Keys(name, found, ids)
     keys = read_ids(table, name)
     if keys.labels is None:
         subject = _positions(ids, pd.Index(keys.values, copy=False))
@@ -38,7 +45,10 @@ def find_subjects(table: Table, name: str, ids: pd.Index) -> Keys:
     unknown = subject < 0 if keys.absent is None else (subject < 0) & ~keys.absent
     if unknown.any():
         strangers = keys.ids(unknown)
-        clash = is_text(strangers) != is_text(ids)
+        clash = any(
+            is_text(strangers.get_level_values(j)) != is_text(ids.get_level_values(j))
+            for j in range(ids.nlevels)
+        )
         raise DataError(
             f"Column {name!r} of {table.place} names subjects that are not in the subjects table, "
             f"in {counted(unknown.sum(), 'row')}: {name_ids(strangers)}."
@@ -74,12 +84,16 @@ class Records:
     def column(self, name: str) -> Column:
         return take(self.table.column(name), self.line)
 
-    def snapped(self, borders: Sequence[Floats]) -> "Records":
-        """With any time within rounding of one of its subject's ``borders`` set to it."""
+    def snapped(self, borders: Sequence[Floats], holes: Pauses | None) -> "Records":
+        """With any time within rounding of one of its subject's ``borders`` or holes set to it."""
         time = self.time
         for border in borders:
             near = take(border, self.subject)
             time = np.where(same_time(time, near), near, time)
+        if holes is not None and len(holes.begin):
+            for edges in (holes.begin, holes.end):
+                edge = match_times(holes.offsets, edges, self.subject, time)
+                time = np.where(edge < 0, time, edges[edge])
         return replace(self, time=time)
 
 

@@ -1,67 +1,40 @@
-"""Checking a table of subjects and a table of events, and cutting follow-up into rows."""
+"""Checking a table of events, and any of changes and visits, against a cohort."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from recurx._core.types import Bools, Floats, Ints
+from recurx._core.types import Bools, Ints
+from recurx._data.cohort import Cohort, read_cohort, warn_of_false_dates
 from recurx._data.columns import as_numbers, unusable
+from recurx._data.cutting import cut_rows
+from recurx._data.encoding import as_text
 from recurx._data.episodes import EpisodeOptions, find_pauses, with_pauses
 from recurx._data.frames import Table
 from recurx._data.messages import counted, name_ids, show, tally
-from recurx._data.ordering import (
-    after,
-    group_offsets,
-    match_times,
-    opens_time,
-    order_by,
-    search_groups,
-    take,
-)
-from recurx._data.records import Records, StepSource, find_subjects, read_values
-from recurx._data.roles import (
-    incomplete_rows,
-    read_ids,
-    read_increments,
-    read_status,
-    type_codes,
-)
-from recurx._data.rows import Events, Rows, Source, TableSource
+from recurx._data.ordering import after, opens_time, take
+from recurx._data.records import Records, find_subjects, read_values
+from recurx._data.roles import IdName, id_columns, incomplete_rows, read_increments, type_codes
 from recurx._data.study import Study
-from recurx._data.times import Clock, Times, read_origin, read_times
-from recurx._data.visits import Visits
+from recurx._data.subjects import Subjects
+from recurx._data.suspects import warn_of_copies
+from recurx._data.times import Clock, read_times
 from recurx._errors import DataError, DataWarning, check_option, warn
-
-MAX_ROWS = 2**30
-
-
-@dataclass(frozen=True)
-class _Cohort:
-    """The subjects in use, sorted by id, and what is needed to read tables that refer to them."""
-
-    ids: pd.Index
-    line: Ints
-    entry: Floats
-    exits: list[Floats]
-    """One for all event types, or one for each."""
-    death: Floats | None
-    listed: pd.Index
-    """Every id of the subjects table, those of dropped subjects too."""
-    position: Ints
-    """Per listed id, its position in `ids`, or -1."""
 
 
 def read_registry(
     subjects: Any,
     events: Any,
     *,
-    id: str,
+    id: IdName,
     time: str,
     entry: str | None,
-    exit: str | Mapping[Any, str],
+    exit: str | Mapping[Any, str] | None,
+    study_end: Any,
+    death: str | None,
+    periods: Any,
     origin: Any,
     unit: str | None,
     event_type: str | None,
@@ -81,31 +54,41 @@ def read_registry(
         check_option(option, value, ("raise", "drop"))
     if terminal is None and terminal_value is not None:
         raise ValueError("terminal_value needs terminal=, the column that holds it.")
+    if terminal is not None and death is not None:
+        raise ValueError("Give death=, the time of death, or terminal=, death at exit; not both.")
     if isinstance(exit, Mapping) and (event_type is None or not exit):
         raise ValueError("A dict for exit needs event_type=, and a column for each type.")
-    people = Table(subjects, "the subjects table")
+    listed = Subjects(
+        subjects,
+        id=id,
+        entry=entry,
+        exit=exit,
+        origin=origin,
+        death=death,
+        study_end=study_end,
+        periods=periods,
+    )
+    people, keys_and_time = listed.table, (*id_columns(id), time)
     frames = {"events": events, "changes": changes, "visits": visits}
     tables = {
-        role: Table(frame, f"the {role} table", snapshot=False)
+        role: Table(frame, f"the {role} table", snapshot=False, index=keys_and_time)
         for role, frame in frames.items()
         if frame is not None or role == "events"
     }
-    exit_names = list(exit.values()) if isinstance(exit, Mapping) else [exit]
-    begin = None if entry is None else read_times(people, entry)
-    ends = [read_times(people, name) for name in exit_names]
     times = {role: read_times(table, time) for role, table in tables.items()}
-    every = [*([begin] if begin else []), *ends, *times.values()]
+    every = [*listed.times(), *times.values()]
     lasts = None if episodes.column is None else read_times(tables["events"], episodes.column)
     if lasts is not None and episodes.end is not None:
         every.append(lasts)
-    clock = Clock(every, read_origin(people, origin), unit)
+    clock = Clock(every, listed.origin, unit)
     dropped: dict[str, int] = {}
     status = None if terminal is None else (terminal, terminal_value)
-    cohort = _read_cohort(people, id, begin, ends, clock, status, options, dropped)
+    cohort = read_cohort(listed, clock, status, missing, zero_length, dropped)
+    warn_of_false_dates(listed, cohort, clock, every)
 
     def read(role: str, noun: str) -> Records:
         table = tables[role]
-        keys = find_subjects(table, id, cohort.listed)
+        keys = find_subjects(table, id, listed.listed)
         gaps = {time: unusable(times[role].values)}
         if role == "events" and event_type is not None:
             gaps[event_type] = unusable(table.column(event_type))
@@ -123,11 +106,17 @@ def read_registry(
         tally(dropped, f"{noun} of dropped subjects", complete - len(line))
         scaled = clock.scale(times[role], take(cohort.line, subject))
         records = Records(table, time, line, take(subject, line), take(scaled, line))
-        return records.snapped([cohort.entry, *cohort.exits])
+        if clock.counts_from_a_date(times[role]):
+            _warn_of_another_scale(records, cohort, clock.unit)
+        if cohort.study_end is not None:
+            late = after(records.time, take(cohort.study_end, records.subject))
+            tally(dropped, f"{noun} after study_end", late.sum())
+            records = records.take(np.flatnonzero(~late))
+        return records.snapped([cohort.entry, *cohort.exits], cohort.holes)
 
     found = read("events", "events").sorted(len(cohort.ids))
     kind, types = _read_types(found, event_type, exit)
-    counts = _within_follow_up(found, kind, cohort, outside, dropped)
+    counts = _within_follow_up(found, kind, cohort, death is not None, outside, dropped)
     pauses = None
     if episodes.wanted:
         # An episode that began before entry is no event of the study, but it delays the entry.
@@ -136,10 +125,11 @@ def read_registry(
         pauses, within = find_pauses(found, resumes, len(cohort.ids), apart, len(types))
         episodes.report(found, counts & within, cohort.ids, dropped)
         counts &= ~within
-    found, kind = _counted_events(found, kind, counts)
+    found, kind, opens = _counted_events(found, kind, counts)
+    warn_of_copies(found, opens, keys_and_time, {event_type, increment})
     steps = seen = None
     values = {
-        role: [name for name in table.names if name not in (id, time)]
+        role: [name for name in table.names if name not in keys_and_time]
         for role, table in tables.items()
     }
     if "changes" in tables:
@@ -157,14 +147,15 @@ def read_registry(
             f"Column {event_type!r} names both the event type and a covariate: rename one."
         )
     size = None if increment is None else as_numbers(found.column(increment), increment)
+    bounds = [each.name for each in listed.columns()]
     study = Study(
         ids=cohort.ids,
-        rows=_cut_rows(cohort, people, steps, found, kind, len(types), size),
+        rows=cut_rows(cohort, people, steps, found, kind, len(types), size),
         id_name=id,
         type_name=event_type,
         event_types=types,
         death=cohort.death,
-        roles=tuple(filter(None, (id, entry, *exit_names, event_type, terminal))),
+        roles=tuple(filter(None, (*id_columns(id), *bounds, event_type, terminal))),
         unit=clock.unit,
         dropped=dropped,
         visits=seen,
@@ -174,70 +165,8 @@ def read_registry(
     return study if pauses is None else with_pauses(study, pauses)
 
 
-def _read_cohort(
-    table: Table,
-    id: str,
-    begin: Times | None,
-    ends: list[Times],
-    clock: Clock,
-    status: tuple[str, Any] | None,
-    options: dict[str, str],
-    dropped: dict[str, int],
-) -> _Cohort:
-    keys = read_ids(table, id)
-    gaps = clock.origin_gaps()
-    gaps |= {each.name: unusable(each.values) for each in (begin, *ends) if each is not None}
-    dies = None
-    if status is not None:
-        dies, gaps[status[0]] = read_status(table, *status, "terminal_value")
-    incomplete = incomplete_rows(table, keys, gaps, options["missing"])
-    line = np.arange(table.n_rows) if keys.absent is None else np.flatnonzero(~keys.absent)
-    line = line[np.argsort(keys.values[line])]
-    listed = keys.ids(line)
-    ordered = keys.values[line]
-    if (repeated := ordered[1:] == ordered[:-1]).any():
-        raise DataError(
-            f"The subjects table must have one row for each subject, but column {id!r} repeats "
-            f"{name_ids(listed[1:][repeated])}. For gaps in follow-up, use from_intervals."
-        )
-    keep = np.ones(len(line), np.bool_)
-    if incomplete is not None:
-        tally(dropped, "subjects with missing values", incomplete.sum())
-        keep = ~incomplete[line]
-    entry = np.zeros(len(line)) if begin is None else clock.scale(begin)[line]
-    entry[~keep] = np.nan
-    exits = [np.where(keep, clock.scale(end)[line], np.nan) for end in ends]
-    start_name = "0" if begin is None else repr(begin.name)
-    followed = np.zeros(len(line), np.bool_)
-    for end, exit in zip(ends, exits, strict=True):
-        if (bad := after(entry, exit)).any():
-            raise DataError(
-                f"{counted(bad.sum(), 'subject leaves', 'subjects leave')} before entry "
-                f"({end.name!r} < {start_name}): {name_ids(listed[bad])}."
-            )
-        positive = after(exit, entry)
-        if options["zero_length"] == "raise" and (bad := keep & ~positive).any():
-            raise DataError(
-                f"{counted(bad.sum(), 'subject has', 'subjects have')} follow-up of zero length "
-                f"({end.name!r} = {start_name}): {name_ids(listed[bad])}. "
-                'Pass zero_length="drop" to leave them out.'
-            )
-        if len(ends) > 1:
-            tally(dropped, "zero-length rows", (keep & ~positive).sum())
-        followed |= positive
-    tally(dropped, "subjects without follow-up", (keep & ~followed).sum())
-    if not followed.any():
-        raise DataError("The subjects table has no rows" + (" left." if dropped else "."))
-    used = np.flatnonzero(followed)
-    exits = [exit[used] for exit in exits]
-    death = None if dies is None else np.where(dies[line[used]], np.max(exits, axis=0), np.inf)
-    position = np.where(followed, np.cumsum(followed) - 1, -1)
-    ids = listed if followed.all() else listed[used]
-    return _Cohort(ids, line[used], entry[used], exits, death, listed, position)
-
-
 def _read_types(
-    events: Records, event_type: str | None, exit: str | Mapping[Any, str]
+    events: Records, event_type: str | None, exit: str | Mapping[Any, str] | None
 ) -> tuple[Ints | None, tuple[object, ...]]:
     """The events' types, and the types' labels."""
     kind: Ints | None = None
@@ -245,20 +174,38 @@ def _read_types(
     if event_type is not None:
         kind, types = type_codes(events.column(event_type), event_type)
         if isinstance(exit, Mapping):
-            if strangers := [each for each in types if each not in exit]:
+            labels = tuple(map(as_text, exit))
+            if strangers := [each for each in types if each not in labels]:
                 raise DataError(
                     f"Column {event_type!r} holds types that exit= gives no column for: "
                     f"{show(strangers)}."
                 )
-            labels = tuple(exit)
             kind, types = np.array([labels.index(each) for each in types], np.int64)[kind], labels
         elif not types:
             raise DataError(f"There are no events, so column {event_type!r} names no event type.")
     return kind, types
 
 
+def _warn_of_another_scale(records: Records, cohort: Cohort, unit: str | None) -> None:
+    """Numbers beside dates may count from another origin, or in another unit."""
+    entry, exit = (take(each, records.subject) for each in (cohort.entry, np.max(cohort.exits, 0)))
+    astray = after(records.time, exit) | (after(entry, records.time) & (records.time >= 0))
+    if 2 * astray.sum() > len(astray):
+        warn(
+            f"Column {records.time_name!r} of {records.table.place} is read as {unit} since the "
+            f"origin, which puts {astray.sum():,} of its {len(astray):,} rows outside follow-up. "
+            "Check origin= and unit=, or give dates.",
+            DataWarning,
+        )
+
+
 def _within_follow_up(
-    events: Records, kind: Ints | None, cohort: _Cohort, outside: str, dropped: dict[str, int]
+    events: Records,
+    kind: Ints | None,
+    cohort: Cohort,
+    dated_deaths: bool,
+    outside: str,
+    dropped: dict[str, int],
 ) -> Bools:
     """Which events fall in ``(entry, exit]``. The rest are refused, or counted as dropped."""
     entry = take(cohort.entry, events.subject)
@@ -267,11 +214,21 @@ def _within_follow_up(
     else:
         end = np.array(cohort.exits)[kind, events.subject]
     inside = after(events.time, entry) & ~after(events.time, end)
+    in_hole = np.zeros(len(inside), np.bool_)
+    if cohort.holes is not None:
+        in_hole = inside & cohort.holes.cover(events.subject, events.time)
+        inside &= ~in_hole
     if not inside.all():
+        late = ~inside & ~in_hole & (events.time > entry)
+        dead = np.zeros(len(late), np.bool_)
+        if dated_deaths:
+            dead = after(events.time, take(cohort.death, events.subject))
         cases: dict[str, Bools] = {
             "before entry": ~inside & (events.time < entry),
             "at entry": ~inside & (events.time == entry),
-            "after exit": ~inside & (events.time > entry),
+            "after exit": late & ~dead,
+            "after death": late & dead,
+            "between periods": in_hole,
         }
         for where, bad in cases.items():
             tally(dropped, f"events {where}", bad.sum())
@@ -289,15 +246,20 @@ def _within_follow_up(
     return inside
 
 
-def _counted_events(events: Records, kind: Ints | None, keep: Bools) -> tuple[Records, Ints | None]:
-    """The events kept, with a subject's times made equal where they differ by rounding."""
+def _counted_events(
+    events: Records, kind: Ints | None, keep: Bools
+) -> tuple[Records, Ints | None, Bools]:
+    """The events kept, their types, and which is the first of its subject and time.
+
+    A subject's times are made equal where they differ by rounding.
+    """
     if not keep.all():
         kept = np.flatnonzero(keep)
         events, kind = events.take(kept), take(kind, kept)
     opens = opens_time(events.subject, events.time)
     if not opens.all():
         events = replace(events, time=events.time[opens][np.cumsum(opens) - 1])
-    return events, kind
+    return events, kind, opens
 
 
 def _check_visit_names(visits: list[str], changes: list[str], subjects: list[str]) -> None:
@@ -309,64 +271,3 @@ def _check_visit_names(visits: list[str], changes: list[str], subjects: list[str
             "are used: add the subjects' values as visits at entry, or rename them.",
             DataWarning,
         )
-
-
-def _cut_rows(
-    cohort: _Cohort,
-    people: Table,
-    changes: Visits | None,
-    events: Records,
-    event_kind: Ints | None,
-    n_types: int,
-    size: Floats | None,
-) -> Rows:
-    """One row for each subject and event type, cut again at every change within it."""
-    n, width = len(cohort.ids), max(n_types, 1)
-    if (n_rows := width * (n + (len(changes.time) if changes else 0))) > MAX_ROWS:
-        raise DataError(
-            f"Following {n:,} subjects for {width:,} event types takes {n_rows:,} rows; the limit "
-            f"is {MAX_ROWS:,}. Group the types, or check the column given as event_type=."
-        )
-    # A process is one subject's follow-up for one type, numbered subject * width + type.
-    end = np.broadcast_to(np.transpose(cohort.exits), (n, width)).ravel()
-    entry = np.repeat(cohort.entry, width)
-    process = np.flatnonzero(after(end, entry))
-    subject, kind = np.divmod(process, width)
-    start, stop, opens = entry[process], end[process], np.ones(len(process), np.bool_)
-    lengths = np.zeros(n * width, np.int64)
-    lengths[process] = 1
-    if changes is not None:
-        # The changes within a process are consecutive records, so nothing needs sorting.
-        records = group_offsets(changes.subject, n), changes.time, subject
-        latest = search_groups(*records, start) - (match_times(*records, start) < 0)
-        lengths[process] = number = np.maximum(search_groups(*records, stop) - latest, 1)
-        ends = np.cumsum(number)
-        first = ends - number
-        subject, kind, latest = (each.repeat(number) for each in (subject, kind, latest - first))
-        latest += np.arange(len(latest))
-        cuts = take(np.append(changes.time, np.nan), latest)
-        cuts[first] = start
-        start, exits, stop = cuts, stop, np.roll(cuts, -1)
-        stop[ends - 1] = exits
-        opens = np.zeros(len(start), np.bool_)
-        opens[first] = True
-    offsets = np.append(0, np.cumsum(lengths))
-
-    owner = events.subject if event_kind is None else events.subject * width + event_kind
-    row, time = search_groups(offsets, stop, owner, events.time), events.time
-    if width > 1:
-        order = order_by(row, len(start), time)
-        row, time, size = row[order], time[order], take(size, order)
-    sources: tuple[Source, ...] = (TableSource(people, people.names, take(cohort.line, subject)),)
-    if changes is not None:
-        initial = TableSource(people, people.names, cohort.line)
-        sources = (StepSource(changes, initial, subject, latest), *sources)
-    return Rows(
-        np.ascontiguousarray(offsets[::width]),
-        start,
-        stop,
-        opens,
-        kind if n_types else None,
-        Events.merging_ties(row, time, size),
-        sources,
-    )

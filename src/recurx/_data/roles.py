@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,20 +11,39 @@ import pandas as pd
 from recurx._core.threads import run_chunks
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.columns import EXACT_INTEGERS, as_numbers, is_text, to_column, unusable
+from recurx._data.encoding import as_text
 from recurx._data.frames import Table
-from recurx._data.groups import group_codes
+from recurx._data.groups import dense_codes, group_codes
 from recurx._data.messages import counted, name_ids, show
 from recurx._data.ordering import take
 from recurx._data.spells import Column
 from recurx._data.text_ids import rank_text
 from recurx._errors import DataError, DataWarning, first_few, warn
 
+#: The column of ids, or the several that make one together.
+IdName: TypeAlias = str | tuple[str, ...]
+
+
+def id_name(id: Any) -> IdName:
+    """The option ``id`` as one name, or a tuple of several."""
+    if not pd.api.types.is_list_like(id):
+        return id
+    names = tuple(dict.fromkeys(id))
+    if not names:
+        raise ValueError("id must name at least one column.")
+    return names if len(names) > 1 else names[0]
+
+
+def id_columns(name: IdName) -> tuple[str, ...]:
+    """The columns that an id is made of."""
+    return name if isinstance(name, tuple) else (name,)
+
 
 @dataclass(frozen=True)
 class Keys:
     """A table's ids as integers that sort as the ids do."""
 
-    name: str
+    name: IdName
     values: Ints
     """The ids themselves, or positions in `labels`."""
     labels: pd.Index | None = None
@@ -42,8 +61,10 @@ class Keys:
         return Keys(self.name, take(self.values, rows), self.labels)
 
 
-def read_ids(table: Table, name: str) -> Keys:
+def read_ids(table: Table, name: IdName) -> Keys:
     """Whole numbers are integers whatever their dtype; text loses the spaces around it."""
+    if isinstance(name, tuple):
+        return _joined_ids([read_ids(table, each) for each in name], name)
     raw = table.raw(name)
     if (ranked := rank_text(raw)) is not None:
         return Keys(name, *ranked)
@@ -74,6 +95,23 @@ def read_ids(table: Table, name: str) -> Keys:
     return Keys(name, codes, labels, absent)
 
 
+def _joined_ids(parts: list[Keys], name: IdName) -> Keys:
+    """Number the combinations of several columns. One that lacks any part is missing."""
+    gaps = [part.absent for part in parts if part.absent is not None]
+    absent = np.any(gaps, axis=0) if gaps else None
+    rows = None if absent is None else np.flatnonzero(~absent)
+    levels, inner = [], []
+    for part in parts:
+        ranks, distinct = dense_codes(take(part.values, rows))
+        levels.append(pd.Index(distinct) if part.labels is None else part.labels.take(distinct))
+        inner.append(ranks)
+    codes, labels = group_codes(inner)
+    if rows is not None:
+        codes, given = np.full(len(parts[0].values), -1), codes
+        codes[rows] = given
+    return Keys(name, codes, labels.set_levels(levels), absent)
+
+
 def read_status(table: Table, name: str, value: Any, option: str) -> tuple[Bools, Bools | None]:
     """Where a status column marks the event, and where it is missing.
 
@@ -95,7 +133,7 @@ def read_status(table: Table, name: str, value: Any, option: str) -> tuple[Bools
                 f"Say which one counts with {option}=."
             )
         return marked, absent
-    wanted = list(value) if pd.api.types.is_list_like(value) else [value]
+    wanted = [as_text(each) for each in (value if pd.api.types.is_list_like(value) else [value])]
     marked = _is_in(column, wanted)
     if isinstance(column, pd.Categorical):
         folded = {each.strip().casefold() for each in wanted if isinstance(each, str)}

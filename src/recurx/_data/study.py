@@ -10,6 +10,7 @@ from recurx._core.types import Bools, Floats, Ints
 from recurx._data.columns import unusable
 from recurx._data.messages import counted, name_ids, tally, unknown_column
 from recurx._data.ordering import after, take
+from recurx._data.roles import IdName, id_columns
 from recurx._data.rows import Rows
 from recurx._data.spells import Column, Spells
 from recurx._data.visits import Visits
@@ -22,7 +23,7 @@ class Study:
 
     ids: pd.Index
     rows: Rows
-    id_name: str
+    id_name: IdName
     type_name: str | None
     event_types: tuple[object, ...]
     death: Floats | None
@@ -42,7 +43,7 @@ class Study:
 
     def names(self) -> list[str]:
         """Every column that a model may name."""
-        names = [self.id_name, *([] if self.type_name is None else [self.type_name])]
+        names = [*id_columns(self.id_name), *([] if self.type_name is None else [self.type_name])]
         names += [name for source in self.rows.sources for name in source.names]
         return list(dict.fromkeys([*names, *(self.visits.columns if self.visits else ())]))
 
@@ -82,7 +83,7 @@ class Study:
         if (gaps or kind is not None or self.paused) and _n_distinct(subject) < len(ids):
             opens = np.diff(subject, prepend=-1) > 0
             ids, subject = ids[subject[opens]], np.cumsum(opens) - 1
-        if self.id_name in columns:
+        if not isinstance(self.id_name, tuple) and self.id_name in columns:
             values[self.id_name] = _labels_at(ids, subject)
         if self.type_name is not None and self.type_name in columns:
             values[self.type_name] = pd.Categorical.from_codes(kind, list(self.event_types))

@@ -19,6 +19,8 @@ from recurx._errors import DataError, DataWarning, check_option, warn
 _DAY = 86_400e6
 #: Dates are held as microseconds since 1970, which floats carry exactly.
 _UNITS = {"days": _DAY, "weeks": 7 * _DAY, "months": 365.25 / 12 * _DAY, "years": 365.25 * _DAY}
+#: A date this far from all others is none of them.
+AN_ERA = 20 * _UNITS["years"]
 _YEAR_FIRST = r"\d{4}[-/]\d{1,2}[-/]\d{1,2}(?:$|[T ])"
 _ZONE = r"(:\d\d(?:\.\d+)?)\s*(?:Z|[-+]\d\d(?::?\d\d)?)$"
 _YEAR_LAST = re.compile(r"\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}\b")
@@ -36,6 +38,18 @@ class Times:
     utc: Floats | None = None
     """For dates with a zone, the instants."""
     zone: Any = None
+
+    def show(self, rows: Bools) -> str:
+        """The first of some times, for a message."""
+        value = self.values[rows][0]
+        return (
+            str(np.datetime64(int(value // _DAY), "D")) if self.kind == "dates" else f"{value:.10g}"
+        )
+
+
+def date_value(text: str) -> float:
+    """An ISO date as `Times` holds it."""
+    return float(np.datetime64(text, "us").astype(np.int64))
 
 
 def read_times(table: Table, name: str) -> Times:
@@ -56,7 +70,17 @@ def read_origin(table: Table, origin: Any) -> Times | None:
         return read_times(table, origin)
     if not pd.api.types.is_scalar(origin) or pd.isna(origin):
         raise ValueError(f"origin must be a column, a date or a number; got {origin!r}.")
-    return _from_series(pd.Series([origin]), "origin")
+    return read_instant(origin, "origin")
+
+
+def read_instant(value: Any, option: str) -> Times:
+    """Read an option that is one date or number."""
+    is_word = isinstance(value, str) and not value.strip()[:1].isdigit()
+    if pd.api.types.is_scalar(value) and not is_word and not pd.api.types.is_bool(value):
+        times = _from_series(pd.Series([value]), option)
+        if np.isfinite(times.values[0]):
+            return times
+    raise ValueError(f'{option} must be a number or a date such as "2020-12-31"; got {value!r}.')
 
 
 def _from_series(raw: pd.Series, name: str) -> Times:
@@ -107,10 +131,13 @@ def _from_text(column: pd.Categorical, name: str) -> Times:
 
     def parse(values: pd.Index) -> Floats:
         parsed = pd.to_datetime(values, format="ISO8601", utc=True, errors="coerce")
-        if parsed.hasnans:
-            raise _no_date(name, text[parsed.isna()][0])
         by_code = np.full(len(occurs), np.nan)
         by_code[used] = _microseconds(parsed.tz_convert(None))
+        for j in np.flatnonzero(parsed.isna()):  # where pandas counts nanoseconds, it ends in 2262
+            try:
+                by_code[used[j]] = date_value(local[j])
+            except ValueError:
+                raise _no_date(name, text[j]) from None
         return by_code[column.codes]
 
     local = text.str.replace(_ZONE, r"\1", regex=True)
@@ -126,8 +153,11 @@ def _no_date(name: str, example: str) -> DataError:
 
 def _microseconds(values: Any) -> Floats:
     array = values.to_numpy()
-    array = array.astype(f"{array.dtype.kind}8[us]", copy=False)
-    out = array.view(np.int64).astype(np.float64)
+    # Coarser units are scaled as floats: a database's infinite date would overflow.
+    factor = {"s": 1e6, "ms": 1e3}.get(np.datetime_data(array.dtype)[0])
+    if factor is None:
+        array = array.astype(f"{array.dtype.kind}8[us]", copy=False)
+    out = array.view(np.int64) * (factor or 1.0)
     out[np.isnat(array)] = np.nan
     return out
 
@@ -153,11 +183,16 @@ class Clock:
             )
         if origin is not None and not _is_blank(origin.values):
             for each in given:
-                if each.kind != origin.kind:
+                if each.kind == origin.kind:
+                    continue
+                # Beside dates, a number or a duration is the time since the origin.
+                if origin.kind != "dates" or not dated:
                     raise DataError(
                         f"Column {each.name!r} holds {each.kind}, but the origin "
                         f"({origin.name!r}) is given as {origin.kind}. Use one kind for all times."
                     )
+                if each.kind == "numbers":
+                    _check_numbers_beside_dates(each, dated, origin, unit)
             given.append(origin)
         _warn_of_packed_dates([each for each in given if each.kind == "numbers"])
         counts = all(each.kind == "numbers" for each in given)
@@ -167,7 +202,8 @@ class Clock:
             )
         self.unit, self._counts = unit if counts else unit or "days", counts
         zoned = [each for each in given if each.utc is not None]
-        self._all_zoned = len(zoned) == len(given)
+        self._all_zoned = len(zoned) == sum(each.kind == "dates" for each in given)
+        self._from_a_date = origin is not None and origin.kind == "dates"
         self._zone = next((each.zone for each in zoned if each.zone is not None), None)
         # Midnights are calendar dates: summer time must not put an hour between them.
         self._calendar = all(
@@ -194,10 +230,14 @@ class Clock:
         """Where a column of origins is missing, by its name."""
         return {} if self._origin is None else {self._origin_name: unusable(self._origin)}
 
+    def counts_from_a_date(self, times: Times) -> bool:
+        """Whether these are numbers or durations beside dates, and so on the scale already."""
+        return self._from_a_date and times.kind != "dates"
+
     def scale(self, times: Times, origin_rows: Any = None) -> Floats:
         """The times since the origin, which is read at ``origin_rows`` if it is a column."""
         values, origin = self._common(times), self._origin
-        if origin is not None:
+        if origin is not None and not self.counts_from_a_date(times):
             per_row = origin_rows is not None and len(origin) != 1
             with np.errstate(invalid="ignore"):
                 values = values - (take(origin, origin_rows) if per_row else origin)
@@ -217,6 +257,26 @@ class Clock:
                 'Make it a duration, as pandas.to_timedelta(..., unit="D") does.'
             )
         return lengths.values
+
+
+def _check_numbers_beside_dates(
+    numbers: Times, dated: Sequence[Times], origin: Times, unit: str | None
+) -> None:
+    if unit is None:
+        raise DataError(
+            f"Column {numbers.name!r} holds numbers, but the origin ({origin.name!r}) is a date. "
+            'If they count from the origin, name their unit with unit=, such as "days". '
+            "Otherwise convert them to dates."
+        )
+    typical = np.median(numbers.values[~np.isnan(numbers.values)])
+    latest = max(np.fmax.reduce(each.values) for each in (*dated, origin))
+    if np.fmin.reduce(origin.values) + typical * _UNITS[unit] > latest + AN_ERA:
+        warn(
+            f"Column {numbers.name!r} is read as {unit} since the origin ({origin.name!r}), and "
+            f"numbers such as {typical:.10g} then lie decades after every date. If they are in "
+            "another unit, or are the serial dates of SAS, Stata or Excel, convert them.",
+            DataWarning,
+        )
 
 
 def _warn_of_packed_dates(columns: Sequence[Times]) -> None:

@@ -13,8 +13,10 @@ import numpy as np
 
 from recurx._core.threads import parallel
 from recurx._data.event_data import EventData
+from recurx._data.frames import index_levels
 from recurx._data.intervals import read_intervals
 from recurx._data.messages import counted
+from recurx._data.roles import id_columns
 from recurx._distributed.additive import additive_rates
 from recurx._distributed.proportional import mean_function, proportional_rates
 from recurx._distributed.reading import Counts, Source, added
@@ -42,6 +44,8 @@ class LazyEventData(EventData):
     @classmethod
     def _of(cls, frame: Any, options: Mapping[str, Any]) -> "LazyEventData":
         """Check the options and the columns' names and types, without reading a row."""
+        if index_levels(frame._meta, id_columns(options["id"])):
+            frame = frame.reset_index()
         with suppress(NoRowsError):
             read_intervals(frame._meta, **options)
         return cls(Source(frame.copy(), options))

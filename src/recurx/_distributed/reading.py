@@ -12,13 +12,14 @@ import pandas as pd
 from recurx._data.event_data import EventData
 from recurx._data.intervals import read_intervals
 from recurx._data.messages import unknown_column
+from recurx._data.roles import id_columns
 from recurx._data.trim import until
 from recurx._distributed.partitions import regroup, survey_types
 from recurx._distributed.tasks import Spillable, Task, task
 from recurx._errors import DataError, NoRowsError, holding_warnings, warn
 from recurx._models.sample import Sample, as_names, select_sample
 
-_ROLES = ("id", "start", "stop", "event", "event_type", "terminal", "increment", "origin")
+_ROLES = ("start", "stop", "event", "event_type", "terminal", "increment", "origin")
 #: A warning that holds of the data only if it holds of every partition.
 _UNSEEN_CODE = " is not among the codes of "
 
@@ -85,10 +86,12 @@ class Source:
         for name in wanted:
             if name not in known:
                 raise unknown_column(name, known)
-        wanted += [self.options[role] for role in _ROLES]
+        ids = id_columns(self.options["id"])
+        wanted += [*ids, *(self.options[role] for role in _ROLES)]
         frame = self.frame[[name for name in known if name in wanted]]
         read = partial(_read, self.options, self._all_types, self.selected, columns, **selection)
-        key = self.options["id"] if together is None else together
+        # Rows that agree in an id agree in its last column, which as a rule has the most values.
+        key = ids[-1] if together is None else together
         return [task(read, part) for part in regroup(frame, key)]
 
 
