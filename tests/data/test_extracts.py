@@ -191,3 +191,20 @@ def test_events_that_truly_share_a_time_get_no_warning():
     assert events(subjects, both, event_type="eye").n_events == 2 * len(log)
     costs = both.drop(columns="eye").assign(cost=np.arange(len(both)))
     assert events(subjects, costs, increment="cost").n_events == 2 * len(log)
+
+
+def test_a_status_or_a_count_in_the_events_table():
+    subjects, log = {"id": [1], "exit": 9}, {"id": 1, "time": [2, 9]}
+    with pytest.warns(rx.DataWarning, match="'Status' is 0 in some"):
+        events(subjects, log | {"Status": [1, 0]})
+    with pytest.warns(rx.DataWarning, match="increment='count'"):
+        events(subjects, log | {"count": [1, 3]})
+    assert events(subjects, log | {"count": [1, 3]}, increment="count").n_events == 2
+    assert events(subjects, log | {"event": [0, 1]}, event_type="event").n_events == 2
+    assert events(subjects, log | {"event": 1, "count": 1}).n_events == 2
+
+
+def test_a_duckdb_enum_keeps_its_order():
+    query = "select 1 as id, 0 as start, 1 as stop, 1 as event, 'low'::enum('low', 'high') as dose"
+    data = intervals(pytest.importorskip("duckdb").sql(query))
+    assert data.to_frame().dose.cat.categories.tolist() == ["low", "high"]

@@ -281,3 +281,28 @@ def test_an_entry_column_that_is_not_named():
     with pytest.warns(rx.DataWarning, match='entry="entry"'):
         build({"id": [1], "entry": [2], "exit": [3]}, NONE)
     build({"id": [1], "entry": [0], "exit": [3]}, NONE)
+
+
+def test_an_event_at_noon_on_the_date_of_death():
+    subjects = open_ended("2021-01-01") | {"died": ["2019-01-11", None]}
+    log = pd.DataFrame({"id": [1, 2], "time": pd.to_datetime(["2019-01-11 12:00"] * 2)})
+    options = {"origin": "entry", "death": "died", "outside": "drop"}
+    with pytest.warns(rx.DataWarning, match=r"1 event of the last day.*id 1.*floor"):
+        assert build(subjects, log, **options).n_events == 1
+    assert build(subjects, log.assign(time=log.time.dt.floor("D")), **options).n_events == 2
+    assert build(subjects, log[1:], **options).n_events == 1
+
+
+def test_deaths_coded_another_way():
+    with pytest.warns(rx.DataWarning, match="If 0 means alive"):
+        build({"id": [1, 2, 3], "exit": 9, "d": [0, 5, 0]}, NONE, death="d", zero_length="drop")
+    with pytest.raises(rx.DataError, match="go in death="):
+        subjects = open_ended("2021-01-01") | {"d": pd.to_datetime(["2021-01-01", None])}
+        build(subjects, NONE, origin="entry", terminal="d")
+
+
+def test_dates_packed_into_digits():
+    with pytest.warns(rx.DataWarning, match='"%Y%m"'):
+        build({"id": [1, 2, 3], "exit": [202003, 202012, 202101]}, NONE, origin=201901)
+    with pytest.raises(rx.DataError, match=r"'20210101'.*to_datetime"):
+        build(open_ended("20210101"), NONE, origin="entry")

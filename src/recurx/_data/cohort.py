@@ -192,8 +192,9 @@ def warn_of_false_dates(
     """Warn of entries and exits that are placeholders, where nothing else ends follow-up first."""
     periods = subjects.periods
     ends = [(end, subjects.keys) for end in subjects.ends]
-    if subjects.begin is not None:
-        warn_of_early_starts(subjects.begin, subjects.keys)
+    begin = subjects.begin or subjects.origin
+    if begin is not None and begin.name in subjects.table.names:
+        warn_of_early_starts(begin, subjects.keys)
     if periods is not None:
         warn_of_early_starts(periods.begin, periods.keys)
         ends.append((periods.end, periods.keys))

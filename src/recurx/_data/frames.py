@@ -117,8 +117,21 @@ def _wrap(frame: Any, place: str) -> Any:
         ) from None
     if not isinstance(wrapped, nw.LazyFrame):
         return wrapped
-    needs_arrow = wrapped.implementation.is_duckdb() and not find_spec("pyarrow")
-    return wrapped.collect(backend="pandas" if needs_arrow else None)
+    if not wrapped.implementation.is_duckdb():
+        return wrapped.collect()
+    if not find_spec("pyarrow"):
+        return wrapped.collect(backend="pandas")
+    import pyarrow as pa
+
+    # An ENUM arrives as a dictionary in its declared order, but is not marked as having one.
+    table = wrapped.collect(backend="pyarrow").to_native()
+    fields = [
+        each.with_type(pa.dictionary(each.type.index_type, each.type.value_type, ordered=True))
+        if pa.types.is_dictionary(each.type)
+        else each
+        for each in table.schema
+    ]
+    return nw.from_native(table.cast(pa.schema(fields)))
 
 
 def _from_narwhals(series: Any) -> Raw:

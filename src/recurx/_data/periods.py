@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.columns import unusable
@@ -137,14 +136,13 @@ class Periods:
             "periods overlap or repeat an earlier one",
             " Join such periods into one.",
         )
-        self._warn_of_inclusive_dates(rows[:-1][same], rows[1:][same])
+        self._warn_of_inclusive_dates(rows[1:][same], (start[1:] - stop[:-1])[same] / clock.day)
         return Enrolment(len(line), subject[rows], start, stop)
 
-    def _warn_of_inclusive_dates(self, earlier: Ints, later: Ints) -> None:
+    def _warn_of_inclusive_dates(self, later: Ints, apart: Floats) -> None:
         if self.begin.kind != "dates" or self.end.kind != "dates":
             return
-        apart = self.begin.values[later] - self.end.values[earlier]
-        next_day = apart == pd.Timedelta(days=1) / pd.Timedelta(microseconds=1)
+        next_day = np.isclose(apart, 1)
         if 2 * next_day.sum() > len(apart):
             warn(
                 f"{counted(next_day.sum(), 'period begins', 'periods begin')} on the day after "

@@ -19,7 +19,12 @@ from recurx._data.records import Records, find_subjects, read_values
 from recurx._data.roles import IdName, id_columns, incomplete_rows, read_increments, type_codes
 from recurx._data.study import Study
 from recurx._data.subjects import Subjects
-from recurx._data.suspects import warn_of_copies
+from recurx._data.suspects import (
+    warn_of_another_scale,
+    warn_of_copies,
+    warn_of_the_last_day,
+    warn_of_unread_columns,
+)
 from recurx._data.times import Clock, read_times
 from recurx._errors import DataError, DataWarning, check_option, warn
 
@@ -85,6 +90,8 @@ def read_registry(
     status = None if terminal is None else (terminal, terminal_value)
     cohort = read_cohort(listed, clock, status, missing, zero_length, dropped)
     warn_of_false_dates(listed, cohort, clock, every)
+    warn_of_unread_columns(tables["events"], {*keys_and_time, event_type, increment}, increment)
+    last = np.max(cohort.exits, axis=0)
 
     def read(role: str, noun: str) -> Records:
         table = tables[role]
@@ -107,7 +114,9 @@ def read_registry(
         scaled = clock.scale(times[role], take(cohort.line, subject))
         records = Records(table, time, line, take(subject, line), take(scaled, line))
         if clock.counts_from_a_date(times[role]):
-            _warn_of_another_scale(records, cohort, clock.unit)
+            warn_of_another_scale(records, cohort.entry, last, clock.unit)
+        if role == "events" and listed.ends_on_dates() and times[role].has_hours():
+            warn_of_the_last_day(records, last, clock.day, cohort.ids)
         if cohort.study_end is not None:
             late = after(records.time, take(cohort.study_end, records.subject))
             tally(dropped, f"{noun} after study_end", late.sum())
@@ -184,19 +193,6 @@ def _read_types(
         elif not types:
             raise DataError(f"There are no events, so column {event_type!r} names no event type.")
     return kind, types
-
-
-def _warn_of_another_scale(records: Records, cohort: Cohort, unit: str | None) -> None:
-    """Numbers beside dates may count from another origin, or in another unit."""
-    entry, exit = (take(each, records.subject) for each in (cohort.entry, np.max(cohort.exits, 0)))
-    astray = after(records.time, exit) | (after(entry, records.time) & (records.time >= 0))
-    if 2 * astray.sum() > len(astray):
-        warn(
-            f"Column {records.time_name!r} of {records.table.place} is read as {unit} since the "
-            f"origin, which puts {astray.sum():,} of its {len(astray):,} rows outside follow-up. "
-            "Check origin= and unit=, or give dates.",
-            DataWarning,
-        )
 
 
 def _within_follow_up(

@@ -1,5 +1,6 @@
 """The columns with a fixed role: ids, status codes, event types and increments."""
 
+import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -55,6 +56,10 @@ class Keys:
         if self.labels is None:
             return pd.Index(values, copy=False, name=self.name)
         return self.labels.take(values).rename(self.name)
+
+    def present(self, rows: Bools) -> Bools:
+        """Those of the rows that have an id."""
+        return rows if self.absent is None else rows & ~self.absent
 
     def take(self, rows: Ints | None) -> "Keys":
         """The keys of some rows, none of which lacks an id."""
@@ -128,9 +133,11 @@ def read_status(table: Table, name: str, value: Any, option: str) -> tuple[Bools
 
         run_chunks(compare, len(column))
         if not (known if absent is None else known | absent).all():
+            dated = option == "terminal_value" and re.search(r"\d{4}-\d\d-|date\(", _codes(column))
             raise DataError(
                 f"Column {name!r} holds the codes {_codes(column)}, not 0/1 or True/False. "
                 f"Say which one counts with {option}=."
+                + (" Dates of death go in death= of from_events." if dated else "")
             )
         return marked, absent
     wanted = [as_text(each) for each in (value if pd.api.types.is_list_like(value) else [value])]
@@ -200,7 +207,7 @@ def read_increments(
     size = as_numbers(table.column(name), name)
     if is_event is not None:
         size = np.where(is_event, size, 0.0)
-    negative = (size < 0) if keys.absent is None else (size < 0) & ~keys.absent
+    negative = keys.present(size < 0)
     if negative.any():
         raise DataError(
             f"Column {name!r} gives {counted(negative.sum(), 'event')} a negative increment: "

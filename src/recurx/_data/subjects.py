@@ -90,6 +90,11 @@ class Subjects:
         """The times that are columns of this table."""
         return [each for each in (self.begin, *self.ends, self.death) if each is not None]
 
+    def ends_on_dates(self) -> bool:
+        """Whether an exit, the deaths or the study's end are dates without a time of day."""
+        ends = (*self.ends, self.death, self.study_end, self.periods.end if self.periods else None)
+        return any(end and end.kind == "dates" and not end.has_hours() for end in ends)
+
     def times(self) -> Sequence[Times]:
         """Every time that bounds follow-up."""
         periods = () if self.periods is None else (self.periods.begin, self.periods.end)
@@ -106,6 +111,12 @@ def _read_deaths(table: Table, name: str) -> Times:
         given = times.values[~np.isnan(times.values)]
         binary = times.kind == "numbers" and np.isin(given, (0, 1)).all()
         flags = binary and (len(given) > 10 or (len(given) == len(raw) and not given.all()))
+        if not flags and len(given) == len(raw) and np.sum(given == 0) > 1 + len(given) / 4:
+            warn(
+                f"Column {name!r} is never missing and often 0, which is read as death at time 0. "
+                "If 0 means alive, make it missing.",
+                DataWarning,
+            )
     if flags:
         raise DataError(
             f"Column {name!r} says whether subjects died, but death= asks when. Pass it as "

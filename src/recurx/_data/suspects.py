@@ -6,10 +6,11 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from recurx._core.types import Bools, Ints
+from recurx._core.types import Bools, Floats, Ints
 from recurx._data.frames import Table
 from recurx._data.groups import dense_codes
 from recurx._data.messages import counted, name_ids
+from recurx._data.ordering import after, take
 from recurx._data.records import Records
 from recurx._data.roles import Keys
 from recurx._data.times import AN_ERA, Times, date_value
@@ -20,6 +21,7 @@ NEVER = date_value("2250-01-01")
 _FAR = date_value("2049-12-31")
 #: Runs of nines, and the last day of 9999 as digits, in SAS and Stata, in R, and in Excel.
 _NUMBERS_FOR_NEVER = (*(10**k - 1 for k in range(3, 11)), 9999_12_31, 2936549, 2932896, 2958465)
+_STATUS, _COUNTS = ("event", "status"), ("count", "events", "n_events")
 _LONG_AGO = date_value("1900-01-01")
 
 
@@ -39,9 +41,7 @@ def placeholders(end: Times, others: Sequence[Times]) -> Bools | None:
 
 def warn_of_placeholders(end: Times, keys: Keys, rows: Bools, advice: str) -> None:
     """Warn if any ``rows`` of the table end follow-up on a placeholder."""
-    if keys.absent is not None:
-        rows = rows & ~keys.absent
-    if rows.any():
+    if (rows := keys.present(rows)).any():
         warn(
             f"Column {end.name!r} seems to mark follow-up that has not ended: it is "
             f"{end.show(rows)} in {counted(rows.sum(), 'row')} ({name_ids(keys.ids(rows))}), and "
@@ -57,9 +57,7 @@ def warn_of_early_starts(begin: Times, keys: Keys) -> None:
         return
     rows = begin.values == first
     following = begin.values.min(initial=np.inf, where=begin.values > first)
-    if keys.absent is not None:
-        rows &= ~keys.absent
-    if first + AN_ERA < following < np.inf and rows.any():
+    if first + AN_ERA < following < np.inf and (rows := keys.present(rows)).any():
         warn(
             f"Column {begin.name!r} seems to mark unknown dates: it is {begin.show(rows)} in "
             f"{counted(rows.sum(), 'row')} ({name_ids(keys.ids(rows))}), and all the time since "
@@ -72,9 +70,7 @@ def check_open_ends(
     table: Table, keys: Keys, name: str, rows: Bools, missing: str, advice: str
 ) -> None:
     """Refuse ``rows`` whose follow-up has no end. To drop them is to drop the living."""
-    if keys.absent is not None:
-        rows = rows & ~keys.absent
-    if not rows.any():
+    if not (rows := keys.present(rows)).any():
         return
     found = (
         f"Column {name!r} of {table.place} is missing or infinite: in "
@@ -85,6 +81,53 @@ def check_open_ends(
     warn(
         f"{found} Leaving out those who are still followed biases the rates. {advice}", DataWarning
     )
+
+
+def warn_of_another_scale(records: Records, entry: Floats, exit: Floats, unit: str | None) -> None:
+    """Numbers beside dates may count from another origin, or in another unit."""
+    entry, exit = take(entry, records.subject), take(exit, records.subject)
+    astray = after(records.time, exit) | (after(entry, records.time) & (records.time >= 0))
+    if 2 * astray.sum() > len(astray):
+        warn(
+            f"Column {records.time_name!r} of {records.table.place} is read as {unit} since the "
+            f"origin, which puts {astray.sum():,} of its {len(astray):,} rows outside follow-up. "
+            "Check origin= and unit=, or give dates.",
+            DataWarning,
+        )
+
+
+def warn_of_the_last_day(events: Records, exit: Floats, day: float, ids: pd.Index) -> None:
+    """A date is its day's first instant, so an admission at noon follows a death on that date."""
+    exit = take(exit, events.subject)
+    if (late := after(events.time, exit) & after(exit + day, events.time)).any():
+        warn(
+            f"Column {events.time_name!r} has times of day, but follow-up ends on dates, at their "
+            f"first instant. That puts {counted(late.sum(), 'event')} of the last day outside it: "
+            f"{name_ids(ids[events.subject[late]])}. To count such events, cut their times to "
+            'dates, as .dt.floor("D") does.',
+            DataWarning,
+        )
+
+
+def warn_of_unread_columns(events: Table, roles: set[object], increment: str | None) -> None:
+    """Warn of a status or a count in the events table, where each row is read as one event."""
+    for name in events.names if increment is None else ():
+        word = str(name).casefold()
+        if name in roles or word not in (*_STATUS, *_COUNTS) or events.names.count(name) > 1:
+            continue
+        values = events.column(name)
+        if not isinstance(values, np.ndarray):
+            continue
+        if word in _STATUS and (values == 0).any() and not (values > 1).any():
+            holds, advice = "is 0 in some", "If those are no events, leave them out."
+        elif word in _COUNTS and ((values == 0) | (values > 1)).any():
+            holds, advice = "is not 1 in all", f"If it counts events, pass increment={name!r}."
+        else:
+            continue
+        warn(
+            f"Each row of the events table is one event, but column {name!r} {holds}. {advice}",
+            DataWarning,
+        )
 
 
 def warn_of_copies(

@@ -23,6 +23,7 @@ _UNITS = {"days": _DAY, "weeks": 7 * _DAY, "months": 365.25 / 12 * _DAY, "years"
 AN_ERA = 20 * _UNITS["years"]
 _YEAR_FIRST = r"\d{4}[-/]\d{1,2}[-/]\d{1,2}(?:$|[T ])"
 _ZONE = r"(:\d\d(?:\.\d+)?)\s*(?:Z|[-+]\d\d(?::?\d\d)?)$"
+_PACKED = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
 _YEAR_LAST = re.compile(r"\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}\b")
 
 
@@ -38,6 +39,12 @@ class Times:
     utc: Floats | None = None
     """For dates with a zone, the instants."""
     zone: Any = None
+
+    def has_hours(self) -> bool:
+        """Whether these are dates with times of day, to judge by a sample."""
+        return self.kind == "dates" and not _whole_days(
+            self.values[:: 1 + len(self.values) // 4096]
+        )
 
     def show(self, rows: Bools) -> str:
         """The first of some times, for a message."""
@@ -125,7 +132,7 @@ def _from_text(column: pd.Categorical, name: str) -> Times:
                 "month is ambiguous. Write them as YYYY-MM-DD, or convert them with "
                 "pandas.to_datetime(..., format=...)."
             )
-        if not readable.any() and looks_numeric(text):
+        if not readable.any() and looks_numeric(text) and not _PACKED.fullmatch(example):
             as_numbers(column, name)
         raise _no_date(name, example)
 
@@ -146,8 +153,8 @@ def _from_text(column: pd.Categorical, name: str) -> Times:
 
 def _no_date(name: str, example: str) -> DataError:
     return DataError(
-        f"Column {name!r} holds {example!r}, which is neither a number nor a date written as "
-        "YYYY-MM-DD. Convert the column first, with pandas.to_datetime or pandas.to_numeric."
+        f"Column {name!r} holds the text {example!r}, which is not a date written as YYYY-MM-DD. "
+        "Convert the column first, with pandas.to_datetime(..., format=...) or pandas.to_numeric."
     )
 
 
@@ -230,6 +237,11 @@ class Clock:
         """Where a column of origins is missing, by its name."""
         return {} if self._origin is None else {self._origin_name: unusable(self._origin)}
 
+    @property
+    def day(self) -> float:
+        """The length of a day on the scale of dates."""
+        return _DAY / _UNITS[self.unit or "days"]
+
     def counts_from_a_date(self, times: Times) -> bool:
         """Whether these are numbers or durations beside dates, and so on the scale already."""
         return self._from_a_date and times.kind != "dates"
@@ -280,19 +292,21 @@ def _check_numbers_beside_dates(
 
 
 def _warn_of_packed_dates(columns: Sequence[Times]) -> None:
-    """A file's 20200131 arrives as a number, and the next day would be 70 later."""
+    """A file's 20200131 arrives as a number, and the next day would be 70 later. So does 202012."""
     for each in columns:
         sample = each.values[:1000]
-        if not np.fmax.reduce(sample) >= 1850_01_01:
+        if not (top := np.fmax.reduce(sample)) >= 1850_01:
             continue
-        year, rest = np.divmod(np.unique(sample[np.isfinite(sample)]), 10_000)
+        distinct = np.unique(sample[np.isfinite(sample)])
+        daily = top >= 1850_01_01
+        year, rest = np.divmod(distinct if daily else 100 * distinct + 1, 10_000)
         month, day = np.divmod(rest, 100)
-        valid = (year >= 1850) & (year < 2200) & np.isin(month, range(1, 13))
+        valid = (year >= 1850) & ((year < 2200) | (year == 9999)) & np.isin(month, range(1, 13))
         if len(year) > 2 and (valid & np.isin(day, range(1, 32))).all():
             warn(
-                f"Column {each.name!r} holds numbers such as {np.fmax.reduce(sample):.0f}, which "
-                "look like dates but are read as plain numbers. Convert it with "
-                'pandas.to_datetime(..., format="%Y%m%d").',
+                f"Column {each.name!r} holds numbers such as {top:.0f}, which look like dates but "
+                "are read as plain numbers. Convert it with "
+                f'pandas.to_datetime(..., format="%Y%m{"%d" if daily else ""}").',
                 DataWarning,
             )
             return
