@@ -129,6 +129,15 @@ def fast_fit(n: int, targets: bool, **design: bool) -> list[Row]:
     ]
 
 
+def rounding_cost(n: int, target: float | None) -> list[Row]:
+    """The default fit on whole days, against the same design on continuous times."""
+    days, exact = (registry(4 * n, whole_days=whole) for whole in (True, False))
+    contenders = {"days": partial(ours, days), "continuous": partial(ours, exact)}
+    own, other = (timing.seconds for timing in best_times(contenders, budget=6).values())
+    case, times = f"{n:,} subjects, whole days", f"{seconds(own)} against {seconds(other)}"
+    return [Row(case, "time over continuous times", own / other, times, at_most=target)]
+
+
 def agreement(n: int) -> list[Row]:
     """The fast fit against the exact one, at the worst of designs that strain it."""
     rng, moves, ratios = np.random.default_rng(n), {}, {}
@@ -191,13 +200,13 @@ def kernel(n: int, targets: bool) -> list[Row]:
         cpu.use(best)
         return slope
 
-    def scalar_block(table, variance, block, own, others) -> float:
+    def scalar_block(table, variance, block, own, others, _added) -> float:
         scratch, objective = np.empty(64 * own.size + 4096), np.empty(1)
         arrays = [
             ctypes.c_void_p(a.ctypes.data) for a in (table, block, scratch, own, others, objective)
         ]
         library.rx_near_gehan_baseline(
-            arrays[0], ctypes.c_int64(5), ctypes.c_double(variance), *arrays[1:]
+            arrays[0], ctypes.c_int64(5), ctypes.c_double(variance), None, *arrays[1:]
         )
         return objective[0]
 
@@ -270,6 +279,7 @@ def rows(quick: bool = False) -> list[Row]:
             *exact_fit(1000, None),
             *one_gap(300),
             *fast_fit(20_000, False),
+            *rounding_cost(2000, None),
             *kernel(500, False),
         ]
     return [
@@ -277,6 +287,7 @@ def rows(quick: bool = False) -> list[Row]:
         *one_gap(2000),
         *fast_fit(1_000_000, True),
         *fast_fit(1_000_000, True, whole_days=True),
+        *(row for n in (2000, 100_000, 1_000_000) for row in rounding_cost(n, 2)),
         *agreement(5000),
         *agreement(20_000),
         *kernel(8000, True),

@@ -196,10 +196,10 @@ static void check_near_pairs(int64_t p) {
             sums_b[(2 * b + 1) * p + k] -= weighted * phi / r;
         }
     }
-    rx_near_weights(level, rows, p, variance, block, scratch, got_tail, got_density);
+    rx_near_weights(level, rows, p, variance, NULL, block, scratch, got_tail, got_density);
     expect("rx_near_weights, tail", got_tail, tail, n * n);
     expect("rx_near_weights, density", got_density, density, n * n);
-    rx_near_gehan(level, rows, p, variance, block, scratch, got_a, got_b, &got_loss);
+    rx_near_gehan(level, rows, p, variance, NULL, block, scratch, got_a, got_b, &got_loss);
     expect("rx_near_gehan, objective", &got_loss, &loss, 1);
     expect("rx_near_gehan, first rows", got_a, sums_a, 2 * n * p);
     expect("rx_near_gehan, second rows", got_b, sums_b, 2 * n * p);

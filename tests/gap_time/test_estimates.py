@@ -102,7 +102,7 @@ def test_fast_is_close_to_exact_at_5000_subjects(fit, kind):
     end = rng.uniform(1, 200, n)
     stop = np.minimum(gap, end) if kind == "plain" else np.ceil(np.minimum(gap, end))
     frame = {"id": np.arange(n), "start": 0, "stop": stop, "event": gap < end, "z1": z1, "z2": z2}
-    exact, fast = (fit(frame, method=method) for method in ("exact", "fast"))
+    exact, fast = (fit(frame, method=method, resolution=None) for method in ("exact", "fast"))
     assert (exact.method, fast.method) == ("exact", "fast")
     assert (abs(fast.params - exact.params) < 0.01 * exact.bse).all()
     assert_allclose(fast.bse, exact.bse, rtol=0.02)

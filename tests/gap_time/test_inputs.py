@@ -112,7 +112,9 @@ def test_a_start_beyond_any_grid_is_refused(cohort, fit, rank_weight):
 def test_the_order_of_the_ids_does_not_change_the_sample_of_ties(fit):
     frame = rx.simulate.registry(3000, whole_days=True, seed=0)
     renamed = frame.assign(id=frame.id.astype(str))
-    assert_same(*(fit(each, "x1 + x2", method="fast") for each in (frame, renamed)))
+    assert_same(
+        *(fit(each, "x1 + x2", method="fast", resolution=None) for each in (frame, renamed))
+    )
 
 
 def test_one_subject_with_70000_events(cohort, fit):
@@ -123,7 +125,17 @@ def test_one_subject_with_70000_events(cohort, fit):
 
 
 @pytest.mark.parametrize(
-    "name", ["smoothing", "rank_weight", "method", "gaps", "zero_gaps", "variance", "max_iter"]
+    "name",
+    [
+        "smoothing",
+        "rank_weight",
+        "method",
+        "gaps",
+        "zero_gaps",
+        "resolution",
+        "variance",
+        "max_iter",
+    ],
 )
 def test_unknown_options_are_named(cohort, fit, name):
     with pytest.raises(ValueError, match=f"{name} must be"):

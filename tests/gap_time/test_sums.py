@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from twins import gap_time as twin
 
-from recurx._core.gehan import RankRows
+from recurx._core.gehan import RankRows, Spreads
 from recurx._core.gehan_exact import ExactSums
 from recurx._core.gehan_fast import FastSums, GridTooLarge
 from recurx._core.threads import parallel
@@ -29,9 +31,9 @@ def check(engine, beta, w, d, tolerance):
     rows, per_pair = engine.rows, isinstance(engine, ExactSums)
     e, z = rows.residuals(beta), rows.z[rows.subject]
     sums = engine.gehan(beta, w, d)
-    *expected, shares = twin.gehan(e, z, w, d, engine.scale, per_pair=per_pair)
+    *expected, shares = twin.gehan(e, z, w, d, engine.scale, per_pair=per_pair, spread=rows.spread)
     values = np.column_stack([w, d])
-    cdf, density, _ = twin.kernels(e, z, engine.scale, per_pair=per_pair)
+    cdf, density, _ = twin.kernels(e, z, engine.scale, per_pair=per_pair, spread=rows.spread)
     for ours, theirs in zip(
         [*sums[:3], sums.shares(), *engine.transform(beta, values)],
         [*expected, rows.by_subject(shares), cdf @ values, density @ values],
@@ -71,6 +73,24 @@ def test_exact_sums_of_any_shape(seed, n, p, kind, effect):
 def test_fast_sums_equal_all_pairs_at_one_bandwidth(kind, p, instruction_set):
     rows, beta, w, d = problem(2, 100, p, kind)
     check(FastSums(rows, 0.1), beta, w, d, 1e-4)
+
+
+def with_spreads(rows):
+    level = np.random.default_rng(0).integers(6, size=len(rows.y))
+    return replace(rows, spreads=Spreads(np.array([0, 0.003, 0.02, 0.1, 0.3, 0.8]), level))
+
+
+@pytest.mark.parametrize(("kind", "n"), [("heavy", 540), ("tied", 100)])
+def test_exact_sums_of_spread_rows(kind, n, instruction_set):
+    rows, beta, w, d = problem(4, n, 2, kind)
+    check(ExactSums.of(with_spreads(rows), 0.02), beta, w, d, 1e-10)
+
+
+@pytest.mark.parametrize("kind", ["normal", "tied", "outlying"])
+@pytest.mark.parametrize("scale", [0.01, 0.1])
+def test_fast_sums_of_spread_rows(kind, scale):
+    rows, beta, w, d = problem(4, 100, 2, kind)
+    check(FastSums(with_spreads(rows), scale), beta, w, d, 2e-4)
 
 
 def test_residuals_beyond_any_grid_are_refused():

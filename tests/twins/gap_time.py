@@ -17,19 +17,20 @@ def reduced(frame, columns, gaps="weighted"):
     return y.to_numpy(), frame.event.to_numpy(), frame.w.to_numpy(), frame[columns].values, subject
 
 
-def kernels(e, z, scale, *, per_pair=True):
+def kernels(e, z, scale, *, per_pair=True, spread=0.0):
     """Phi, phi / r and the smoothed ramp of e_b - e_a, as matrices of a by b."""
     gap = e[None, :] - e[:, None]
     r = scale * (np.linalg.norm(z[:, None] - z[None, :], axis=2) if per_pair else np.ones_like(gap))
+    r = np.sqrt(r**2 + np.add.outer(spread**2, spread**2))
     t = gap / np.where(r > 0, r, 1.0)
     cdf = np.where(r > 0, ndtr(t), (1 + np.sign(gap)) / 2)
     density = np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
     return cdf, density / np.where(r > 0, r, np.inf), gap * cdf + r * density
 
 
-def gehan(e, z, w, d, scale, *, per_pair=True):
+def gehan(e, z, w, d, scale, *, per_pair=True, spread=0.0):
     """Equations 2.8 and 2.7, the slope, and each row's terms of 2.7."""
-    cdf, density, ramp = kernels(e, z, scale, per_pair=per_pair)
+    cdf, density, ramp = kernels(e, z, scale, per_pair=per_pair, spread=spread)
     weight, difference = np.outer(d, w), z[:, None] - z[None, :]
     terms = (weight * cdf)[:, :, None] * difference
     slope = np.einsum("ab,abj,abk->jk", weight * density, difference, difference, optimize=True)

@@ -6,6 +6,8 @@ Rows have residuals ``e = y - beta'z``, a weight w at risk and a weight d as an 
     objective = sum d_a w_b r (t Phi(t) + phi(t))
     gradient  = sum d_a w_b (z_a - z_b) Phi(t)
     slope     = sum d_a w_b (z_a - z_b) (z_a - z_b)' phi(t) / r
+
+Rows may have spreads s, as rounded responses do. A pair then has ``r^2 + s_a^2 + s_b^2`` for r^2.
 """
 
 from collections.abc import Callable
@@ -20,6 +22,20 @@ from recurx._core.sums import group_sums
 from recurx._core.types import Bools, Floats, Ints
 
 
+class Spreads(NamedTuple):
+    """Row i is normal around its response, with the standard deviation ``sd[level[i]]``."""
+
+    sd: Floats
+    """A few values."""
+    level: Ints
+
+    @classmethod
+    def of(cls, sd: Floats, level: Ints) -> "Spreads":
+        """Without the values that no row has."""
+        used = np.bincount(level, minlength=len(sd)) > 0
+        return cls(sd[used], (np.cumsum(used) - 1)[level])
+
+
 @dataclass(frozen=True)
 class RankRows:
     """Responses grouped by subject, with covariates per subject. No array may be empty."""
@@ -30,6 +46,14 @@ class RankRows:
     """Each subject's first row, then the number of rows."""
     z: Floats
     """Subjects by covariates, C-contiguous and centred."""
+    spreads: Spreads | None = None
+
+    @property
+    def spread(self) -> Floats:
+        """Per row."""
+        return (
+            np.zeros(len(self.y)) if self.spreads is None else self.spreads.sd[self.spreads.level]
+        )
 
     @cached_property
     def subject(self) -> Ints:
@@ -41,7 +65,8 @@ class RankRows:
 
     def key(self) -> Floats:
         """Per row, a number that equal rows share and others almost never do."""
-        return self.residuals(np.sqrt(np.pi + np.arange(self.z.shape[1]))) + np.e * self.event
+        key = self.residuals(np.sqrt(np.pi + np.arange(self.z.shape[1]))) + np.e * self.event
+        return key if self.spreads is None else key + self.spread
 
     def by_subject(self, values: Floats) -> Floats:
         return group_sums(self.subject, len(self.z), values, ordered=True)

@@ -38,25 +38,25 @@ class ExactSums:
     y: Floats
     z: Floats
     norm: Floats
+    spread: Floats
     band: Ints
-    """Ascending. Rows of a band have like norms, so an outlier widens no window but its own."""
+    """Ascending. Rows of a band reach alike, so an outlier widens no window but its own."""
 
     @classmethod
     def of(cls, rows: RankRows, scale: float) -> "ExactSums":
         norm = np.sqrt(np.einsum("ij,ij->i", rows.z, rows.z))
-        band = np.zeros(len(norm), np.int64)
+        band, spread = np.zeros(len(rows.y), np.int64), rows.spread
         if len(rows.y) > 4 * _BLOCK_ROWS and (usual := np.median(norm) or norm.mean()):
-            band -= np.ceil(2 * np.log2(np.maximum(norm / usual, 1.0))).astype(np.int64)
-        order = np.lexsort((rows.key(), band[rows.subject]))
-        table = np.column_stack([rows.y, rows.event, rows.z[rows.subject]])[order]
+            reach = (norm[rows.subject] + spread / scale) / usual
+            band -= np.ceil(2 * np.log2(np.maximum(reach, 1.0))).astype(np.int64)
+        order = np.lexsort((rows.key(), band))
+        table = np.column_stack([rows.y, rows.event, spread, rows.z[rows.subject]])[order]
         opens = np.append(True, (table[1:] != table[:-1]).any(axis=1))
         merged = np.empty(len(order), np.int64)
         merged[order] = np.cumsum(opens) - 1
         first = order[opens]
-        subject = rows.subject[first]
-        return cls(
-            rows, scale, merged, rows.y[first], rows.z[subject], norm[subject], band[subject]
-        )
+        z, norm = rows.z[rows.subject[first]], norm[rows.subject[first]]
+        return cls(rows, scale, merged, rows.y[first], z, norm, spread[first], band[first])
 
     def n_pairs(self, beta: Floats) -> int:
         """About how many pairs an evaluation visits."""
@@ -72,9 +72,11 @@ class ExactSums:
         ones_z = with_ones(z)
         above, below = sums_after(w * ones_z), sums_before(d * ones_z)
         objective = float(np.diff(e) @ (np.cumsum(d)[:-1] * (above[1:, 0] + w[1:, 0] / 2)))
+        # A spread row also pairs with itself.
+        objective += float((table[:, 1] * table[:, 2])[place] @ self.spread) / np.sqrt(np.pi)
         sums = np.zeros((len(table), 2 * p))
         sums[order, :p] = contrast(z, d * above - w * below)
-        for a, b, (part, own, others) in self._near(_gehan_block, table):
+        for a, b, (part, own, others) in self._near(_gehan_block, table, place):
             objective += part
             sums[a] += own
             sums[b] += others
@@ -96,7 +98,7 @@ class ExactSums:
         totals = group_sums(position, len(table), values)
         above, density = np.zeros((2, *totals.shape))
         above[order] = sums_after(totals[order])
-        for a, b, (own, others) in self._near(partial(_transform_block, totals), table):
+        for a, b, (own, others) in self._near(partial(_transform_block, totals), table, place):
             above[a] -= own[0]
             above[b] += others[0]
             density[a] += own[1]
@@ -113,7 +115,7 @@ class ExactSums:
         table = np.empty((len(self.y), 4 + len(beta)))
         table[:, 0] = self.y - linear_predictor(self.z, beta)
         table[:, 1], table[:, 2], table[:, 4:] = at_risk, event, self.z
-        table[:, 3] = near_pairs.REACH * (self.scale * self.norm + 1e-11)
+        table[:, 3] = near_pairs.REACH * (self.scale * self.norm + self.spread + 1e-11)
         by_residual = np.argsort(table[:, 0], kind="stable")
         layout = by_residual[np.argsort(self.band[by_residual].astype(np.int16), kind="stable")]
         place = np.empty_like(layout)
@@ -142,28 +144,31 @@ class ExactSums:
         return np.array(blocks, dtype=np.int64)
 
     def _near(
-        self, function: Callable[[Floats, float, Ints], R], table: Floats
+        self, function: Callable[[Floats, float, Floats, Ints], R], table: Floats, place: Ints
     ) -> Iterator[tuple[slice, slice, R]]:
         """Run a function on each block in threads, and yield its rows and result in order."""
-        blocks = self._blocks(table)
+        blocks, added = self._blocks(table), np.empty(len(table))
+        added[place] = self.spread**2
         for begin in range(0, len(blocks), _WAVE):
             wave = list(blocks[begin : begin + _WAVE])
-            results = run(partial(function, table, self.scale**2), wave)
+            results = run(partial(function, table, self.scale**2, added), wave)
             for (a0, a1, b0, b1), result in zip(wave, results, strict=True):
                 yield slice(a0, a1), slice(b0, b1), result
 
 
-def _gehan_block(table: Floats, variance: float, block: Ints) -> tuple[float, Floats, Floats]:
+def _gehan_block(
+    table: Floats, variance: float, added: Floats, block: Ints
+) -> tuple[float, Floats, Floats]:
     a0, a1, b0, b1 = block.tolist()
     width = 2 * (table.shape[1] - 4)
     own, others = np.empty((a1 - a0, width)), np.empty((b1 - b0, width))
-    return near_pairs.gehan(table, variance, block, own, others), own, others
+    return near_pairs.gehan(table, variance, block, own, others, added), own, others
 
 
 def _transform_block(
-    values: Floats, table: Floats, variance: float, block: Ints
+    values: Floats, table: Floats, variance: float, added: Floats, block: Ints
 ) -> tuple[Floats, Floats]:
     a0, a1, b0, b1 = block.tolist()
     weights = np.zeros((2, a1 - a0, b1 - b0))
-    near_pairs.weights(table, variance, block, weights[0], weights[1])
+    near_pairs.weights(table, variance, block, weights[0], weights[1], added)
     return weights @ values[b0:b1], weights.transpose(0, 2, 1) @ values[a0:a1]

@@ -47,6 +47,7 @@ RX_INLINE double mills_ratio(double t) {
 
 /* One row against a tile. Each stage is a short loop of its own, which keeps the pipelines full. */
 typedef struct {
+    double added[TILE];   /* what the tile's rows add to r^2 */
     double square[TILE];  /* r^2 */
     double inverse[TILE]; /* 1 / r */
     double t[TILE];       /* |e_b - e_a| / r */
@@ -55,7 +56,7 @@ typedef struct {
 } Pairs;
 
 RX_INLINE void weigh(const double *__restrict row, const double *__restrict tile, int64_t p,
-                     double variance, int64_t skip, Pairs *__restrict s) {
+                     double variance, double added, int64_t skip, Pairs *__restrict s) {
     const double e = row[RESIDUAL];
     EACH(j) s->square[j] = (row[COVARIATES] - tile[COVARIATES * TILE + j]) *
                            (row[COVARIATES] - tile[COVARIATES * TILE + j]);
@@ -64,7 +65,7 @@ RX_INLINE void weigh(const double *__restrict row, const double *__restrict tile
         EACH(j) s->square[j] += (z - column[j]) * (z - column[j]);
     }
     EACH(j) {
-        s->square[j] = s->square[j] * variance + FLOOR;
+        s->square[j] = s->square[j] * variance + (s->added[j] + added);
         s->inverse[j] = inverse_root(s->square[j]);
         double t = fabs(tile[j] - e) * s->inverse[j];
         s->t[j] = t < RX_PAIR_REACH ? t : RX_PAIR_REACH;
@@ -90,6 +91,10 @@ RX_INLINE double load_tile(const double *rows, int64_t size, int64_t width, doub
         radius = row[RADIUS] > radius ? row[RADIUS] : radius;
     }
     return radius;
+}
+
+RX_INLINE void load_added(const double *added, int64_t b, int64_t size, Pairs *s) {
+    for (int64_t j = 0; j < TILE; j++) s->added[j] = FLOOR + (added && j < size ? added[b + j] : 0.0);
 }
 
 RX_INLINE int out_of_reach(const double *row, const double *tile, double radius) {
@@ -118,8 +123,9 @@ RX_INLINE void spread(double z, const double *__restrict column, const Pairs *__
     }
 }
 
-void RX_NAME(rx_near_gehan)(const double *rows, int64_t p, double variance, const int64_t *block,
-                            double *scratch, double *out_a, double *out_b, double *objective) {
+void RX_NAME(rx_near_gehan)(const double *rows, int64_t p, double variance, const double *added,
+                            const int64_t *block, double *scratch, double *out_a, double *out_b,
+                            double *objective) {
     const int64_t width = COVARIATES + p, a0 = block[0], a1 = block[1], b0 = block[2], b1 = block[3];
     Pairs *s = (Pairs *)aligned(scratch);
     double *tile = (double *)(s + 1), *others = tile + width * TILE, *own = others + 2 * p * TILE;
@@ -128,11 +134,12 @@ void RX_NAME(rx_near_gehan)(const double *rows, int64_t p, double variance, cons
     for (int64_t b = b0; b < b1; b += TILE) {
         const int64_t size = b1 - b < TILE ? b1 - b : TILE;
         const double radius = load_tile(rows + b * width, size, width, tile);
+        load_added(added, b, size, s);
         memset(others, 0, (size_t)(2 * p * TILE) * sizeof(double));
         for (int64_t a = a0; a < a1 && a + 1 < b + size; a++) {
             const double *row = rows + a * width, at_risk = row[AT_RISK], event = row[EVENT];
             if (out_of_reach(row, tile, radius)) continue;
-            weigh(row, tile, p, variance, a + 1 - b, s);
+            weigh(row, tile, p, variance, added ? added[a] : 0.0, a + 1 - b, s);
             EACH(j) {
                 double both = event * tile[AT_RISK * TILE + j] + at_risk * tile[EVENT * TILE + j];
                 double over_r = both * s->inverse[j];
@@ -161,17 +168,18 @@ void RX_NAME(rx_near_gehan)(const double *rows, int64_t p, double variance, cons
     for (int j = 0; j < TILE; j++) *objective += loss[j];
 }
 
-void RX_NAME(rx_near_weights)(const double *rows, int64_t p, double variance, const int64_t *block,
-                              double *scratch, double *tail, double *density) {
+void RX_NAME(rx_near_weights)(const double *rows, int64_t p, double variance, const double *added,
+                              const int64_t *block, double *scratch, double *tail, double *density) {
     const int64_t width = COVARIATES + p, a0 = block[0], a1 = block[1], b0 = block[2], b1 = block[3];
     Pairs *s = (Pairs *)aligned(scratch);
     double *tile = (double *)(s + 1);
     for (int64_t b = b0; b < b1; b += TILE) {
         const int64_t size = b1 - b < TILE ? b1 - b : TILE;
         const double radius = load_tile(rows + b * width, size, width, tile);
+        load_added(added, b, size, s);
         for (int64_t a = a0; a < a1 && a + 1 < b + size; a++) {
             if (out_of_reach(rows + a * width, tile, radius)) continue;
-            weigh(rows + a * width, tile, p, variance, a + 1 - b, s);
+            weigh(rows + a * width, tile, p, variance, added ? added[a] : 0.0, a + 1 - b, s);
             /* Where the covariates all but agree, 1 / r would only magnify rounding errors. */
             EACH(j) s->density[j] *= s->square[j] > 1e4 * FLOOR ? s->inverse[j] : 0.0;
             const int64_t at = (a - a0) * (b1 - b0) + b - b0;

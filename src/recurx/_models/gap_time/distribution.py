@@ -1,6 +1,9 @@
-"""The distribution of the errors: a Kaplan-Meier curve of the residuals, with the gaps' weights."""
+"""The distribution of the errors: a Kaplan-Meier curve of the residuals, with the gaps' weights.
 
-from dataclasses import dataclass
+A rounded gap ends uniformly over its unit, which covers many steps of a fine grid.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +15,8 @@ from recurx._core.types import Floats, Ints
 MAX_KNOTS = 256
 #: Log times this close are one time.
 _TIE = 1e-12
+#: The width, in log time, of the steps over which rounded gaps are spread.
+_STEP = 5e-4
 
 
 @dataclass(frozen=True)
@@ -23,7 +28,26 @@ class Curve:
     at_risk: Floats
     survival: Floats
     step: Ints
-    """Per gap."""
+    """Per gap, the step in which it ends: the last of them, if it is rounded."""
+    first: Ints | None = None
+    """Per rounded gap, the first of its steps."""
+
+    @classmethod
+    def of(
+        cls, residual: Floats, events: Floats, ended: Floats, step: Ints, first: Ints | None = None
+    ) -> "Curve":
+        """From each step's weight of events, and of gaps that end either way."""
+        at_risk = np.cumsum(ended[::-1])[::-1]
+        survival = np.cumprod(1 - events / np.where(at_risk > 0, at_risk, np.inf), dtype=np.float64)
+        return cls(np.append(-np.inf, residual), events, at_risk, survival, step, first)
+
+    def per_gap(self, values: Floats) -> Floats:
+        """Each gap's mean of the values of its steps."""
+        if self.first is None:
+            return values[self.step]
+        time = np.exp(self.residual)
+        area = np.cumsum(values * np.diff(time, prepend=0.0))
+        return (area[self.step] - area[self.first - 1]) / (time[self.step] - time[self.first - 1])
 
     def step_at(self, residual: Floats) -> Ints:
         return np.searchsorted(self.residual, residual + _TIE, "right") - 1
@@ -44,10 +68,14 @@ class Residuals:
     """Per subject."""
     centre: Floats
     root: Floats
+    half: Floats | None = None
+    """Per rounded gap, half its unit as a share of its length."""
 
     def curve(self, beta: Floats) -> Curve:
         """The survival function of the log gap at the covariates ``centre``."""
         residual = self.rows.residuals(self.root @ beta)
+        if self.half is not None:
+            return self._spread_curve(residual + self.rows.spread**2 / 2, self.half)
         order = np.argsort(residual)
         ranked = residual[order]
         opens = np.diff(ranked, prepend=-np.inf) > _TIE
@@ -55,9 +83,30 @@ class Residuals:
         step[order] = np.cumsum(opens)
         n_steps = int(opens.sum()) + 1
         events = group_sums(step, n_steps, self.weight * self.rows.event)
-        at_risk = np.cumsum(group_sums(step, n_steps, self.weight)[::-1])[::-1]
-        survival = np.cumprod(1 - events / np.where(at_risk > 0, at_risk, np.inf), dtype=np.float64)
-        return Curve(np.append(-np.inf, ranked[opens]), events, at_risk, survival, step)
+        return Curve.of(ranked[opens], events, group_sums(step, n_steps, self.weight), step)
+
+    def _spread_curve(self, middle: Floats, half: Floats) -> Curve:
+        width = max(_STEP, float(np.ptp(middle)) / 1e6)
+        # Step k gathers the ends within half a width of k widths, and step 1 all earlier ones.
+        last = np.round((middle + np.log1p(half)) / width).astype(np.int64)
+        first = np.round((middle + np.log(np.maximum(1 - half, 1e-3))) / width).astype(np.int64)
+        lowest = first.min() - 1
+        first, last = first - lowest, last - lowest
+        n_steps = int(last.max()) + 1
+        residual = (lowest + np.arange(1, n_steps)) * width
+        time = np.append(0.0, np.exp(residual))
+        per_time = 1 / (time[last] - time[first - 1])
+
+        def spread(weight: Floats) -> Floats:
+            # Summed from the top, the large densities of short gaps leave no error in long ones.
+            density = weight * per_time
+            change = group_sums(last, n_steps, density) - group_sums(first - 1, n_steps, density)
+            return np.maximum(np.cumsum(change[::-1])[::-1], 0.0) * np.diff(time, prepend=0.0)
+
+        events = spread(self.weight * self.rows.event)
+        return Curve.of(
+            residual, events, events + spread(self.weight * ~self.rows.event), last, first
+        )
 
     def variance(
         self, curve: Curve, beta: Floats, influence: Floats, x: Floats, row: Ints, at: Floats
@@ -75,11 +124,17 @@ class Residuals:
         left = curve.at_risk - curve.events
         per_event = 1 / np.where(left > 0, left, np.inf)
         expected = np.cumsum(per_event * curve.events / np.where(left > 0, curve.at_risk, 1.0))
-        ended = self.rows.event * per_event[curve.step] - expected[curve.step]
+        event, steps = self.rows.event, np.arange(len(left))
+        ended = event * curve.per_gap(per_event) - curve.per_gap(expected)
         cluster = self.cluster[self.rows.subject]
         along, across = np.empty((len(knots), len(factor))), np.empty(len(knots))
         for j, knot in enumerate(knots):
             terms = np.where(curve.step <= knot, ended, -expected[knot])
+            if curve.first is not None:
+                cut = np.flatnonzero((curve.first <= knot) & (knot < curve.step))
+                part = replace(curve, step=curve.step[cut], first=curve.first[cut])
+                terms[cut] = event[cut] * part.per_gap(per_event * (steps <= knot))
+                terms[cut] -= part.per_gap(np.minimum(expected, expected[knot]))
             direct = -curve.survival[knot] * group_sums(
                 cluster, len(basis), terms, weight=self.weight
             )

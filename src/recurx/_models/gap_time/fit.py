@@ -21,7 +21,8 @@ from recurx._inference.resampling import N_BOOT, Seed, bootstrap, fitted_draws, 
 from recurx._inference.variance import Variance
 from recurx._models.gap_time.distribution import Residuals
 from recurx._models.gap_time.equation import Equation, Point
-from recurx._models.gap_time.gaps import GAPS, Gaps, check_one_type, check_spells
+from recurx._models.gap_time.gaps import GAPS, check_one_type, check_spells
+from recurx._models.gap_time.recorded import Recorded, check_resolution
 from recurx._models.gap_time.result import GapTimeResult
 from recurx._models.gap_time.roots import smoothed_root, unbounded_terms, unsmoothed_root
 from recurx._models.gap_time.smoothing import Smoothing
@@ -41,6 +42,7 @@ def gap_time_aft(
     method: str = "auto",
     gaps: str = "weighted",
     zero_gaps: str = "raise",
+    resolution: float | str | None = "auto",
     cluster: str | None = None,
     weights: str | None = None,
     variance: str | None = "robust",
@@ -70,7 +72,10 @@ def gap_time_aft(
             O(n log n) time; ``"auto"`` is exact while that is cheap.
         gaps: ``"weighted"``: a subject's m complete gaps with weight 1/m, or its one censored gap.
             For comparison, ``"first"``: first gaps only; ``"clustered"``: all gaps, unweighted.
-        zero_gaps: ``"merge"`` counts a subject's events at one time as one.
+        zero_gaps: ``"merge"`` counts a subject's events at one time as one. ``"keep"`` takes
+            them for distinct events, which rounding has put in one unit.
+        resolution: The unit to which times are rounded, over which each gap is then spread.
+            ``"auto"`` finds it, for the default ``smoothing``. None takes the times as exact.
         cluster: A column of independent groups of subjects. By default each subject is one.
         weights: A column of sampling weights.
         variance: ``"robust"`` (the analytic sandwich), ``"resampled_score"`` (the paper's
@@ -92,7 +97,8 @@ def gap_time_aft(
     check_option("rank_weight", rank_weight, ("gehan", "logrank"))
     check_option("method", method, ("auto", "exact", "fast"))
     check_option("gaps", gaps, GAPS)
-    check_option("zero_gaps", zero_gaps, ("raise", "merge"))
+    check_option("zero_gaps", zero_gaps, ("raise", "merge", "keep"))
+    check_resolution(resolution, smoothing)
     check_option(
         "variance", variance, ("robust", "resampled_score", "bootstrap", "perturbation", None)
     )
@@ -105,10 +111,9 @@ def gap_time_aft(
             data, terms.variables, cluster=cluster, weights=weights, missing=missing
         )
         check_spells(data, sample.spells, zero_gaps)
-        design, used = sample.design(terms), Gaps.of(sample.spells, gaps)
-        rows = RankRows(used.log_length, used.event, used.offsets, design.matrix)
-        if design.offset is not None:
-            rows.y[:] -= design.offset[rows.subject]
+        design = sample.design(terms)
+        used = Recorded.of(sample.spells, design, gaps, zero_gaps, resolution, smoothing)
+        rows = used.rows
         weight = (used.share if sample.weight is None else used.share * sample.weight)[rows.subject]
         if not weight[rows.event].any():
             raise DataError(
@@ -119,7 +124,7 @@ def gap_time_aft(
         names = design.names
         scale = Smoothing.transform(rows.z, sample.weight, names, whiten=smoothing != "identity")
 
-        params, failure, n_iter = np.zeros(0), None, 0
+        params, failure, doubt, n_iter = np.zeros(0), None, None, 0
         spread = Variance(np.eye(0), "robust", np.zeros((len(sample.clusters), 0)))
         if names:
             equation, start = _prepare(rows, weight, scale, rank_weight, method, max_iter > 0)
@@ -129,6 +134,8 @@ def gap_time_aft(
             solution = _solve(equation, start, smoothing is not None, max_iter, tol)
             params, n_iter = solution.params, solution.n_iter
             failure = solution.warn_if_failed(names)
+            if solution.converged:
+                doubt = used.warn_if_misled(equation, solution, scale)
             if variance is not None:
                 scores = sample.by_cluster(solution.point.shares())
                 multiply_rows(scores, -scale.root)
@@ -148,16 +155,15 @@ def gap_time_aft(
         "rank weight": rank_weight,
         "smoothing": smoothing or "none",
         "method": (method := "exact" if method == "auto" else method),
+        **used.facts,
     }
-    if count is not None and (count > 1).any():
-        facts["zero gaps merged"] = int((count - 1).sum())
-    notes = [failure]
+    notes = [failure, doubt]
     if sample.survivor_note():
         notes.append("Death is treated as censoring, independent of the gaps given the covariates.")
     if size is not None and (size != (1 if count is None else count)).any():
         notes.append("The events' increments play no part in this model.")
     report = sample.report("Gap-time AFT", facts, notes, ratio="time ratio", terms=design.terms)
-    residuals = Residuals(rows, weight, sample.cluster, scale.centre, scale.root)
+    residuals = Residuals(rows, weight, sample.cluster, scale.centre, scale.root, used.half)
     return GapTimeResult(
         design, params, spread, report, residuals, sample.spells.ids, method, not failure, n_iter
     )

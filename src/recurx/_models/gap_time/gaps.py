@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from recurx._core.gehan import RankRows
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.event_data import EventData
 from recurx._data.messages import counted, name_ids
@@ -22,16 +23,18 @@ GAPS = {
 class Gaps:
     """The gaps that enter the fit, in order of subject. Each subject has at least one."""
 
-    log_length: Floats
+    length: Floats
     event: Bools
     offsets: Ints
     share: Floats
     """Per subject, the weight of each of its gaps."""
 
     @classmethod
-    def of(cls, spells: Spells, which: str) -> "Gaps":
+    def of(cls, spells: Spells, which: str, keep_zeros: bool = False) -> "Gaps":
         """From one spell per subject."""
         owner, time, n = spells.event_spell, spells.event_time, len(spells.ids)
+        if keep_zeros and (copies := spells.event_count) is not None:
+            owner, time = owner.repeat(copies.astype(int)), time.repeat(copies.astype(int))
         first_event = group_offsets(owner, n)
         n_events = np.diff(first_event)
         some = n_events > 0
@@ -49,7 +52,14 @@ class Gaps:
         length = np.empty(len(event))
         length[event], length[~event] = complete, (spells.stop - latest)[censored]
         share = 1 / count if which == "weighted" else np.ones(n)
-        return cls(np.log(length, out=length), event, offsets, share)
+        return cls(length, event, offsets, share)
+
+    def rows(self, z: Floats, offset: Floats | None) -> RankRows:
+        """The log gaps less each subject's offset."""
+        y = np.log(self.length)
+        if offset is not None:
+            y -= np.repeat(offset, np.diff(self.offsets))
+        return RankRows(y, self.event, self.offsets, z)
 
 
 def check_one_type(data: EventData) -> None:
@@ -78,7 +88,8 @@ def check_spells(data: EventData, spells: Spells, zero_gaps: str) -> None:
             f"Events of one subject at one time make {counted(int((count - 1).sum()), 'gap')} of "
             f"length zero, which has no logarithm: "
             f"{name_ids(spells.ids[spells.event_spell[count > 1]])}. "
-            'Pass zero_gaps="merge" to count such events as one.'
+            'Pass zero_gaps="merge" to count such events as one, or zero_gaps="keep" if they are '
+            "distinct events whose times are rounded."
         )
 
 

@@ -88,7 +88,7 @@ class GapTimeResult(Result):
         else:
             curve = self._curve
             at_risk = np.where(curve.at_risk > 0, curve.at_risk, np.inf)
-            values = np.cumsum(curve.events / at_risk)[curve.step]
+            values = curve.per_gap(np.cumsum(curve.events / at_risk))
         columns = {"residual": values, "event": rows.event, "weight": fit.weight}
         return pd.DataFrame(columns, self._ids[rows.subject], copy=True)
 
@@ -107,6 +107,10 @@ class GapTimeResult(Result):
         curve, z = self._curve, critical_value(alpha)
         if times is None:
             falls = curve.residual[curve.events > 0]
+            if curve.first is not None:
+                falls = np.unique(
+                    curve.quantile(np.linspace(0.01, 1, 100) * (1 - curve.survival[-1]))
+                )
             chosen = np.linspace(0, len(falls) - 1, min(len(falls), 100)).astype(np.int64)
             row, at = _cross(len(x), falls[chosen])
             time = np.exp(at + shift[row])

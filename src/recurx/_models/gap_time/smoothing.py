@@ -18,6 +18,8 @@ CHEAP_PAIRS = 200_000_000
 FEW_SUBJECTS = 5000
 #: Beyond this many gaps it does not spend a sort on counting the pairs.
 MANY_GAPS = 250_000
+#: Spreads bring most pairs near, and leave the bandwidth little to do: exact up to this many gaps.
+FEW_SPREAD_GAPS = 1000
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,8 @@ class Smoothing:
                 'the slope and the standard errors are unreliable. Use smoothing="scaled".',
                 DataWarning,
             )
-        if method == "exact" or (method == "auto" and len(rows.y) <= MANY_GAPS):
+        most = MANY_GAPS if rows.spreads is None else FEW_SPREAD_GAPS
+        if method == "exact" or (method == "auto" and len(rows.y) <= most):
             exact = ExactSums.of(rows, self.n**-0.5)
             limit = CHEAP_PAIRS * (10 if self.n < FEW_SUBJECTS else 1)
             if method == "exact" or len(exact.y) ** 2 <= limit or exact.n_pairs(beta) <= limit:

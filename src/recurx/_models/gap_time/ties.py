@@ -28,8 +28,10 @@ class TieSample:
 
     @classmethod
     def draw(cls, sums: FastSums, weight: Floats, scale: float) -> "TieSample | None":
-        """None if a gap has less than one tie on average. ``scale`` is that of the exact sums."""
+        """None if gaps are spread or have less than one tie each. ``scale`` is the exact sums'."""
         rows = sums.rows
+        if rows.spreads is not None:
+            return None
         counts = np.unique(rows.y.round(9), return_counts=True)[1]
         if counts @ (counts - 1) < len(rows.y):
             return None
