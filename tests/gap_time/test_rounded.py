@@ -89,7 +89,7 @@ def test_a_small_effect_is_not_pinned_at_zero(rank_weight):
     result = fit_events(*tables, "z", **options)
     assert abs(result.params.z - exact.params.z) < 0.5 * exact.bse.z
     assert_allclose(result.bse, exact.bse, rtol=0.06)
-    options |= {"zero_gaps": "merge", "method": "exact"}
+    options |= {"zero_gaps": "merge", "method": "exact", "variance": None}
     assert fit_events(*tables, "z", resolution=None, **options).params.z < exact.params.z / 2
     with pytest.warns(rx.DataWarning, match="takes them as exact"):
         published = fit_events(*tables, "z", smoothing="identity", **options)

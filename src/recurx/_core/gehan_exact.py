@@ -91,13 +91,15 @@ class ExactSums:
     def transform(self, beta: Floats, values: Floats) -> tuple[Floats, Floats]:
         """Per row a, the sums over b of ``values[b] Phi(t)`` and of ``values[b] phi(t) / r``.
 
-        The second leaves out pairs with equal covariates, which have no bandwidth.
+        The second leaves out pairs with equal covariates and no spread, which have no bandwidth.
         """
         table, place, order = self._sorted(beta, 0.0, 0.0)
         position = place[self.merged]
         totals = group_sums(position, len(table), values)
         above, density = np.zeros((2, *totals.shape))
         above[order] = sums_after(totals[order])
+        spread = place[self.spread > 0]
+        density[spread] = totals[spread] / (2 * np.sqrt(np.pi) * self.spread[self.spread > 0, None])
         for a, b, (own, others) in self._near(partial(_transform_block, totals), table, place):
             above[a] -= own[0]
             above[b] += others[0]

@@ -148,6 +148,6 @@ def _lost(spells: Spells, unit: float, merged: bool) -> float:
     later = np.where(np.diff(owner) == 0, np.diff(spells.event_time) / unit, np.inf)
     one, two = (float(weight[1:] @ (abs(later - k) < 0.5)) for k in (1, 2))
     if merged:
-        return float(min(weight @ (count - 1), one))
+        return min(float(weight @ (count - 1)), one)
     # A constant density gives half as many zeros as ones, and a rising one far fewer.
     return 0.5 * one * min(one / two, 1.0) ** 3 if two else 0.0

@@ -23,6 +23,8 @@ _DEVIATION = 6**-0.5
 _LADDER = np.append(0.0, _DEVIATION * 2.0 ** (np.arange(-28, 3) / 2))
 #: In units, the length that stands for a gap of zero.
 _SHORTEST = 0.25
+#: With fewer observations than this, entry and exit are taken as exact.
+_FEWEST = 30
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ def _first_excess(spells: Spells, ends: Ints, unit: float) -> float:
     time, count = spells.event_time, spells.event_count
     total = np.diff(ends if count is None else np.append(0, np.cumsum(count))[ends])
     who = np.flatnonzero(total > 1)
-    if len(who) < 30:
+    if len(who) < _FEWEST:
         return 0.5
     first, last = time[ends[who]], time[ends[who + 1] - 1]
     excess = (first - spells.start[who] - (last - first) / (total[who] - 1)) / unit
@@ -102,8 +104,10 @@ def _exit_excess(spells: Spells, unit: float) -> Floats:
     inner = before[before > 0]
     on_lattice = (abs(inner - inner.round()) < 0.12).sum() >= 0.7 * len(inner)
     last, previous = np.histogram(before, np.array([-1, 1, 2]) - 0.5 * on_lattice)[0]
+    if last + previous < _FEWEST:
+        return np.zeros(len(followed))
     if last > 2.5 * previous:
         # Events end follow-up, so exits are recorded as events are, but for a common last day.
         return np.where(followed < followed.max() - 0.5, 0.5, 0.0)
-    covered = np.round(2 * last / max(previous, 1)) / 2 - 0.5 * (not on_lattice)
-    return np.full(len(followed), np.clip(1 - covered, 0.0, 1.0) if previous else 0.0)
+    covered = np.round(2 * last / previous) / 2 - 0.5 * (not on_lattice)
+    return np.full(len(followed), np.clip(1 - covered, 0.0, 1.0))
