@@ -62,12 +62,15 @@ def with_visits(n: int, judged: bool) -> list[Row]:
             "one thread": partial(smoothed, frames, 1),
             "narrow": partial(smoothed, frames, bandwidth=0.1 if judged else 0.5),
             "wide": partial(smoothed, frames, bandwidth=9),
+            "weighted": partial(smoothed, frames, visit_rate="w"),
+            "small, weighted": partial(smoothed, small, visit_rate="w"),
             "small": partial(smoothed, small),
             "argsort": argsort_baseline(n_visits),
         },
         repeats=3,
     )
-    own, serial, narrow, wide, tenth, argsort = (timing.seconds for timing in timings.values())
+    times = (timing.seconds for timing in timings.values())
+    own, serial, narrow, wide, weighted, weighted_tenth, tenth, argsort = times
     fit = timings["auto"].result
     peaks = [peak_memory(smoothed, each, warm_up=visit_frames(200)) for each in (small, frames)]
     case, growth = f"{n:,} subjects, {n_visits:,} visits", f"{n // 10:,} to {n:,} subjects"
@@ -98,6 +101,13 @@ def with_visits(n: int, judged: bool) -> list[Row]:
             "growth in time",
             own / tenth,
             f"{seconds(tenth)} to {seconds(own)}",
+            at_most=15 if judged else None,
+        ),
+        Row(
+            growth,
+            "growth in time with visit_rate",
+            weighted / weighted_tenth,
+            f"{seconds(weighted_tenth)} to {seconds(weighted)}",
             at_most=15 if judged else None,
         ),
         Row(

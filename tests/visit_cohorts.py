@@ -49,3 +49,51 @@ def with_second_schedule(tables):
     visits.loc[np.isin(turn, (1, 2)), "u"] = np.nan
     visits.loc[np.isin(turn, (3, 4)), ["z", "x"]] = np.nan
     return tables._replace(visits=visits)
+
+
+def clinic(
+    seed,
+    n,
+    *,
+    effect=0.3,
+    ill_visits=0.0,
+    every=None,
+    jitter=0.0,
+    drift=None,
+    unit=None,
+    additive=False,
+    baseline=False,
+):
+    """A year of follow-up, or less. The ill have a higher lab and 0.7 more in the (log) rate.
+
+    Visits are Poisson, ``exp(ill_visits)`` times as frequent in the ill, or else on a schedule.
+    ``drift(time)`` is added to the lab; the baseline absorbs its effect.
+    """
+    rng = np.random.default_rng(seed)
+    ill, exit_ = rng.integers(2, size=n), np.minimum(rng.uniform(120, 900, n), 360)
+    exit_ = exit_ if unit is None else np.ceil(exit_ / unit) * unit
+    level = rng.uniform(-1.5, 1.5, n) + 0.5 * ill
+    linear = 0.7 * ill + effect * level
+    rate = (1.5 + linear if additive else np.exp(linear)) * rng.gamma(4, 1 / 4, n)
+
+    def poisson(yearly):
+        who = np.arange(n).repeat(rng.poisson(yearly * exit_ / 360))
+        return who, (1 - rng.random(len(who))) * exit_[who]
+
+    def table(who, time):
+        time = time if unit is None else np.ceil(time / unit) * unit
+        lab = level[who] + (0 if drift is None else drift(time))
+        return pd.DataFrame({"id": who, "time": time, "lab": lab})[time <= exit_[who]]
+
+    events = table(*poisson(rate))
+    if every is None:
+        visits = table(*poisson(3 * np.exp(ill_visits * ill)))
+    else:
+        dates = np.arange(every, 361, every)
+        late = rng.uniform(-jitter, jitter, n * len(dates))
+        visits = table(np.arange(n).repeat(len(dates)), np.tile(dates, n) + late)
+    if baseline or every is not None:
+        visits = pd.concat([table(np.arange(n), np.zeros(n)), visits])
+    subjects = pd.DataFrame({"id": np.arange(n), "entry": 0.0, "exit": exit_, "ill": ill})
+    subjects["age"] = rng.normal(size=n)
+    return Tables(subjects, events, visits.drop_duplicates(["id", "time"], ignore_index=True))

@@ -14,6 +14,8 @@ from visit_cohorts import Tables, cohort, with_second_schedule
 
 import recurx as rx
 
+# These cohorts are too small and uneven to pass the checks, which have tests of their own.
+pytestmark = pytest.mark.filterwarnings("ignore::recurx.DataWarning")
 METHODS = ["smooth", "carry_forward", "linear"]
 
 

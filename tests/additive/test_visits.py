@@ -5,12 +5,15 @@ import pandas as pd
 import pytest
 from cohorts import weight_derivatives
 from numpy.testing import assert_allclose
-from twins.smoothing import Dense
+from scipy.optimize import fsolve
+from twins.smoothing import Dense, visit_score
 from visit_cohorts import cohort, with_second_schedule
 
 import recurx as rx
 from recurx._core.smoothing import KERNEL_POWERS
 
+# These cohorts are too small and uneven to pass the checks, which have tests of their own.
+pytestmark = pytest.mark.filterwarnings("ignore::recurx.DataWarning")
 TIMES = [0.0, 6.3, 21.0, 39.0]
 
 
@@ -75,6 +78,20 @@ def test_equation_4_9_and_its_special_cases(how):
         assert_allclose(each.baseline(TIMES).estimate, dense.cumulate(jumps, TIMES), rtol=1e-6)
 
 
+def test_visits_are_weighted_by_the_inverse_of_their_fitted_rate():
+    subjects, events, visits = tables = cohort(7)
+    later, names = visits[visits.time > subjects.entry[visits.id].to_numpy()], ["age", "arm"]
+    alpha = fsolve(lambda alpha: visit_score(subjects, later, names, alpha), [0, 0], xtol=1e-10)
+    later = later.assign(inverse_rate=np.exp(-subjects[names].to_numpy() @ alpha)[later.id])
+    dense = Dense(subjects, events, later, 6.0, also=TIMES)
+    beta, jumps = dense.additive(["z", "age"])
+    fit = additive(tables, "z + age", visit_rate="age + arm")
+    assert_allclose(fit.params, beta, rtol=1e-6)
+    assert_allclose(fit.baseline(TIMES).estimate, dense.cumulate(jumps, TIMES), rtol=1e-6)
+    fit = mixed(tables, multiplicative="x", visit_rate="age + arm")
+    assert_allclose(dense.mixed(parts_at(*fit.params))[0], 0, atol=1e-7 * len(events))
+
+
 def test_the_stationary_closed_form():
     subjects, events, visits = tables = cohort(4)
     w, at_events = subjects.w[visits.id].to_numpy(), subjects.w[events.id].to_numpy()
@@ -98,6 +115,10 @@ SCHEDULES = {"formula": "z + age + u", "bandwidth": 9}
         (mixed, {"between_visits": "carry_forward"}),
         (mixed, {}),
         (proportional, {"formula": "z + age", "link": "softplus", "offset": "x"}),
+        (additive, SCHEDULES | {"visit_rate": "age + arm"}),
+        (additive, {"formula": "x + age", "between_visits": "stationary", "visit_rate": "age"}),
+        (mixed, {"visit_rate": "age + z", "strata": "arm", "bandwidth": 9}),
+        (proportional, {"formula": "z + age", "visit_rate": "age + offset(arm)"}),
     ],
 )
 def test_errors_are_derivatives_in_the_weights(model, options):
@@ -118,6 +139,8 @@ def test_errors_are_derivatives_in_the_weights(model, options):
     p = len(fit.params)
     assert_allclose(fit.influence, slopes[:, :p], rtol=1e-3, atol=1e-6)
     assert_allclose(curves(fit).se, np.linalg.norm(slopes[:, p:], axis=0), rtol=1e-4)
+    of_baseline = slopes[:, p : p + 2 * len(fit.baseline(0))]
+    assert_allclose(fit.baseline_cov(TIMES[1:3]), of_baseline.T @ of_baseline, 1e-3, 1e-6)
 
 
 def test_cross_validation_and_the_cube_root_rule():

@@ -43,7 +43,7 @@ class Dense:
 
     def smooth(self, values):
         """The smoothed mean of a Series over the visits where it is not missing."""
-        w = (self.visits.w * values.notna()).to_numpy()
+        w = (self.visits.w * self.visits.get("inverse_rate", 1) * values.notna()).to_numpy()
         return w * values.fillna(0).to_numpy() @ self.window / np.maximum(w @ self.window, 1e-300)
 
     def exact(self, values):
@@ -123,6 +123,14 @@ class Dense:
             z = v[name].to_numpy() - np.average(v[name], weights=w)
             loss += w @ (z - _mean(z, others)) ** 2 / (w @ z**2)
         return loss
+
+
+def visit_score(subjects, visits, names, alpha):
+    """The score of the proportional rates model of the visits, in covariates of ``subjects``."""
+    x, time = subjects[names].to_numpy(), visits.time.to_numpy()
+    entry, exit_, w = (subjects[name].to_numpy()[:, None] for name in ("entry", "exit", "w"))
+    risk = w * np.exp(x @ alpha)[:, None] * ((entry < time) & (time <= exit_))
+    return w[visits.id, 0] @ (x[visits.id] - _mean(x.T, risk).T)
 
 
 def _mean(values, shares):

@@ -6,6 +6,7 @@ and influence, so one equation serves every way of finding the means.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -53,13 +54,35 @@ class Nodes:
         return out if self.sample.weight is None else scale_rows(out, self.sample.weight)
 
 
+class FittedWeights(Protocol):
+    """Weights of rows that come from a model with coefficients alpha."""
+
+    @property
+    def log_weight(self) -> Floats:
+        """(rows,)"""
+
+    @property
+    def slope(self) -> Floats:
+        """(rows, q): d log_weight / d alpha."""
+
+    @property
+    def influence(self) -> Floats:
+        """(spells, q): the derivative of alpha in the log of each spell's weight."""
+
+
 class Average(ABC):
     """Row r has the share ``weight[r] * K(r, q) / total[q]`` in the mean at node q."""
 
-    def __init__(self, nodes: Nodes, spell: Ints | None) -> None:
-        self.nodes, self.spell = nodes, spell
+    fitted: Sequence[FittedWeights] = ()
+
+    def __init__(
+        self, nodes: Nodes, spell: Ints | None, fitted: Sequence[FittedWeights] = ()
+    ) -> None:
+        self.nodes, self.spell, self.fitted = nodes, spell, fitted
         weight = nodes.sample.weight
         self.weight = weight if weight is None or spell is None else weight[spell]
+        for each in fitted:
+            self.weight = np.exp(each.log_weight) * (1.0 if self.weight is None else self.weight)
 
     @abstractmethod
     def _gather(self, values: Floats) -> Floats:
@@ -105,6 +128,12 @@ class Average(ABC):
         else:
             add_by_group(out, self.spell, values)
 
+    def add_influence(self, out: Floats, values: Floats) -> None:
+        """From derivatives in the rows' log weights, add those in the spells' to ``out``."""
+        self.add_to_spells(out, values)
+        for each in self.fitted:
+            out += each.influence @ (each.slope.T @ values)
+
 
 class Exact(Average):
     """Rows that hold on ranges of nodes: the spells, or else the pieces ``sets`` of ``spell``."""
@@ -135,8 +164,10 @@ class Exact(Average):
 class Pooled(Average):
     """One mean per stratum, for all times: Lyu's (2018) section 3.3.1."""
 
-    def __init__(self, nodes: Nodes, spell: Ints, stratum: Ints) -> None:
-        super().__init__(nodes, spell)
+    def __init__(
+        self, nodes: Nodes, spell: Ints, stratum: Ints, fitted: Sequence[FittedWeights]
+    ) -> None:
+        super().__init__(nodes, spell, fitted)
         self._rows, self._nodes = stratum, nodes.grid.stratum
 
     def _gather(self, values: Floats) -> Floats:

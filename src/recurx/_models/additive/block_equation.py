@@ -28,6 +28,8 @@ from recurx._models.additive.pulls import Pull, averaged_process
 class BlockEquation:
     layout: Layout
     published: bool
+    balance = 1.0
+    """What U is multiplied by for the solver."""
 
     def solve(self, names: list[str], start: Floats, max_iter: int, tol: float) -> Solution[Fitted]:
         """The closed form, which needs no start."""
@@ -57,7 +59,7 @@ class BlockEquation:
             weighted = self._mean * nodes.exposure[:, None]
             for average, excess, mean, _ in self._pulls(beta):
                 by_row = average.spread(weighted) * excess[:, None]
-                average.add_to_spells(scores, by_row - average.spread(weighted * mean[:, None]))
+                average.add_influence(scores, by_row - average.spread(weighted * mean[:, None]))
             scores += nodes.over_spells(self._mean * (self._mean @ beta)[:, None])
         return scores
 
@@ -94,7 +96,7 @@ class BlockEquation:
         combine_rows(by_mean, None, -y_dt, cov)
         by_row -= average.spread(by_mean)
         scores = -nodes.over_spells(cov)
-        average.add_to_spells(scores, by_row)
+        average.add_influence(scores, by_row)
         return scores
 
     def _pulls(self, beta: Floats) -> list[Pull]:

@@ -18,7 +18,6 @@ from recurx._models.additive.general import GeneralResult, fit_general
 from recurx._models.additive.parts import ADDITIVE_LINKS, TwoFormulas
 from recurx._models.additive.result import AdditiveResult
 from recurx._models.additive.visits.read import VisitOptions
-from recurx._models.additive.visits.records import Records
 from recurx._models.links import Link, read_link
 from recurx._models.sample import Names, Sample, check_data, is_lazy, select_sample
 
@@ -37,6 +36,7 @@ def additive_rates(
     kernel: str = "epanechnikov",
     at_events: str = "raise",
     regular: str | None = None,
+    visit_rate: str | None = None,
     cross_moments: str = "centred",
     variance: str | None = "robust",
     missing: str = "raise",
@@ -65,6 +65,8 @@ def additive_rates(
         at_events: ``"carry_forward"`` gives an event without its values the last ones before it.
         regular: A 0/1 column of ``visits`` that marks the regular ones. By default they are those
             not at the time of an event.
+        visit_rate: A formula for the rate of regular visits, where it depends on covariates. Each
+            visit is weighted by the inverse. A column of ``visits`` stands for its last value.
         cross_moments: For covariates not seen at the same visits, ``"centred"`` is free of their
             origins; ``"published"`` is Lyu's (2018) form, which is not.
         variance: ``"robust"``, ``"bootstrap"`` (of clusters), None, or for known covariates
@@ -80,13 +82,13 @@ def additive_rates(
         return data._hand_over(additive_rates, locals())
     check_data(data)
     options = VisitOptions(
-        between_visits, bandwidth, kernel, tau, at_events, regular, cross_moments
+        between_visits, bandwidth, kernel, tau, at_events, regular, cross_moments, visit_rate
     )
     terms = TwoFormulas(formula, "1", data.columns)
     selection: dict[str, Any] = {"strata": strata, "cluster": cluster, "weights": weights}
     result: AdditiveResult | GeneralResult
     with parallel(n_threads), fitting(progress):
-        if Records.used_by(terms, data) is None:
+        if options.records(terms, data) is None:
             trim = partial(until, tau=tau)
             sample = select_sample(data, terms.variables, missing=missing, trim=trim, **selection)
             result = _fit_known(sample, terms, by_type, variance, options.facts, n_threads)
@@ -124,6 +126,7 @@ def additive_multiplicative_rates(
     kernel: str = "epanechnikov",
     at_events: str = "raise",
     regular: str | None = None,
+    visit_rate: str | None = None,
     variance: str | None = "robust",
     missing: str = "raise",
     init: Any = None,
@@ -156,7 +159,9 @@ def additive_multiplicative_rates(
             "Additive-multiplicative rates",
             data,
             TwoFormulas(additive, multiplicative, data.columns),
-            VisitOptions(between_visits, bandwidth, kernel, tau, at_events, regular),
+            VisitOptions(
+                between_visits, bandwidth, kernel, tau, at_events, regular, visit_rate=visit_rate
+            ),
             g=read_link(additive_link, "additive_link", ADDITIVE_LINKS),
             h=read_link(multiplicative_link, "multiplicative_link"),
             strata=strata,

@@ -11,7 +11,7 @@ from recurx._core.matrices import multiply_rows
 from recurx._core.types import Bools, Floats
 from recurx._data.event_data import EventData
 from recurx._data.formula import Design
-from recurx._errors import check_option
+from recurx._errors import DataWarning, check_option, warn
 from recurx._inference.curve import Curve, Process
 from recurx._inference.newton import MAX_ITER, TOLERANCE, Solution, invert, starting_values
 from recurx._inference.result import Report
@@ -22,8 +22,16 @@ from recurx._models.additive.drift import DriftResult, Effects
 from recurx._models.additive.mixed_equation import Fitted, MixedEquation
 from recurx._models.additive.parts import IDENTITY, Rate, TwoFormulas
 from recurx._models.additive.pulls import AveragedCurve
-from recurx._models.additive.visits.read import Prepared, VisitOptions, averaged, imputed
-from recurx._models.additive.visits.records import Points, Records, design_at
+from recurx._models.additive.visits.doubts import biases
+from recurx._models.additive.visits.gaps import without_unmeasured
+from recurx._models.additive.visits.read import (
+    Prepared,
+    VisitFormula,
+    VisitOptions,
+    averaged,
+    imputed,
+)
+from recurx._models.additive.visits.records import Points, design_at
 from recurx._models.links import LINKS, Link
 from recurx._models.sample import Names, Sample, select_sample
 
@@ -147,12 +155,18 @@ def fit_general(
     **selection: Any,
 ) -> GeneralResult:
     """Fit, with the analytic variance unless ``variance`` is None. Call it inside `parallel`."""
-    records = Records.used_by(formula, data)
+    records, visit_rate = options.records(formula, data), VisitFormula.of(options, data)
     where = "" if records is None else ", with covariates seen at visits,"
     check_option(f"variance{where}", variance, ("robust", "bootstrap", None))
-    columns = [name for name in formula.variables if not (records and name in records.names)]
-    trim = partial(options.trim, records, missing)
+    seen = [name for each in (records, visit_rate.records) if each for name in each.names]
+    columns = [
+        name for name in formula.variables + visit_rate.formula.variables if name not in seen
+    ]
+    trim = partial(options.trim, records, visit_rate.records, missing)
     sample = select_sample(data, columns, missing=missing, trim=trim, **selection)
+    thinned = None
+    if records and missing == "drop" and options.at_events == "raise" and not options.imputes:
+        sample, thinned = without_unmeasured(records, sample)
     sample.check_events()
     published = options.cross_moments == "published"
 
@@ -170,7 +184,7 @@ def fit_general(
         quadratic = formula.is_plain_additive and g == IDENTITY
         prepared = imputed(sample, records, build, options.between_visits, quadratic)
     else:
-        prepared = averaged(sample, records, build, options, missing)
+        prepared = averaged(sample, records, build, options, missing, formula.variables, visit_rate)
 
     design, rate = prepared.design, prepared.rate
     if g != IDENTITY and not rate.n_additive:
@@ -179,11 +193,17 @@ def fit_general(
     equation = model.equation(sample)
     solution = equation.solve(design.names, starting_values(init, design.names), max_iter, tol)
     failure = solution.warn_if_failed(design.names)
-    if variance is None:
-        spread = Variance.none(len(design.names))
-    else:
+    doubts = ([thinned] if thinned else []) + prepared.doubts
+    spread = Variance.none(len(design.names))
+    if variance is not None:
         scores = sample.by_cluster(equation.score_residuals(solution.params))
         spread = Variance.sandwich(solution.point.slope, scores)
+        if solution.converged:
+            slope = (solution.point.slope.T / equation.balance).T
+            se = np.sqrt(spread.cov.diagonal())
+            doubts += biases(prepared, options, equation.layout, solution.params, slope, se)
+    for doubt in doubts:
+        warn(doubt, DataWarning)
 
     facts: dict[str, object] = {}
     if rate.n_additive and not model.linear:
@@ -193,7 +213,7 @@ def fit_general(
     report = sample.report(
         title,
         facts | prepared.facts | options.facts,
-        [failure, _floor_note(g), sample.survivor_note()],
+        [failure, *doubts, *prepared.notes, _floor_note(g), sample.survivor_note()],
         ratio="rate ratio" if not rate.n_additive and (g, h) == (IDENTITY, LINKS["exp"]) else None,
         terms=design.terms,
     )

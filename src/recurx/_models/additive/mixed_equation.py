@@ -85,7 +85,7 @@ class MixedEquation:
             score = cross_products(state.events.d, None, self._event_weight)[1] - expected
         if not (np.isfinite(slope).all() and np.isfinite(score).all()):
             return None
-        return Fitted(score * self._balance, slope * self._balance[:, None])
+        return Fitted(score * self.balance, slope * self.balance[:, None])
 
     def score_residuals(self, theta: Floats) -> Floats:
         """Per spell, the derivative of U in its log weight."""
@@ -103,7 +103,7 @@ class MixedEquation:
                 cov = average.means(d * g[:, None]) - mean * (state.excess * state.level)[:, None]
                 by_row += average.spread(cov * nodes.exposure[:, None])
                 scores -= nodes.over_spells(cov)
-        average.add_to_spells(scores, by_row)
+        average.add_influence(scores, by_row)
         if at_events is None:
             scores += d * self._event_weight[:, None]
         else:
@@ -112,11 +112,11 @@ class MixedEquation:
         add_by_group(
             scores, sets.event_spell, mean, weight=weight, source=sets.event_cell, sign=-1.0
         )
-        return scores * self._balance
+        return scores * self.balance
 
     def to_published(self, theta: Floats) -> Floats:
         """Factors that undo the solver's scaling of U, and the centring of X."""
-        factors = 1 / self._balance
+        factors = 1 / self.balance
         if k := self.rate.n_additive:
             factors[:k] *= self.rate.baseline_effects(theta).factor
         return factors
@@ -194,7 +194,7 @@ class MixedEquation:
         return self.layout.blocks[0].average.spread(self.layout.nodes.exposure)
 
     @cached_property
-    def _balance(self) -> Floats:
+    def balance(self) -> Floats:
         """Factors that free the solver's measure of U from the unit of time."""
         nodes = self.layout.nodes
         additive = np.arange(len(self.rate.centre)) < self.rate.n_additive

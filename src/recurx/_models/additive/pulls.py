@@ -4,16 +4,19 @@ A visit pulls the curve over a whole window, so the clusters' squares are no pre
 asked for costs one pass over the visits instead.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from recurx._core.risk_sets import ratio
+from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
 from recurx._inference.curve import Curve, Process
 from recurx._inference.pointwise import check_passes
 from recurx._models.additive.averages import Average, Nodes
+from recurx._models.additive.visits.quadrature import strata_of
 
 
 class Pull(NamedTuple):
@@ -23,6 +26,11 @@ class Pull(NamedTuple):
     values: Floats
     mean: Floats
     slope: Floats
+
+    def by_row(self) -> Floats:
+        """The derivative of the curve's end in each row's log weight."""
+        shares = self.average.spread(np.column_stack([self.slope, self.slope * self.mean]))
+        return shares[:, 0] * self.values - shares[:, 1]
 
 
 @dataclass(frozen=True)
@@ -36,10 +44,27 @@ class AveragedProcess(Process):
 
     def by_spell(self) -> Floats:
         out = super().by_spell()
-        for average, values, mean, slope in self.pulls:
-            shares = average.spread(np.column_stack([slope, slope * mean]))
-            average.add_to_spells(out[:, None], shares[:, :1] * values[:, None] - shares[:, 1:])
+        for pull in self.pulls:
+            pull.average.add_to_spells(out[:, None], pull.by_row()[:, None])
         return out
+
+    def by_cluster(self) -> Floats:
+        out = super().by_cluster()
+        for influence, slope in self.through_weights():
+            out += influence @ slope.sum(axis=0)
+        return out
+
+    def through_weights(self) -> Iterator[tuple[Floats, Floats]]:
+        """Per model of the visits, the clusters' influence on it and the strata's slopes in it.
+
+        `by_spell` leaves this out, since a spell moves the curves of all strata this way.
+        """
+        for pull in self.pulls:
+            sample, spell = pull.average.nodes.sample, pull.average.spell
+            for each in pull.average.fitted:
+                stratum, n_strata = strata_of(sample, spell), len(sample.strata)
+                slope = group_sums(stratum, n_strata, each.slope, weight=pull.by_row())
+                yield sample.by_cluster(each.influence), slope
 
 
 def averaged_process(nodes: Nodes, factor: Floats, pulls: list[Pull]) -> AveragedProcess:
@@ -63,6 +88,17 @@ def averaged_process(nodes: Nodes, factor: Floats, pulls: list[Pull]) -> Average
 
 @dataclass(frozen=True)
 class AveragedCurve(Curve):
+    def _at_the_end(self, process: Process, influence: Floats) -> tuple[Floats, Floats]:
+        assert isinstance(process, AveragedProcess)
+        if not (parts := list(process.through_weights())):
+            return super()._at_the_end(process, influence)
+        of_visits, slope = map(np.hstack, zip(*parts, strict=True))
+        both, p = np.hstack([influence, of_visits]), influence.shape[1]
+        squares, cross = super()._at_the_end(process, both)
+        added = slope @ (of_visits.T @ both)
+        squares += ((2 * cross + added)[:, p:] * slope).sum(axis=1)
+        return squares, (cross + added)[:, :p]
+
     def _tables(self, cells: Ints) -> tuple[list[Floats], Ints]:
         grid, p = self.grid, len(self.cov)
         asked, back = np.unique(cells, return_inverse=True)

@@ -27,7 +27,6 @@ from recurx._inference.variance import Variance
 from recurx._models.additive.general import GeneralResult, fit_general
 from recurx._models.additive.parts import TwoFormulas
 from recurx._models.additive.visits.read import VisitOptions
-from recurx._models.additive.visits.records import Records
 from recurx._models.links import LINKS, Link, read_link
 from recurx._models.proportional.efron import Ties
 from recurx._models.proportional.equation import Equation, Fitted, Origin
@@ -54,6 +53,7 @@ def proportional_rates(
     kernel: str = "epanechnikov",
     at_events: str = "raise",
     regular: str | None = None,
+    visit_rate: str | None = None,
     variance: str | None = "robust",
     missing: str = "raise",
     init: Any = None,
@@ -68,7 +68,7 @@ def proportional_rates(
     """Fit ``E[dN(t) | Z(t)] = g(beta'Z(t)) dmu0(t)``, with a baseline per stratum and event type.
 
     Where the formula uses a column of ``visits``, the options ``between_visits``, ``bandwidth``,
-    ``kernel``, ``at_events`` and ``regular`` are those of `additive_rates`.
+    ``kernel``, ``at_events``, ``regular`` and ``visit_rate`` are those of `additive_rates`.
 
     Args:
         data: The events and covariates.
@@ -102,9 +102,11 @@ def proportional_rates(
     g = read_link(link)
     text = formula if offset is None else with_offset(formula, offset)
     terms = Formula(text, data.columns)
-    visits = VisitOptions(between_visits, bandwidth, kernel, tau, at_events, regular)
+    visits = VisitOptions(
+        between_visits, bandwidth, kernel, tau, at_events, regular, visit_rate=visit_rate
+    )
     with parallel(n_threads), fitting(progress):
-        if Records.used_by(terms, data) is not None:
+        if visits.records(terms, data) is not None:
             check_option("ties, with covariates seen at visits,", ties, ("breslow",))
             check_option("timescale, with covariates seen at visits,", timescale, ("total",))
             result = fit_general(

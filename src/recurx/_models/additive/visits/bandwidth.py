@@ -156,10 +156,11 @@ def _emptiest(
 
 def choose_bandwidth(
     sample: Sample, schedules: Sequence[Schedule], varying: Ints, span: Span, power: int
-) -> tuple[float, pd.DataFrame]:
+) -> tuple[float, pd.DataFrame, bool]:
     """Minimise CV(h) for h = C n^(-1/5), and return C n^(-1/3) with the values of CV.
 
-    ``varying`` are the design's columns that depend on visits.
+    ``varying`` are the design's columns that depend on visits. The flag says that the bandwidth is
+    instead the floor, which leaves no window empty.
     """
     weight = sample.weight
     n = len(sample.spells.ids) if weight is None else np.count_nonzero(sample.by_subject(weight))
@@ -174,7 +175,8 @@ def choose_bandwidth(
         # The vertex of the parabola in log h through the best three.
         before, after = loss[best - 1] - loss[best], loss[best + 1] - loss[best]
         chosen *= (candidates[1] / candidates[0]) ** ((before - after) / (before + after) / 2)
-    return max(float(chosen * shrink), floor), pd.DataFrame({"bandwidth": candidates, "cv": loss})
+    search = pd.DataFrame({"bandwidth": candidates, "cv": loss})
+    return max(float(chosen * shrink), floor), search, bool(chosen * shrink < floor)
 
 
 def _criterion(

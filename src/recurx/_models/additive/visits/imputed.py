@@ -3,6 +3,7 @@
 A record's value holds from its own time, so an event counts with the value measured at it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,15 @@ from recurx._core.risk_sets import RiskSets
 from recurx._core.smoothing import Pieces, multiply_polynomials
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.spells import Spells
-from recurx._models.additive.averages import Average, Block, Exact, Layout, Nodes, Rows
+from recurx._models.additive.averages import (
+    Average,
+    Block,
+    Exact,
+    FittedWeights,
+    Layout,
+    Nodes,
+    Rows,
+)
 from recurx._models.additive.visits.quadrature import make_nodes, strata_of
 from recurx._models.additive.visits.records import Records
 from recurx._models.sample import Sample
@@ -23,8 +32,10 @@ _STEPS = 200
 class Polynomial(Average):
     """Rows whose kernels are polynomials on ranges of nodes."""
 
-    def __init__(self, nodes: Nodes, spell: Ints, pieces: Pieces) -> None:
-        super().__init__(nodes, spell)
+    def __init__(
+        self, nodes: Nodes, spell: Ints, pieces: Pieces, fitted: Sequence[FittedWeights] = ()
+    ) -> None:
+        super().__init__(nodes, spell, fitted)
         self._pieces = pieces
 
     def _gather(self, values: Floats) -> Floats:

@@ -1,26 +1,30 @@
 """From the options for visits to a design and a source of means."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from recurx._core.smoothing import KERNEL_POWERS, Times
-from recurx._core.types import Bools, Ints
-from recurx._data.formula import Design
+from recurx._core.types import Bools, Floats, Ints
+from recurx._data.event_data import EventData
+from recurx._data.formula import Design, Formula
 from recurx._data.groups import dense_codes
 from recurx._data.messages import counted, name_ids
-from recurx._data.ordering import group_offsets, take
+from recurx._data.ordering import after, group_offsets, take
 from recurx._data.spells import Spells
 from recurx._data.trim import until
 from recurx._errors import DataError, check_numbers, check_option, first_few
 from recurx._models.additive.averages import Rows, Source
 from recurx._models.additive.parts import Rate
+from recurx._models.additive.visits import gaps
+from recurx._models.additive.visits.attendance import Suspects, uneven_visits
 from recurx._models.additive.visits.bandwidth import Span, choose_bandwidth, smallest_bandwidth
 from recurx._models.additive.visits.imputed import Imputed, Segments
 from recurx._models.additive.visits.quadrature import strata_of
+from recurx._models.additive.visits.rate import VisitDesign, VisitRate
 from recurx._models.additive.visits.records import Points, Records
 from recurx._models.additive.visits.schedules import KnownColumns, Schedule
 from recurx._models.additive.visits.smoothed import Smoothed, Stationary
@@ -39,6 +43,7 @@ class VisitOptions:
     at_events: str
     regular: str | None
     cross_moments: str = "centred"
+    visit_rate: str | None = None
 
     def __post_init__(self) -> None:
         methods = ("smooth", "carry_forward", "linear", "stationary")
@@ -52,6 +57,25 @@ class VisitOptions:
             check_numbers("positive", bandwidth=self.bandwidth)
         if not (self.regular is None or isinstance(self.regular, str)):
             raise TypeError(f"regular is the name of a column of visits; got {self.regular!r}.")
+        if not (self.visit_rate is None or isinstance(self.visit_rate, str)):
+            raise TypeError(
+                f'visit_rate is a formula, such as "ill + age"; got {self.visit_rate!r}.'
+            )
+        if self.visit_rate is not None and self.imputes:
+            raise ValueError(
+                "visit_rate weights the visits in a mean, which between_visits="
+                f'"{self.between_visits}" does not take. Use between_visits="smooth".'
+            )
+
+    def records(self, formula: Formula, data: EventData) -> Records | None:
+        """The columns of visits that the model's formula uses."""
+        records = Records.used_by(formula, data)
+        if records is None and self.visit_rate is not None:
+            raise DataError(
+                "visit_rate weights the visits at which covariates are seen, but the formula uses "
+                "no column of visits=. Leave visit_rate out."
+            )
+        return records
 
     @property
     def imputes(self) -> bool:
@@ -61,9 +85,30 @@ class VisitOptions:
     def facts(self) -> dict[str, object]:
         return {} if self.tau is None else {"tau": f"{self.tau:g}"}
 
-    def trim(self, records: Records | None, missing: str, spells: Spells) -> Spells:
+    def trim(
+        self, records: Records | None, of_rate: Records | None, missing: str, spells: Spells
+    ) -> Spells:
+        """``of_rate`` are the columns of visits in ``visit_rate``."""
         spells = until(spells, self.tau)
-        return records.from_first_values(spells, missing) if records and self.imputes else spells
+        if records and self.imputes:
+            return records.from_first_values(spells, missing, ', or use between_visits="smooth"')
+        if records and missing == "drop":
+            spells = gaps.once_measured(records, spells, self.regular)
+        if of_rate:
+            spells = of_rate.from_first_values(spells, missing, ", or leave it out of visit_rate")
+        return spells
+
+
+class VisitFormula(NamedTuple):
+    """``visit_rate``, and the columns of visits whose last values it uses."""
+
+    formula: Formula
+    records: Records | None
+
+    @classmethod
+    def of(cls, options: VisitOptions, data: EventData) -> "VisitFormula":
+        formula = Formula(options.visit_rate or "1", data.columns)
+        return cls(formula, Records.used_by(formula, data))
 
 
 @dataclass(frozen=True)
@@ -76,6 +121,11 @@ class Prepared:
     facts: dict[str, object] = field(default_factory=dict)
     bandwidth: float | None = None
     search: pd.DataFrame | None = None
+    doubts: list[str] = field(default_factory=list)
+    """Warnings, which the summary repeats."""
+    notes: list[str] = field(default_factory=list)
+    measured: list[tuple[Bools, Floats]] = field(default_factory=list)
+    """Sets of the design's columns, each with the times at which the events' values were taken."""
 
 
 def imputed(
@@ -87,7 +137,18 @@ def imputed(
     places = segments.points(), (spells.event_spell, spells.event_time)
     design, rate, rows = build([records.at(spells, *each, how) for each in places])
     facts: dict[str, object] = {"between visits": how.replace("_", " ")}
-    return Prepared(design, rate, Imputed(segments, *rows), facts)
+    prepared = Prepared(design, rate, Imputed(segments, *rows), facts)
+    if gaps.changes_at_events(records, spells):
+        prepared.doubts.append(
+            f'With between_visits="{how}", events count with fresh values and everyone else with '
+            "imputed ones. That biases the coefficients, and can make an effect out of a drift. "
+            'Use between_visits="smooth".'
+        )
+    else:
+        prepared.notes.append(
+            "The coefficients are those of the imputed values, which may not be the current ones."
+        )
+    return prepared
 
 
 class _Regular(NamedTuple):
@@ -107,9 +168,15 @@ class _Group(NamedTuple):
 
 
 def averaged(
-    sample: Sample, records: Records, build: Builder, options: VisitOptions, missing: str
+    sample: Sample,
+    records: Records,
+    build: Builder,
+    options: VisitOptions,
+    missing: str,
+    variables: list[str],
+    visit_rate: VisitFormula,
 ) -> Prepared:
-    """Means over the regular visits, smoothed or pooled."""
+    """Means over the regular visits, smoothed or pooled. ``variables`` are the formula's."""
     spells, how = sample.spells, "measured" if options.at_events == "raise" else "carry_forward"
     visits = _regular_visits(sample, records, options.regular)
     every = np.arange(len(spells.start), dtype=np.int64)
@@ -136,7 +203,15 @@ def averaged(
         groups = [
             _Group(complete, np.setdiff1d(np.arange(len(needs)), fixed).tolist(), records.names)
         ]
+    if options.visit_rate is not None:
+        groups = _after_entry(sample, records, visits, groups, facts)
     schedules = [_schedule(sample, records, visits, rows, group, fixed) for group in groups]
+    if options.visit_rate is not None:
+        schedules = _weighted(sample, schedules, visit_rate, facts)
+    modelled = visit_rate.formula.variables
+    suspects = Suspects.of(sample, design, at_spells.x, records, variables, modelled)
+    uneven = uneven_visits(sample, schedules, suspects, options.visit_rate)
+    doubts, measured = [uneven] if uneven else [], [(np.ones(len(needs), bool), spells.event_time)]
     counts = [f"{len(each.spell):,} of {each.label}" for each in schedules]
     facts["regular visits"] = first_few(counts) if len(counts) > 1 else len(schedules[0].spell)
     elsewhere = np.count_nonzero(records.usable(options.regular)) - len(
@@ -145,13 +220,23 @@ def averaged(
     if elsewhere:
         facts["visits outside follow-up, unused"] = int(elsewhere)
     if options.at_events == "carry_forward":
-        facts["values at events"] = "carried forward where not measured"
+        share, stale = gaps.unmeasured(records, spells).mean(), np.array(list(map(bool, needs)))
+        facts["values at events"] = f"carried forward where not measured ({share:.1%})"
+        measured = [(stale, gaps.last_measured(records, spells)), (~stale, spells.event_time)]
+        if share > gaps.MANY:
+            doubts.append(
+                f"{share:.0%} of the events have a value carried forward, and are set against "
+                "current means. Unless the values barely change between visits, an effect shrinks "
+                "and a drift can make one. Measured values at the events avoid that."
+            )
     if pooled:
-        return Prepared(design, rate, Stationary(schedules[0], known, at_events), facts)
+        stationary = Stationary(schedules[0], known, at_events)
+        return Prepared(design, rate, stationary, facts, doubts=doubts, measured=measured)
 
-    span, power, search = Span.of(sample), KERNEL_POWERS[options.kernel], None
+    span, power, search, chosen = Span.of(sample), KERNEL_POWERS[options.kernel], None, ""
     if isinstance(options.bandwidth, str):
-        bandwidth, search = choose_bandwidth(sample, schedules, varying, span, power)
+        bandwidth, search, floored = choose_bandwidth(sample, schedules, varying, span, power)
+        chosen = ", the floor that leaves no window empty" if floored else ", cross-validated"
     elif (bandwidth := float(options.bandwidth)) >= span.half:
         raise DataError(
             f"bandwidth must be below tau/2, half the span of follow-up, which is {span.half:.6g}; "
@@ -159,10 +244,43 @@ def averaged(
         )
     else:
         smallest_bandwidth(sample, schedules, span, bandwidth).check(bandwidth, span)
-    chosen = "" if search is None else ", cross-validated"
     facts["bandwidth"] = f"{bandwidth:.4g} ({options.kernel}{chosen})"
     source = Smoothed(schedules, known, at_events, span, bandwidth, power)
-    return Prepared(design, rate, source, facts, bandwidth, search)
+    return Prepared(design, rate, source, facts, bandwidth, search, doubts, measured=measured)
+
+
+def _after_entry(
+    sample: Sample,
+    records: Records,
+    visits: _Regular,
+    groups: list[_Group],
+    facts: dict[str, object],
+) -> list[_Group]:
+    """A visit at entry has no rate to be weighted by."""
+    later = after(take(records.visits.time, visits.record), sample.spells.start[visits.spell])
+    for group in groups:
+        if not (group.seen & later).any():
+            raise DataError(
+                f"No regular visit after entry has a value of {first_few(map(repr, group.names))}, "
+                "so the visits have no rate. Leave visit_rate out."
+            )
+    if not later.all():
+        facts["visits at entry, unused"] = len(dense_codes(visits.record[~later])[1])
+    return [group._replace(seen=group.seen & later) for group in groups]
+
+
+def _weighted(
+    sample: Sample, schedules: list[Schedule], visit_rate: VisitFormula, facts: dict[str, object]
+) -> list[Schedule]:
+    design = VisitDesign.of(sample, *visit_rate)
+    if not design.names and design.offset is None:
+        return schedules
+    rates = [
+        VisitRate.at_zero(sample, design, each.spell, each.times.time).fitted(sample)
+        for each in schedules
+    ]
+    facts["rate ratios of visits"] = "; ".join(rate.describe() for rate in rates)
+    return [replace(each, rate=rate) for each, rate in zip(schedules, rates, strict=True)]
 
 
 def _regular_visits(sample: Sample, records: Records, column: str | None) -> _Regular:

@@ -87,6 +87,11 @@ class Records:
         same = (place < self._offsets[subject + 1]) & ~after(take(self.visits.time, place), time)
         return place + same
 
+    def last(self, name: str, subject: Ints, time: Floats) -> Ints:
+        """The subject's last record of a column by ``time``; -1 where it has none."""
+        record = self._last_given(name, self.first_after(subject, time))
+        return np.where(record < self._offsets[subject], -1, record)
+
     def within(self, spells: Spells, *, at_entry: bool) -> tuple[Ints, Ints]:
         """Pairs of a spell and a record in its ``(start, stop]``, or if asked at an entry."""
         subject = self.subject(spells)
@@ -112,7 +117,8 @@ class Records:
             elif lacking.any():
                 raise DataError(
                     f"Column {name!r} has no value to carry to time {time[lacking][0]:.6g}: "
-                    f"{name_ids(self.ids[subject[lacking]])}."
+                    f'{name_ids(self.ids[subject[lacking]])}. Pass missing="drop" to start '
+                    "follow-up at each subject's first value."
                 )
             columns[name] = take(self.visits.columns[name], last)
             if how == "linear":
@@ -138,7 +144,7 @@ class Records:
             columns[name] = take(self.visits.columns[name], pick)
         return Points(spell, columns)
 
-    def from_first_values(self, spells: Spells, missing: str) -> Spells:
+    def from_first_values(self, spells: Spells, missing: str, alternative: str) -> Spells:
         """The spells, once every column has had a value."""
         subject, start = self.subject(spells), spells.start
         for name in self.names:
@@ -151,7 +157,7 @@ class Records:
                 raise DataError(
                     f"Column {name!r} has no value yet when follow-up starts: "
                     f'{name_ids(self.ids[subject[late]])}. Pass missing="drop" to start theirs at '
-                    'the first value, or use between_visits="smooth".'
+                    f"the first value{alternative}."
                 )
             start = np.where(late, np.minimum(seen, spells.stop), start)
         if (start == spells.start).all():
@@ -163,7 +169,8 @@ class Records:
             raise DataError(
                 f"Column {name!r} has no value at {counted(lacking.sum(), 'event')}: "
                 f"{name_ids(self.ids[subject[lacking]])}. "
-                'Pass at_events="carry_forward" to use the last value before each.'
+                'Pass at_events="carry_forward" to use the last value before each, or '
+                'missing="drop" to leave out such events and any follow-up before values begin.'
             )
 
     def _numbers(self, name: str) -> Floats:

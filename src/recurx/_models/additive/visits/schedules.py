@@ -1,6 +1,6 @@
 """The regular visits at which some columns of the design are seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +10,8 @@ from recurx._core.smoothing import Times
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import group_offsets, search_groups, take
 from recurx._models.additive.averages import Average, Block, Exact, Nodes, Rows
+from recurx._models.additive.visits.rate import VisitRate
+from recurx._models.sample import Sample
 
 
 class BySubject(NamedTuple):
@@ -37,6 +39,15 @@ class Schedule:
     columns: Ints
     """The design's columns in `rows`. The first ``n_own`` are this schedule's, the rest known."""
     n_own: int
+    rate: VisitRate | None = None
+    """The fitted ``visit_rate``, by whose inverse the visits are weighted."""
+
+    @property
+    def fitted(self) -> list[VisitRate]:
+        return [] if self.rate is None else [self.rate]
+
+    def for_resample(self, sample: Sample) -> "Schedule":
+        return self if self.rate is None else replace(self, rate=self.rate.fitted(sample))
 
     @cached_property
     def by_subject(self) -> BySubject:
@@ -51,7 +62,8 @@ class Schedule:
         return BySubject(place, unit, Times(take(self.times.time, place), bounds))
 
     def weight(self, spell_weight: Floats | None) -> Floats:
-        return np.ones(len(self.spell)) if spell_weight is None else take(spell_weight, self.spell)
+        own = np.ones(len(self.spell)) if spell_weight is None else take(spell_weight, self.spell)
+        return own if self.rate is None else own * np.exp(self.rate.log_weight)
 
     def block(self, average: Average) -> Block:
         own = np.arange(len(self.columns)) < self.n_own

@@ -13,6 +13,7 @@ from recurx._models.additive.averages import Average, Block, Layout, Nodes, Pool
 from recurx._models.additive.visits.bandwidth import Span, smallest_bandwidth
 from recurx._models.additive.visits.imputed import Polynomial
 from recurx._models.additive.visits.quadrature import Knots, make_nodes
+from recurx._models.additive.visits.rate import VisitRate
 from recurx._models.additive.visits.records import ranges
 from recurx._models.additive.visits.schedules import KnownColumns, Schedule
 from recurx._models.queries import check_size
@@ -28,7 +29,7 @@ class Windowed(Average):
     """The kernel-weighted mean over the visits within a bandwidth."""
 
     def __init__(self, nodes: Nodes, schedule: Schedule, at: Times, bandwidth: float, power: int):
-        super().__init__(nodes, schedule.spell)
+        super().__init__(nodes, schedule.spell, schedule.fitted)
         self._visits, self._at, self._kernel = schedule.times, at, (bandwidth, power)
 
     def _gather(self, values: Floats) -> Floats:
@@ -36,6 +37,28 @@ class Windowed(Average):
 
     def _spread(self, values: Floats, careful: bool) -> Floats:
         return window_sums(self._at, values, self._visits, *self._kernel)
+
+
+@dataclass(frozen=True)
+class _OfPairs:
+    """One side's factor in the weights of pairs of visits."""
+
+    rate: VisitRate
+    visit: Ints
+    share: Floats
+    """1/2 where the pair is one visit, which is weighted once."""
+
+    @property
+    def log_weight(self) -> Floats:
+        return self.rate.log_weight[self.visit] * self.share
+
+    @property
+    def slope(self) -> Floats:
+        return self.rate.slope[self.visit] * self.share[:, None]
+
+    @property
+    def influence(self) -> Floats:
+        return self.rate.influence
 
 
 @dataclass(frozen=True)
@@ -66,9 +89,9 @@ class Smoothed:
     def for_resample(self, sample: Sample) -> "Smoothed":
         """A resample that has lost some window's visits gets the bandwidth that it needs."""
         need = smallest_bandwidth(sample, self.schedules, self.span, self.bandwidth)
-        if need.bandwidth <= self.bandwidth:
-            return self
-        return replace(self, bandwidth=need.with_room(self.span))
+        width = self.bandwidth if need.bandwidth <= self.bandwidth else need.with_room(self.span)
+        schedules = [each.for_resample(sample) for each in self.schedules]
+        return replace(self, schedules=schedules, bandwidth=width)
 
     def _kinks(self, sample: Sample, schedule: Schedule, side: int) -> Knots:
         """The times at which visits enter or leave the window."""
@@ -115,7 +138,10 @@ class Smoothed:
         reach = h * (1 + 1e-10 * (self.power == 0))
         enter = search_groups(at.bounds, at.time, stratum, np.maximum(u, w) - reach)
         leave = search_groups(at.bounds, at.time, stratum, np.minimum(u, w) + reach)
-        average = Polynomial(nodes, one.spell[first], Pieces(at.time, enter, leave, expand))
+        share = np.where(u == w, 0.5, 1.0)
+        sides = (one.rate, first), (other.rate, second)
+        fitted = [_OfPairs(rate, visit, share) for rate, visit in sides if rate is not None]
+        average = Polynomial(nodes, one.spell[first], Pieces(at.time, enter, leave, expand), fitted)
         x = np.hstack([one.rows.x[first, : one.n_own], other.rows.x[second, : other.n_own]])
         side = np.arange(len(columns)) < one.n_own
         return Block(average, Rows(x), columns, np.zeros_like(side), side[:, None] != side)
@@ -129,10 +155,14 @@ class Stationary:
     known: KnownColumns
     at_events: Rows
 
+    @property
+    def schedules(self) -> list[Schedule]:
+        return [self.schedule]
+
     def lay_out(self, sample: Sample, curve_times: Floats | None = None) -> Layout:
         nodes, visits = make_nodes(sample, [], curve_times), self.schedule
-        block = visits.block(Pooled(nodes, visits.spell, visits.stratum))
+        block = visits.block(Pooled(nodes, visits.spell, visits.stratum, visits.fitted))
         return Layout(nodes, [block, *self.known.blocks(nodes)], self.at_events)
 
     def for_resample(self, sample: Sample) -> "Stationary":
-        return self
+        return replace(self, schedule=self.schedule.for_resample(sample))

@@ -1,0 +1,153 @@
+"""A proportional rates model for the regular visits, E dO(t) = exp(alpha'W(t)) dLambda(t).
+
+A smoother estimates the mean among those seen. With each visit weighted by exp(-alpha'W) that is
+the mean among those at risk (Buzkova and Lumley 2007); Lambda cancels from the ratio. W may hold
+the last value of a column of visits, and the model's rows are then the spells cut at the records.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from recurx._core.matrices import centre_columns, linear_predictor, multiply_rows
+from recurx._core.risk_sets import RiskSets
+from recurx._core.sums import group_sums
+from recurx._core.types import Floats, Ints
+from recurx._data.formula import Formula
+from recurx._data.ordering import after, group_offsets, search_groups, take
+from recurx._errors import DataError, first_few
+from recurx._inference.newton import check_identified, invert, solve
+from recurx._models.additive.visits.imputed import Segments
+from recurx._models.additive.visits.quadrature import strata_of
+from recurx._models.additive.visits.records import Records, design_at
+from recurx._models.sample import Sample
+
+if TYPE_CHECKING:
+    from recurx._models.proportional.equation import Equation
+
+
+class VisitDesign(NamedTuple):
+    """Stretches of follow-up over which W is constant, sorted by spell and time."""
+
+    spell: Ints
+    start: Floats
+    stop: Floats
+    x: Floats
+    offset: Floats | None
+    names: list[str]
+
+    @classmethod
+    def empty(cls, sample: Sample) -> "VisitDesign":
+        line, every = sample.timeline, np.arange(len(sample.cluster), dtype=np.int64)
+        return cls(every, line.start, line.stop, np.zeros((len(every), 0)), None, [])
+
+    @classmethod
+    def of(cls, sample: Sample, formula: Formula, records: Records | None) -> "VisitDesign":
+        """``records`` are the columns of visits that the formula uses."""
+        if records is None:
+            rows, design = cls.empty(sample), sample.design(formula)
+        else:
+            cuts = Segments.of(records, sample.spells, 1)
+            kept = np.flatnonzero(after(cuts.end, cuts.begin))
+            spell, start = cuts.spell[kept], cuts.begin[kept]
+            last = records.at(sample.spells, spell, start, "carry_forward")
+            design = design_at(sample, formula, None, [last])[0]
+            rows = cls(spell, start, cuts.end[kept], design.matrix, None, [])
+        centre_columns(design.matrix)
+        offset = None if design.offset is None else design.offset - design.offset.mean()
+        return rows._replace(x=design.matrix, offset=offset, names=design.names)
+
+
+@dataclass(frozen=True)
+class VisitRate:
+    """The model of one schedule's visits, at the coefficients `alpha`."""
+
+    sample: Sample
+    design: VisitDesign
+    sets: RiskSets
+    row: Ints
+    """Per visit, in the schedule's order, its row of the design."""
+    alpha: Floats
+
+    @classmethod
+    def at_zero(cls, sample: Sample, design: VisitDesign, spell: Ints, time: Floats) -> "VisitRate":
+        """A visit at entry is set against those at risk just after it."""
+        row, line = spell, sample.timeline
+        if len(design.spell) > len(line.start):
+            offsets = group_offsets(design.spell, len(line.start))
+            row = search_groups(offsets, design.stop, spell, time).clip(max=offsets[spell + 1] - 1)
+        grid, sets = line._replace(
+            start=design.start,
+            stop=design.stop,
+            stratum=take(line.stratum, design.spell),
+            event_spell=row[:0],
+            event_time=time[:0],
+        ).between_changes()
+        cell = grid.at_or_after(time, strata_of(sample, spell))
+        order = np.argsort(row)
+        owner = take(row, order)
+        cell = take(cell, order).clip(take(sets.enter, owner), take(sets.leave, owner) - 1)
+        sets = RiskSets(len(grid), sets.enter, sets.leave, owner, cell)
+        return cls(sample, design, sets, row, np.zeros(len(design.names)))
+
+    def equation(self, x: Floats) -> "Equation":
+        # Imported here since the proportional model's package imports this one.
+        from recurx._models.proportional.equation import Equation
+
+        weight = None if self.sample.weight is None else take(self.sample.weight, self.design.spell)
+        at_visits = None if weight is None else take(weight, self.sets.event_spell)
+        return Equation(self.sets, x, self.design.offset, weight, at_visits)
+
+    def fitted(self, sample: Sample) -> "VisitRate":
+        """The fit under the weights of ``sample``."""
+        model, names = replace(self, sample=sample), self.design.names
+        if not names:
+            return model
+        equation = model.equation(self.design.x)
+        if (first := equation(self.alpha)) is None:
+            raise DataError("The offset of visit_rate is too large for a rate to be computed.")
+        try:
+            check_identified(first.information, first.size, names)
+        except DataError as error:
+            raise DataError(f"In visit_rate, {error}") from None
+        solution = solve(equation, self.alpha, scale=float(equation.cell_events.sum()), first=first)
+        if not solution.converged:
+            terms = first_few(repr(names[j]) for j in solution.diverging or range(len(names)))
+            raise DataError(
+                f"visit_rate has no finite coefficient for {terms}, as when one group has no "
+                "regular visit after entry. No weight can stand for those who are never seen: "
+                "leave them out of the data, or merge their group with another."
+            )
+        return replace(model, alpha=solution.params)
+
+    @cached_property
+    def log_weight(self) -> Floats:
+        """Per visit, -alpha'W."""
+        return -take(linear_predictor(self.design.x, self.alpha, self.design.offset), self.row)
+
+    @property
+    def slope(self) -> Floats:
+        """(visits, q): the derivative of `log_weight` in alpha."""
+        return -self.design.x.take(self.row, axis=0)
+
+    @cached_property
+    def influence(self) -> Floats:
+        """(spells, q): the derivative of alpha in the log of each spell's weight."""
+        if not len(self.alpha):
+            return np.zeros((len(self.sample.cluster), 0))
+        equation = self.equation(self.design.x)
+        point = equation(self.alpha)
+        assert point is not None
+        scores = self.by_spell(equation.score_residuals(point.rates))
+        multiply_rows(scores, invert(point.information))
+        return scores
+
+    def by_spell(self, values: Floats) -> Floats:
+        return group_sums(self.design.spell, len(self.sample.cluster), values, ordered=True)
+
+    def describe(self) -> str:
+        """The rate ratios, for the summary."""
+        pairs = zip(self.design.names, np.exp(self.alpha), strict=True)
+        return first_few((f"{name} {ratio:.3g}" for name, ratio in pairs), 8) or "none"
