@@ -54,6 +54,10 @@ class Strip:
         self.mean = self.last * self._loadings[0]
         if drift is not None:
             self.last = stop - start
+        elif margin.width is not None:
+            np.cumsum(margin.width[cells], out=running[1:])
+            self.last = running.take(self._places[1]) - running.take(self._places[0])
+        if len(self._loadings) > 1:
             self.mean += self.last * self._loadings[1]
 
     def add_to(self, gradient: Gradient, factor: Floats) -> None:

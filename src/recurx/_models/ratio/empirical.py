@@ -16,6 +16,7 @@ from recurx._models.queries import check_size, read_times
 from recurx._models.ratio.equation import Equation
 from recurx._models.ratio.forms import UNIT_FORM
 from recurx._models.ratio.integrals import INTEGRATION_TOL, Integrals
+from recurx._models.ratio.lattice import Resolution
 from recurx._models.ratio.pairs import match, read_margins
 from recurx._models.ratio.tiles import Tile, Tiling
 
@@ -26,6 +27,7 @@ def empirical_rate_ratio(
     *,
     by: str = "lag",
     bins: Any = 10,
+    resolution: Resolution = "auto",
     alpha: float = 0.05,
     n_threads: int | None = None,
 ) -> pd.DataFrame:
@@ -38,6 +40,7 @@ def empirical_rate_ratio(
             ``"grid"`` for cells of (s, t).
         bins: A number of equal bins, or their edges. For a grid, a tuple gives s and t their own.
             A bin holds its upper edge, and the first its lower edge too.
+        resolution: As for `rate_ratio`.
         alpha: The level of the intervals, which are made on the log scale.
         n_threads: None uses every available core.
 
@@ -49,7 +52,7 @@ def empirical_rate_ratio(
     check_option("by", by, ("lag", "difference", "grid"))
     critical_value(alpha)
     with parallel(n_threads):
-        pairs = match(read_margins(fit_a, fit_b), [], "raise")
+        pairs = match(read_margins(fit_a, fit_b, resolution), [], "raise")
         (s0, s1, t0, t1), slack = pairs.box, pairs.slack
         if by == "grid":
             given = bins if isinstance(bins, tuple) and len(bins) == 2 else (bins, bins)
@@ -75,7 +78,8 @@ def empirical_rate_ratio(
             influence = equation.scores(np.array([observed / expected])) / expected
             return [observed, expected, observed / expected, float(np.square(influence).sum())]
 
-        shifted = [[each[0] - slack, *(each[1:] + slack)] for each in edges.values()]
+        snapped = [pairs.snap(name, each) for name, each in edges.items()]
+        shifted = [[each[0] - slack, *(each[1:] + slack)] for each in snapped]
         found = np.array(run(estimate, list(product(*map(pairwise, shifted))))).T
     limits = np.array(list(product(*map(pairwise, edges.values())))).reshape(found.shape[1], -1)
     names = [f"{name}_{end}" for name in edges for end in ("from", "to")]

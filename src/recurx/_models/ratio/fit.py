@@ -12,11 +12,9 @@ from recurx._core.types import Floats
 from recurx._data.formula import Formula
 from recurx._errors import (
     DataError,
-    DataWarning,
     check_numbers,
     check_option,
     first_few,
-    warn,
 )
 from recurx._inference.newton import (
     MAX_ITER,
@@ -32,6 +30,7 @@ from recurx._inference.variance import Variance
 from recurx._models.queries import read_times
 from recurx._models.ratio import small_sample
 from recurx._models.ratio.breaks import first_tiling
+from recurx._models.ratio.doubts import assess
 from recurx._models.ratio.equation import Equation, Integrands, Point, Weight
 from recurx._models.ratio.forms import (
     UNIT_FORM,
@@ -39,12 +38,12 @@ from recurx._models.ratio.forms import (
     LinkedFormula,
     RhoFunction,
     crossed,
-    numbers_in,
     read_function,
 )
 from recurx._models.ratio.integrals import INTEGRATION_TOL, Integrals
+from recurx._models.ratio.lattice import Resolution
 from recurx._models.ratio.margins import Margin
-from recurx._models.ratio.pairs import DEATHS, Pairs, column_sources, match, read_margins
+from recurx._models.ratio.pairs import Pairs, column_sources, match, read_margins
 from recurx._models.ratio.result import RateRatioResult
 from recurx._models.ratio.supremum import GRID, N_DRAWS, SupremumTest, supremum_test
 from recurx._models.ratio.tiles import Tile, Tiling, Times
@@ -60,6 +59,7 @@ def rate_ratio(
     link: str = "identity",
     offset: float | str | None = None,
     breaks: Mapping[str, Iterable[float]] | None = None,
+    resolution: Resolution = "auto",
     integration_tol: float = INTEGRATION_TOL,
     variance: str | None = "robust",
     missing: str = "raise",
@@ -84,6 +84,8 @@ def rate_ratio(
         link: ``"identity"`` or ``"log"``.
         offset: A number, or an expression like a term, added on the scale of the link.
         breaks: Where the form jumps or bends, as ``{"lag": [30, 90]}``, if that is not found.
+        resolution: The unit that event times are rounded to. ``"auto"`` finds it, and None takes
+            the times as continuous, as the paper does.
         integration_tol: The relative error allowed in the double integrals.
         variance: ``"robust"``, ``"bootstrap"`` (of clusters, through both stages) or None.
         missing: ``"drop"`` leaves follow-up with a missing covariate out of the second stage.
@@ -111,7 +113,7 @@ def rate_ratio(
         raise ValueError(f"integration_tol must be at least 1e-11; got {integration_tol!r}.")
     declared = _read_breaks(breaks)
     with parallel(n_threads), fitting(progress):
-        margins = read_margins(fit_a, fit_b)
+        margins = read_margins(fit_a, fit_b, resolution)
         form: Form
         if callable(formula):
             if link != "identity" or offset is not None:
@@ -121,10 +123,10 @@ def rate_ratio(
             form = function.scaled(pairs, start)
         else:
             text, shift = _with_offset(formula, offset)
-            parsed = _parse(text, margins)
+            parsed = _parse(text, margins.both)
             pairs = match(margins, [v for v in parsed.variables if v not in Times._fields], missing)
             form = LinkedFormula.build(parsed, pairs, link == "log", shift)
-            start, hints, terms = starting_values(init, form.names), numbers_in(text), form.terms
+            start, hints, terms = starting_values(init, form.names), form.hints, form.terms
             for name, knots in form.knots().items():
                 declared[name] += knots
 
@@ -134,8 +136,8 @@ def rate_ratio(
         equation, solution = _solve(
             integrals, tiling, integrands, start, init is None, max_iter, tol
         )
-        theta = solution.params
-        notes = [solution.warn_if_failed(form.names), *_doubts(equation, solution)]
+        solution, doubts = assess(equation, solution, form)
+        theta, notes = solution.params, [*doubts, *margins.notes]
 
         spread = Variance.none(len(theta))
         if variance is not None:
@@ -156,6 +158,7 @@ def independence_test(
     *,
     grid: Any = GRID,
     weight: Weight | None = None,
+    resolution: Resolution = "auto",
     n_draws: int = N_DRAWS,
     seed: Seed = None,
     progress: bool | None = None,
@@ -163,11 +166,11 @@ def independence_test(
 ) -> SupremumTest:
     """Test that rho(s, t) = 1 everywhere, by Chen's (2019) supremum test (section 3.2.2.1).
 
-    The margins are those of `rate_ratio`, and the options those of its result's
-    ``goodness_of_fit``.
+    The margins and ``resolution`` are those of `rate_ratio`, and the other options those of its
+    result's ``goodness_of_fit``.
     """
     with parallel(n_threads), fitting(progress):
-        pairs = match(read_margins(fit_a, fit_b), [], "raise")
+        pairs = match(read_margins(fit_a, fit_b, resolution), [], "raise")
         integrals, tiling = (
             Integrals(pairs, INTEGRATION_TOL),
             Tiling.plain(pairs.plane, pairs.slack),
@@ -296,19 +299,6 @@ def _check_estimable(equation: Equation, form: Form, theta: Floats) -> None:
     check_identified(information, information.diagonal(), form.names, "the pairs at risk")
 
 
-def _doubts(equation: Equation, solution: Solution[Point]) -> list[str | None]:
-    notes = [equation.tiling.warn_if_coarse(equation.integrals.tolerance)]
-    lowest = equation.rho(solution.params).rho[equation.measures[1] != 0].min(initial=0)
-    if solution.converged and lowest < -1e-9:
-        message = (
-            f"The fitted rho is negative at some pairs, down to {lowest:.3g}; a rate ratio cannot "
-            'be below zero. Use link="log" or another form.'
-        )
-        warn(message, DataWarning)
-        notes.append(message)
-    return notes
-
-
 def _dropped(margins: list[Mapping[str, int]], own: Mapping[str, int]) -> dict[str, int]:
     """What the margins left out, named by margin unless they agree, and then this stage."""
     dropped = {}
@@ -334,11 +324,12 @@ def _report(
         "margins": ", ".join(margin.kind for margin in margins),
         "link": link,
     }
+    if units := [f"{lattice.unit:.4g}" for lattice in pairs.lattices if lattice]:
+        facts["resolution"] = ", ".join(dict.fromkeys(units))
     if alone := sum(report.n_subjects - pairs.n_subjects for report in reports):
         facts["in one margin only"] = alone
     if any(tile.order > 1 for tile in equation.tiling.tiles):
         facts["integration error"] = f"{equation.tiling.error:.0e}"
-    notes += [DEATHS for margin in margins if margin.sample.survivor_note()]
     return Report(
         "Rate ratio with the process's own past" if pairs.own_past else "Rate ratio",
         pairs.n_subjects,

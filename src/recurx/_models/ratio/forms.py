@@ -16,6 +16,7 @@ from recurx._data.spells import Column
 from recurx._errors import DataError
 from recurx._inference.newton import starting_values
 from recurx._models.ratio.pairs import Pairs
+from recurx._models.ratio.thresholds import with_margins
 from recurx._models.ratio.tiles import Times
 
 Columns = Mapping[str, Column]
@@ -82,6 +83,8 @@ class LinkedFormula:
     """A constant offset."""
     support: dict[str, tuple[float, float]] = field(default_factory=dict)
     """The ranges of s, t and lag, beyond which a spline is not defined."""
+    hints: list[float] = field(default_factory=list)
+    """The values at which it may break."""
 
     @classmethod
     def build(cls, formula: Formula, pairs: Pairs, log: bool, shift: float) -> "LinkedFormula":
@@ -93,11 +96,18 @@ class LinkedFormula:
             "t": np.tile(np.linspace(t0, t1, _GRID), _GRID),
             "lag": np.linspace(*support["lag"], _GRID**2),
         }
-        hints = np.array(numbers_in(formula.text) or [0.0])
+        text, thresholds = with_margins(formula.text, pairs.slack / 2, pairs.snap)
+        breaks = thresholds + [
+            number
+            for number in numbers_in(formula.text)
+            if all(abs(number - abs(each)) > 1e-6 * number for each in thresholds)
+        ]
+        hints = np.array(breaks or [0.0])
         hints = np.concatenate([hints, hints * (1 - 1e-9), hints * (1 + 1e-9)])
         for name, values in times.items():
             low, high = support[name]
-            inner = 1e-14 * (high - low)  # log(s) and log(lag) are finite just inside the range
+            # Just inside the range, log(s) and log(lag) are finite, and lag == 0 still holds.
+            inner = min(1e-14 * (high - low), pairs.slack / 8)
             support[name] = low, high = low + inner, high
             times[name] = np.clip(np.append(values, hints), low, high)
         pattern = pairs.pattern if pairs.patterns else pairs.pattern[:1]
@@ -110,9 +120,17 @@ class LinkedFormula:
                 f"The formula {formula.text!r} has no term to estimate. "
                 "To test that rho is 1, use independence_test."
             )
+        encoder = design.encoder
+        if thresholds:
+            safe = Formula(text, [*formula.variables, "lag"]).build(
+                columns, len(pattern), intercept=True
+            )
+            if len(safe.names) != len(design.names):
+                raise DataError(f"Some terms of {formula.text!r} are collinear: they say the same.")
+            encoder = safe.encoder
         has_spline = re.search(r"\b(bs|cr|cc)\s*\(", formula.text)
         ranges = support if has_spline else {}
-        return cls(design.encoder, design.names, design.terms, log, shift, ranges)
+        return cls(encoder, design.names, design.terms, log, shift, ranges, breaks)
 
     @property
     def variables(self) -> list[str]:

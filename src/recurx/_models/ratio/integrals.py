@@ -1,8 +1,8 @@
 """The double integrals of Chen's (2019) equation 2.3 over tiles, with their influence.
 
 The observed measure is dN1(s) dN2(t), and the expected one Y1 dmu1(s) Y2 dmu2(t). Jumps are summed
-exactly. The drift of an additive margin is taken at the midpoints of short steps, which is exact
-for a form that is constant on the tile.
+exactly. On continuous times the drift of an additive margin is taken at the midpoints of short
+steps, which is exact for a form that is constant on the tile.
 """
 
 from collections.abc import Iterator, Sequence
@@ -72,10 +72,7 @@ class Integrals:
 
         def integrate(task: tuple[Tile, bool]) -> Floats:
             tile, expected = task
-            if expected:
-                return self._expected_moments(tile)
-            own = *self._events(tile), (tile.d0, tile.d1), tile.order
-            return double_sums.pair_moments(*own, pairs.pattern, pairs.weight, pairs.n_patterns)
+            return self._expected_moments(tile) if expected else self.observed(tile)
 
         if not all(tile.is_box for tile in tiles):
             for group in pairs.groups:
@@ -85,6 +82,11 @@ class Integrals:
         for boxes in Boxes.among(pairs, tiles):
             boxes.add_expected(found[::2])
         return list(zip(found[1::2], found[::2], strict=True))
+
+    def observed(self, tile: Tile) -> Floats:
+        """(patterns, order, order): the sums of the basis over the event pairs in a tile."""
+        pairs, own = self.pairs, (*self._events(tile), (tile.d0, tile.d1), tile.order)
+        return double_sums.pair_moments(*own, pairs.pattern, pairs.weight, pairs.n_patterns)
 
     def scores(
         self, tiles: Sequence[Tile], observed: Sequence[Floats], expected: Sequence[Floats]
@@ -202,7 +204,8 @@ def _masses(
 ) -> Points:
     times, jump = margin.grid.times[cells], margin.jump[cells]
     if margin.drift is None:
-        return Points([Axis(times, jump, ends, *side)], cells)
+        masses = [jump] if margin.width is None else [jump, margin.width[cells]]
+        return Points([Axis(times, each, ends, *side) for each in masses], cells)
     knots = np.clip(knots, side[0], min(side[1], times[-1]) if len(times) else side[0])
     width = np.diff(knots)
     kept = np.flatnonzero(width > 4 * np.spacing(np.abs(knots[[0, -1]]).max()))

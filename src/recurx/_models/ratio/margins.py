@@ -3,6 +3,7 @@
 Either model gives a spell the measure ``loadings[0] dA(t) + loadings[1] dt``, where A is its
 stratum's baseline. A proportional margin has the one loading g(beta'Z), and A only jumps. An
 additive margin has 1 and beta'Z, and A also drifts between its jumps (Chen 2019, equation 3.5).
+On rounded times, dt and that drift are masses at the points where events are recorded.
 """
 
 from collections.abc import Callable
@@ -25,6 +26,9 @@ from recurx._models.additive.result import AdditiveResult
 from recurx._models.proportional.efron import Ties
 from recurx._models.proportional.equation import Equation, Rates
 from recurx._models.proportional.result import ProportionalResult
+from recurx._models.queries import check_size
+from recurx._models.ratio.lattice import Lattice
+from recurx._models.ratio.recording import in_whole_units
 from recurx._models.sample import Sample
 
 
@@ -65,6 +69,8 @@ class Margin:
     """(clusters, p)"""
     refit: Callable[[Floats], "Margin | None"]
     """The margin fitted to so many copies of each cluster; None if that fails."""
+    width: Floats | None = None
+    """Per cell, the mass of dt at its time, for an additive margin on rounded times."""
 
     def cells_between(self, low: float, high: float, stratum: int | None = None) -> slice:
         """The cells that jump in (low, high], and the one that drifts across ``high``. With
@@ -85,19 +91,23 @@ class Margin:
         cells, by_jump, by_drift = gradient.cells, gradient.jump, gradient.drift
         inverse, mean = ratio(1.0, self.at_risk.total[cells]), self.at_risk.values[cells]
         jump = self.jump[cells]
-        through_beta = scale_rows(mean, jump).T @ by_jump if by_drift is None else mean.T @ by_drift
+        last = jump if self.width is None else self.width[cells]
+        through_beta = scale_rows(mean, last).T @ by_jump if by_drift is None else mean.T @ by_drift
         out = self.beta_influence.dot(gradient.beta - through_beta)
         zeros = np.broadcast_to(np.zeros(by_jump.shape[1]), by_jump.shape)
         for table in gradient.tables:
             combine_rows(table[1:], inverse, None, zeros)
         cell, cluster, size = self._events_in(cells)
         add_by_group(out, cluster, by_jump, weight=size, source=cell)
-        weight: Floats | None = jump
+        weights: list[Floats | None] = [jump, last]
         if self.drift is not None and by_drift is not None:
             combine_rows(by_jump, jump, self.drift[cells], by_drift)
-            weight = None
+            weights = [None, None]
+        elif self.width is not None:
+            gradient.tables[1][1:] = by_jump
         spells = self.sets.enter, self.sets.leave, self.sample.cluster
-        for table, loading in zip(gradient.tables, self._weighted_loadings, strict=True):
+        parts = zip(gradient.tables, self._weighted_loadings, weights, strict=False)
+        for table, loading, weight in parts:
             running_sums(table[1:], np.array([0, len(jump)], np.int64), weight, in_place=True)
             rectangles.subtract_spells(*spells, loading, cells.start, table, out)
         return out
@@ -140,8 +150,24 @@ class Margin:
         return self.loadings if weight is None else [weight * each for each in self.loadings]
 
 
-def read_margin(fit: object, name: str) -> Margin:
-    """The margin of a fit, or the reason why it cannot be one."""
+@dataclass(frozen=True)
+class RoundedAdditive(Additive):
+    """The additive model with dt on a lattice: a spell is at risk for the points that it holds."""
+
+    lattice: Lattice
+
+    @cached_property
+    def width(self) -> Floats:
+        return self.lattice.widths(self.grid.times) * (self.at_risk.total > 0)
+
+    @cached_property
+    def exposure(self) -> Floats:
+        length = self.sets.integrals(self.width)
+        return length if self.sample.weight is None else length * self.sample.weight
+
+
+def read_sample(fit: object, name: str) -> Sample:
+    """The sample of a fit, or the reason why the fit cannot be a margin."""
     if type(fit) not in (ProportionalResult, AdditiveResult):
         problem = DataError if hasattr(fit, "params") else TypeError
         raise problem(
@@ -162,12 +188,31 @@ def read_margin(fit: object, name: str) -> Margin:
         )
     if not fit.converged:
         raise DataError(f"{name} is not supported as a margin: it did not converge.")
+    return sample
+
+
+def read_margin(fit: object, lattice: Lattice | None) -> Margin:
+    """The margin of a fit that `read_sample` accepts."""
+    assert isinstance(fit, ProportionalResult | AdditiveResult)
+    sample = fit._sample if lattice is None else in_whole_units(fit._sample, lattice)
     if isinstance(fit, AdditiveResult):
+        if lattice is not None and len(fit._params):
+            check_size(20 * len(lattice.points) * len(sample.strata), "The units, in each stratum,")
+            index = sample.timeline.between_changes(split_at_events=True, also=lattice.points)
+            return _solved(RoundedAdditive(sample, fit._x, *index, lattice))
         cells = Additive(sample, fit._x, *sample.timeline.between_changes(split_at_events=True))
         return _additive(cells, fit._params, fit._information, fit._variance.influence)
     grid, sets = sample.timeline.at_event_times()
     equation = fit._equation.reindexed(sets)
-    return _proportional(sample, grid, equation, fit._params, fit._variance.influence)
+    if sample is fit._sample:
+        return _proportional(sample, grid, equation, fit._params, fit._variance.influence)
+    once = np.ones(len(sample.clusters))
+    if (margin := _refit_proportional(sample, grid, equation, fit._params, once)) is None:
+        raise DataError(
+            "A margin does not converge on the units that are wholly at risk. Round the entries "
+            "and exits as the events are, or pass resolution=None."
+        )
+    return margin
 
 
 def _proportional(
@@ -219,21 +264,26 @@ def _additive(
     if influence is None:
         influence = cells.sample.by_cluster(cells.score_residuals(beta)) @ invert(information).T
     excess = [linear_predictor(cells.x, beta)] if len(beta) else []
+    rounded = isinstance(cells, RoundedAdditive)
     return Margin(
         "additive",
         cells.sample,
         cells.grid,
         cells.sets,
         cells.at_risk,
-        cells.event_jump,
-        -linear_predictor(cells.at_risk.values, beta) if excess else None,
+        cells.baseline_jump(beta) if rounded else cells.event_jump,
+        -linear_predictor(cells.at_risk.values, beta) if excess and not rounded else None,
         [np.ones(len(cells.x)), *excess],
         cells.x,
         influence,
         partial(_refit_additive, cells),
+        cells.width if rounded else None,
     )
 
 
 def _refit_additive(cells: Additive, copies: Floats) -> Margin:
-    drawn = replace(cells, sample=cells.sample.resampled(copies))
-    return _additive(drawn, *drawn.solve([""] * cells.x.shape[1]), None)
+    return _solved(replace(cells, sample=cells.sample.resampled(copies)))
+
+
+def _solved(cells: Additive) -> Margin:
+    return _additive(cells, *cells.solve([""] * cells.x.shape[1]), None)

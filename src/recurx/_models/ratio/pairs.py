@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,17 +19,31 @@ from recurx._data.ordering import after, group_offsets, search_groups, take
 from recurx._data.spells import Column
 from recurx._errors import DataError, DataWarning, check_option, warn
 from recurx._models.queries import check_size
-from recurx._models.ratio.margins import Margin, read_margin
+from recurx._models.ratio.lattice import Lattice, Resolution, find_lattices, is_crowded
+from recurx._models.ratio.margins import Margin, read_margin, read_sample
+from recurx._models.ratio.recording import compare_scales, cut_note
 from recurx._models.ratio.tiles import Tile
 from recurx._models.sample import refuse_lazy
 
-DEATHS = (
+_DEATHS = (
     "Death is treated as censoring. If it is related to either process, rho differs from 1 even "
     "where the processes are independent."
+)
+_NO_UNIT = (
+    "An additive margin's event times are heavily tied, but no unit was found that they are "
+    "rounded to, so rho is overstated at the shortest lags. Give the unit as resolution=."
 )
 _MAX_RECTANGLES = 50_000_000
 #: The standard errors lose about 1e-17 times the product of the margins' imbalances.
 _MAX_IMBALANCE = 1e10
+
+
+class Margins(NamedTuple):
+    both: tuple[Margin, Margin]
+    lattices: tuple[Lattice | None, Lattice | None]
+    """Where each one's events are recorded; None for continuous times."""
+    notes: tuple[str, ...]
+    """What was warned of."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +101,7 @@ class Pairs:
     box: tuple[float, float, float, float]
     """The first and last s, and the first and last t."""
     dropped: dict[str, int]
+    lattices: tuple[Lattice | None, Lattice | None] = (None, None)
     _gathered: dict[tuple[object, ...], Any] = field(default_factory=dict, init=False)
 
     def loadings(self, group: Group, side: int) -> list[Floats]:
@@ -127,6 +142,14 @@ class Pairs:
         """Times, or differences of times, that are this close are one."""
         return 2 * TIME_TOLERANCE * max(map(abs, self.box))
 
+    def snap(self, name: str, values: Floats) -> Floats:
+        """Values of s, of t or of their difference, moved onto the rounded ones that they tie."""
+        if name in ("s", "t"):
+            lattice = self.lattices["st".index(name)]
+            return values if lattice is None else lattice.snap(values)
+        found = [lattice for lattice in self.lattices if lattice]
+        return min(found, key=lambda each: each.unit).snap_lags(values) if found else values
+
     @property
     def plane(self) -> Tile:
         """All pairs of times, or for a process and its own past those with s < t."""
@@ -145,16 +168,15 @@ class Pairs:
         return replace(self, margins=(a, b), weight=self.weight * copies[self.cluster])
 
 
-def read_margins(fit_a: object, fit_b: object) -> tuple[Margin, Margin]:
+def read_margins(fit_a: object, fit_b: object, resolution: Resolution) -> Margins:
     """The two margins; the same one twice for a process and its own past."""
     refuse_lazy(fit_a)
     refuse_lazy(fit_b)
-    if fit_b is None:
-        a = b = read_margin(fit_a, "fit_a")
-    else:
-        a, b = run(lambda given: read_margin(*given), [(fit_a, "fit_a"), (fit_b, "fit_b")])
-        first, second = a.sample.spells, b.sample.spells
-        if a.sample.data is b.sample.data or (
+    fits = {"fit_a": fit_a} | ({} if fit_b is None else {"fit_b": fit_b})
+    samples, notes = [read_sample(fit, name) for name, fit in fits.items()], []
+    if fit_b is not None:
+        first, second = (sample.spells for sample in samples)
+        if samples[0].data is samples[1].data or (
             first.event_types == second.event_types
             and first.ids.equals(second.ids)
             and np.array_equal(first.event_time, second.event_time)
@@ -164,17 +186,28 @@ def read_margins(fit_a: object, fit_b: object) -> tuple[Margin, Margin]:
                 "Both fits are of the same events, so each event would be paired with itself. "
                 "For a process and its own past, pass one fit alone."
             )
-        units = [margin.sample.data._study.unit for margin in (a, b) if margin.sample.data]
-        if None not in units and units[0] != units[1]:
-            raise DataError(f"The margins measure time in different units: {show(units)}.")
+        notes.append(compare_scales(samples[0], samples[1], _positions(first.ids, second.ids)))
+    every = [sample.spells for sample in samples]
+    span = min(each.start.min() for each in every), max(each.stop.max() for each in every)
+    lattices = find_lattices([each.event_time for each in every], span, resolution)
+    margins = run(
+        lambda given: read_margin(*given), list(zip(fits.values(), lattices, strict=True))
+    )
+    a, b = margins[0], margins[-1]
     if a.imbalance() * b.imbalance() > _MAX_IMBALANCE:
         raise DataError(
             "Some spell's fitted rate is so far above all others that the double sums would lose "
             "their digits. Look for an outlying covariate or offset in the margins."
         )
+    drifting = [margin.sample.spells.event_time for margin in margins if margin.drift is not None]
+    if resolution is not None and any(map(is_crowded, drifting)):
+        notes.append(_NO_UNIT)
+    notes.append(cut_note([margin.sample for margin in margins]))
     if a.sample.survivor_note() or b.sample.survivor_note():
-        warn(DEATHS, DataWarning)
-    return a, b
+        notes.append(_DEATHS)
+    for note in (doubts := tuple(filter(None, notes))):
+        warn(note, DataWarning)
+    return Margins((a, b), (lattices[0], lattices[-1]), doubts)
 
 
 def column_sources(margins: tuple[Margin, Margin]) -> dict[str, list[tuple[int, str]]]:
@@ -190,16 +223,19 @@ def column_sources(margins: tuple[Margin, Margin]) -> dict[str, list[tuple[int, 
     return sources
 
 
-def match(margins: tuple[Margin, Margin], variables: Sequence[str], missing: str) -> Pairs:
+def match(given: Margins, variables: Sequence[str], missing: str) -> Pairs:
     """Pair the margins' follow-up by subject, with the covariates ``variables``."""
     check_option("missing", missing, ("raise", "drop"))
+    margins, lattices, _ = given
     sources = column_sources(margins)
     for name in variables:
         if name not in sources:
             raise unknown_column(name, sources)
     wanted = [source for name in variables for source in sources[name]]
     a, b = run(
-        lambda j: _segments(margins[j], [name for side, name in wanted if side == j], missing),
+        lambda j: _segments(
+            margins[j], lattices[j], [name for side, name in wanted if side == j], missing
+        ),
         [0, 1],
     )
     ids, other_ids = (margin.sample.spells.ids for margin in margins)
@@ -264,6 +300,7 @@ def match(margins: tuple[Margin, Margin], variables: Sequence[str], missing: str
         len(example),
         (float(s_start.min()), float(s_stop.max()), float(t_start.min()), float(t_stop.max())),
         a.dropped | b.dropped,
+        lattices,
     )
 
 
@@ -306,13 +343,15 @@ def _join(key: Ints, sorted_key: Ints, n_keys: int) -> tuple[Ints, Ints]:
     return left, np.arange(total) + (begin - count.cumsum() + count)[left]
 
 
-def _segments(margin: Margin, names: list[str], missing: str) -> Segments:
+def _segments(margin: Margin, lattice: Lattice | None, names: list[str], missing: str) -> Segments:
     spells, data = margin.sample.spells, margin.sample.data
     spell = np.arange(len(spells.start), dtype=np.int64)
     start, stop, columns, dropped = spells.start, spells.stop, spells.columns, {}
     segment, time, size = spells.event_spell, spells.event_time, spells.event_size
     if data is not None and not set(names) <= set(columns):
         other = data._spells(list(dict.fromkeys(names)), missing=missing)
+        if lattice is not None:
+            other = replace(other, start=lattice.snap(other.start), stop=lattice.snap(other.stop))
         dropped = {what: n for what, n in other.dropped.items() if what not in data.dropped}
         key = _positions(spells.ids, other.ids)[spells.subject]
         spell, row = _join(key, other.subject, len(other.ids))

@@ -79,7 +79,8 @@ def supremum_test(
     check_size(size * max(n_clusters, n_draws), "The test, by grid point and cluster or draw,")
     plane = pairs.plane
     edges = [
-        np.append(min(low, at[0]), at + pairs.slack) for low, at in ((plane.s0, s), (plane.t0, t))
+        np.append(min(low, at[0]), pairs.snap(name, at) + pairs.slack)
+        for name, low, at in (("s", plane.s0, s), ("t", plane.t0, t))
     ]
     timeless = not set(integrands.form.variables) & set(Times._fields)
     if timeless and integrands.weight is None and not pairs.own_past:

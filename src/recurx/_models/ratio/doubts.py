@@ -1,0 +1,88 @@
+"""Whether a root of the equation is a fit: the integrals held, and the form can follow the data."""
+
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from recurx._core.types import Floats
+from recurx._errors import ConvergenceWarning, DataWarning, warn
+from recurx._inference.newton import Solution
+from recurx._models.ratio.equation import Equation, Point
+from recurx._models.ratio.forms import UNIT_FORM, Form
+from recurx._models.ratio.tiles import Tile, Tiling
+
+#: With a larger relative error in the integrals, a root of them says nothing.
+_FAILED = 1e-2
+
+
+def assess(
+    equation: Equation, solution: Solution[Point], form: Form
+) -> tuple[Solution[Point], list[str | None]]:
+    """Warn of what is wrong; return the solution, failed if it is no fit, and the messages."""
+    tiling, theta = equation.tiling, solution.params
+    fitted = solution.converged or solution.n_iter > 0
+    failed = fitted and not tiling.error <= _FAILED
+    if fitted and (advice := _same_time_pairs(equation, form, theta, failed)):
+        warn(message := f"Did not converge to a fit: {advice}", ConvergenceWarning)
+        return replace(solution, converged=False), [message]
+    notes = [
+        solution.warn_if_failed(form.names),
+        tiling.warn_if_coarse(equation.integrals.tolerance),
+    ]
+    if failed:
+        return replace(solution, converged=False), notes
+    lowest = equation.rho(theta).rho[equation.measures[1] != 0].min(initial=0)
+    if solution.converged and lowest < -1e-9:
+        message = (
+            f"The fitted rho is negative at some pairs, down to {lowest:.3g}; a rate ratio cannot "
+            'be below zero. Use link="log" or another form.'
+        )
+        warn(message, DataWarning)
+        notes.append(message)
+    return solution, notes
+
+
+def _same_time_pairs(equation: Equation, form: Form, theta: Floats, failed: bool) -> str | None:
+    """A spike at lag 0 that a smooth form either misses, or follows at the cost of other lags."""
+    integrals, tiling = equation.integrals, equation.tiling
+    pairs, slack = integrals.pairs, equation.tiling.slack
+    has_lag = "lag" in form.variables or {"s", "t"} <= set(form.variables)
+    if pairs.own_past or not has_lag or all(tile.order == 1 for tile in tiling.tiles):
+        return None
+    if any(-2 * slack < tile.d0 < tile.d1 < 2 * slack for tile in tiling.tiles):
+        return None
+    units = [2.5 * lattice.unit for lattice in pairs.lattices if lattice]
+    reach = max([(pairs.box[1] - pairs.box[0]) / 10, *units])
+    tied, near = [(-slack, slack)], [(-reach, -slack), (slack, reach)]
+
+    def counts(of: Tiling, form: Form, at: Floats, bands: list[tuple[float, float]]) -> Floats:
+        """The observed and the fitted pairs with t - s in some bands."""
+        tiles = [part for band in bands for part in of.within(Tile(-inf, inf, -inf, inf, *band))]
+        if not tiles:
+            return np.zeros(2)
+        part = Equation.on(integrals, replace(of, tiles=tiles), form)
+        with np.errstate(all="ignore"):
+            return np.array([part.measures[0].sum(), part.measures[1] @ part.rho(at).rho])
+
+    def differ(observed: float, fitted: float) -> bool:
+        """By a quarter, and by five Poisson errors."""
+        least = max(0.25 * min(observed, fitted), 5 * np.sqrt(size * max(observed, fitted)))
+        return not abs(observed - fitted) <= least
+
+    if not (n_tied := integrals.observed(pairs.plane._replace(d0=-slack, d1=slack)).sum()):
+        return None
+    size = float(np.prod([1.0 if e.size is None else e.size.mean() for e in pairs.events]))
+    size *= float(pairs.weight.mean())
+    plain = Tiling.plain(pairs.plane, slack), UNIT_FORM, np.ones(1)
+    at_zero, nearby = counts(*plain, tied), counts(*plain, near)
+    usual = at_zero[1] * nearby[0] / nearby[1] if nearby[1] > 0 else inf
+    if not (n_tied > usual and (failed or differ(n_tied, usual))):
+        return None
+    # The equation of a form that has collapsed onto lag 0 has too many tiles to sum again.
+    if not failed and not any(differ(*counts(tiling, form, theta, each)) for each in (tied, near)):
+        return None
+    return (
+        f"{n_tied:,.0f} pairs of events fall at the same time, where the pairs at short lags "
+        f"suggest {usual:,.0f}, and a smooth form cannot follow that. Add the term I(lag == 0)."
+    )

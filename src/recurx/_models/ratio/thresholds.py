@@ -1,0 +1,94 @@
+"""Comparisons of a time with a constant, made proof against the noise of floating point.
+
+Seven days in years are not always ``<= 7 / 365.25``, as the difference of two such times. So each
+comparison is solved for its time, and made again with a margin that takes in the ties.
+"""
+
+import ast
+import re
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from recurx._core.types import Floats
+
+Snap = Callable[[str, Floats], Floats]
+"""From a time's name and some values of it, those values without their noise."""
+
+#: A linear expression is its coefficients of s, t, lag and 1.
+_BASIS = dict(zip(("s", "t", "lag", "1"), np.eye(4), strict=True))
+_LINES = {name: _BASIS[name] for name in ("s", "t", "lag")} | {"t - s": _BASIS["t"] - _BASIS["s"]}
+#: The comparison where the time's coefficient is positive, and where it is negative.
+_REWRITTEN: dict[type, tuple[str, str]] = {
+    ast.LtE: ("{x} <= {above}", "{x} >= {below}"),
+    ast.Lt: ("{x} < {below}", "{x} > {above}"),
+    ast.GtE: ("{x} >= {below}", "{x} <= {above}"),
+    ast.Gt: ("{x} > {above}", "{x} < {below}"),
+    ast.Eq: ("abs({x} - {at}) <= {margin}",) * 2,
+    ast.NotEq: ("abs({x} - {at}) > {margin}",) * 2,
+}
+
+
+def with_margins(text: str, margin: float, snap: Snap) -> tuple[str, list[float]]:
+    """The formula with such comparisons rewritten, and the thresholds."""
+    edits, thresholds = {}, []
+    for begin, end, node in _comparisons(text):
+        with suppress(ValueError):
+            *slopes, constant = _linear(node.left) - _linear(node.comparators[0])
+            for name, line in _LINES.items():
+                slope = float(np.dot(slopes, line[:3]) / (line @ line))
+                if slope and np.array_equal(slopes, slope * line[:3]):
+                    time = "lag" if name == "t - s" else name
+                    at = float(snap(time, np.array([-constant / slope]))[0]) + 0.0
+                    edits[begin, end] = _REWRITTEN[type(node.ops[0])][slope < 0].format(
+                        x=name, at=at, below=at - margin, above=at + margin, margin=margin
+                    )
+                    thresholds.append(at)
+    for (begin, end), new in sorted(edits.items(), reverse=True):
+        text = text[:begin] + new + text[end:]
+    return text, thresholds
+
+
+def _comparisons(text: str) -> list[tuple[int, int, ast.Compare]]:
+    """Those inside the formula's brackets, where the syntax is Python's, with their places."""
+    # One character for one, so that the parser's offsets, which count bytes, are those of the text.
+    plain = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'|[^\0-\x7f]""", lambda x: "_" * len(x[0]), text)
+    plain = re.sub(r"\s", " ", plain).replace("{", "(").replace("}", ")")
+    found, opened = {}, []
+    for place, character in enumerate(plain):
+        if character == "(":
+            opened.append(place)
+        elif character == ")" and opened:
+            begin = opened.pop()
+            with suppress(SyntaxError):
+                for node in ast.walk(ast.parse("f" + plain[begin : place + 1], mode="eval")):
+                    match node:
+                        case ast.Compare(ops=[op], col_offset=first, end_col_offset=int(last)):
+                            if type(op) in _REWRITTEN:
+                                found[begin - 1 + first, begin - 1 + last] = node
+    return [(*span, node) for span, node in found.items()]
+
+
+def _linear(node: ast.expr) -> Floats:
+    """Raises ValueError for an expression that is not linear in the times alone."""
+    match node:
+        case ast.Name(id=name) if name in _BASIS:
+            return _BASIS[name]
+        case ast.Constant(value=int() | float() as value):
+            return value * _BASIS["1"]
+        case ast.UnaryOp(op=ast.USub(), operand=operand):
+            return -_linear(operand)
+        case ast.Call(func=function, args=[inner]) if ast.unparse(function) in ("abs", "np.abs"):
+            difference = _linear(inner)
+            if np.array_equal(difference, difference[1] * _LINES["t - s"]):
+                return abs(difference[1]) * _BASIS["lag"]
+        case ast.BinOp(left=left, op=operator, right=right):
+            a, b = _linear(left), _linear(right)
+            if isinstance(operator, ast.Add | ast.Sub):
+                return a + b if isinstance(operator, ast.Add) else a - b
+            if isinstance(operator, ast.Mult) and not (a[:3].any() and b[:3].any()):
+                return a * b[3] if a[:3].any() else b * a[3]
+            if isinstance(operator, ast.Div) and b[3] and not b[:3].any():
+                return a / b[3]
+    raise ValueError("not linear in the times")
