@@ -42,12 +42,15 @@ def margins(frame, kinds, increment=None, **options):
 
 
 @cache
-def dense(kinds, whole_days, strata=None, increment=None):
+def dense(kinds, whole_days, strata=None, increment=None, resolution="auto"):
+    rounded = whole_days and resolution is not None
     frame = cohort(whole_days, 24 if whole_days or "a" not in kinds else 12)
     frames, fits = margins(frame, kinds, increment, strata=strata)
     knots = np.unique([*frame.start, *frame.stop, *np.arange(np.ceil(frame.stop.max()))])
     measures = [
-        twin.measure(f, knots, MODELS[k][0], f[names] @ fit.params, strata, increment)
+        twin.measure(
+            f, knots, MODELS[k][0], f[names] @ fit.params, strata, increment, rounded=rounded
+        )
         for f, k, names, fit in zip(frames, kinds, COVARIATES, fits, strict=False)
     ]
     own_past = len(kinds) == 1
@@ -77,6 +80,14 @@ def test_estimates_solve_the_dense_equation(formula, kinds, whole_days):
     if len(kinds) == 1 and "I(t <= 7)" in formula:
         formula, design = "I(s < 6) + I(t <= 7)", lambda s, t, z, x: [1, s < 6, t <= 7]
     assert_solves(table, rx.rate_ratio(*fits, formula=formula, link=link), design, link == "log")
+
+
+@pytest.mark.parametrize("kinds", ["aa", "pa", "ap", "a"])
+def test_the_published_estimator_lets_the_drift_run_between_whole_days(kinds):
+    fits, table = dense(kinds, True, resolution=None)
+    formula = "I(lag < 2) + I(t - s > 4)"
+    fit = rx.rate_ratio(*fits, formula=formula, link="log", resolution=None)
+    assert_solves(table, fit, FORMS[formula][1], True)
 
 
 @pytest.mark.parametrize("kinds", ["pa", "ap"])
@@ -139,6 +150,9 @@ def test_a_function_and_an_offset_agree_with_formulas():
         ("ap", False, "arm + z_t", {"cluster": "family"}),
         ("pa", True, "lag", {"strata": "site", "increment": "size"}),
         ("p", True, "lag", {}),
+        ("aa", True, "z_s + I(s < 6)", {"cluster": "family"}),
+        ("a", True, "I(lag <= 2)", {}),
+        ("aa", False, "lag", {}),
         ("a", False, "1", {}),
     ],
 )

@@ -82,14 +82,19 @@ def test_the_bootstrap_refits_both_stages():
     np.testing.assert_allclose(limits, fit._params - fit._se * [pivots.max(), pivots.min()])
 
 
-def test_a_replicate_is_a_fit_to_copied_subjects(ratio):
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_a_replicate_is_a_fit_to_copied_subjects(ties):
+    def fit(frame):
+        data = rx.EventData.from_intervals(frame, event_type="kind")
+        first = rx.proportional_rates(data.select("k0"), "x", ties=ties)
+        second = rx.additive_rates(data.select("k1"), "arm")
+        return rx.rate_ratio(first, second, "lag + arm + x", link="log")
+
     copies = np.random.default_rng(0).integers(3, size=60)
-    frame = pd.concat(
-        [FRAME[copies[FRAME.id] > k].assign(id=lambda f, k=k: f.id + 60 * k) for k in (0, 1)]
-    )
-    fit = rx.rate_ratio(*margins(frame), "lag + arm", link="log")
-    found = _refit(ratio._equation, ratio._params, True, copies.astype(float))
-    np.testing.assert_allclose(found, [*fit.params, *fit.bse], atol=1e-6)
+    parts = [FRAME[copies[FRAME.id] > k].assign(id=lambda f, k=k: f.id + 60 * k) for k in (0, 1)]
+    once, copied = fit(FRAME), fit(pd.concat(parts))
+    found = _refit(once._equation, once._params, True, copies.astype(float))
+    np.testing.assert_allclose(found, [*copied.params, *copied.bse], atol=1e-6)
 
 
 def split(frame):

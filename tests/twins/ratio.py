@@ -20,7 +20,8 @@ class Measure(NamedTuple):
     density: np.ndarray
 
 
-def measure(frame, knots, kind, linear, strata=None, size=None):
+def measure(frame, knots, kind, linear, strata=None, size=None, *, rounded=False):
+    """On ``rounded`` times, what the density gathers since the knot before is part of the jump."""
     start, stop, w = (frame[name].to_numpy()[:, None] for name in ("start", "stop", "w"))
     at_risk = (start < knots) & (knots <= stop)
     events = (stop == knots) * (frame.event * (frame[size] if size else 1)).to_numpy()[:, None]
@@ -29,7 +30,10 @@ def measure(frame, knots, kind, linear, strata=None, size=None):
     risk = at_risk * (np.exp(linear) if kind == "proportional" else 1.0)
     total = np.maximum(peers @ (w * risk), 1e-300)
     density = at_risk * (linear - peers @ (w * at_risk * linear) / total)
-    return Measure(events, risk * (peers @ (w * events)) / total, density * (kind == "additive"))
+    jumps, density = risk * (peers @ (w * events)) / total, density * (kind == "additive")
+    if rounded:
+        return Measure(events, jumps + density * np.diff(knots, prepend=knots[0]), 0 * density)
+    return Measure(events, jumps, density)
 
 
 def cubature(first, second, knots, own_past=False):

@@ -9,6 +9,7 @@ import numpy as np
 
 from recurx._core.types import Bools, Floats
 from recurx._errors import DataError
+from recurx._models.ratio.thresholds import Snap
 from recurx._models.ratio.tiles import Tile, Tiling, Times, tiles_between
 
 Probe = Callable[[Times], Floats]
@@ -28,6 +29,7 @@ def first_tiling(
     declared: Mapping[str, Iterable[float]],
     *,
     lag_only: bool,
+    snap: Snap = lambda _, values: values,
 ) -> Tiling:
     """Cut the plane at the breaks ``declared``, and at those of ``hints`` and the jumps found by
     a scan that prove to be breaks. Ties on a line join the side whose value they share."""
@@ -37,7 +39,7 @@ def first_tiling(
     limits = {"s": plane[0:2], "t": plane[2:4], "lag": (plane.t0 - plane.s1, plane.t1 - plane.s0)}
     lines = {name: numbers | sure[name] for name in limits}
     for name, found in _jumps(probe, plane, lines).items():
-        lines[name] |= found
+        lines[name] |= {*snap(name, np.array([*found], np.float64)).tolist()}
     inside = {
         name: np.array(sorted(v for v in lines[name] if low + 2 * slack < v <= high))
         for name, (low, high) in limits.items()

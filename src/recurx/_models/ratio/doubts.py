@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,22 @@ from recurx._models.ratio.tiles import Tile, Tiling
 
 #: With a larger relative error in the integrals, a root of them says nothing.
 _FAILED = 1e-2
+#: So many times the usual pairs at lag 0 pull a smooth form off at every lag.
+_TOWERING = 2
+
+
+class Spike(NamedTuple):
+    """Pairs at lag 0, beside the number that the next lags suggest."""
+
+    observed: float
+    usual: float
+
+    def __str__(self) -> str:
+        return (
+            f"{self.observed:,.0f} pairs of events fall at the same time, where the pairs at short "
+            f"lags suggest {self.usual:,.0f}, and a smooth form cannot follow that. Add the term "
+            "I(lag == 0)."
+        )
 
 
 def assess(
@@ -23,8 +40,9 @@ def assess(
     tiling, theta = equation.tiling, solution.params
     fitted = solution.converged or solution.n_iter > 0
     failed = fitted and not tiling.error <= _FAILED
-    if fitted and (advice := _same_time_pairs(equation, form, theta, failed)):
-        warn(message := f"Did not converge to a fit: {advice}", ConvergenceWarning)
+    spike = _spike(equation, form, theta, failed) if fitted else None
+    if spike and (failed or not solution.converged or spike.observed > _TOWERING * spike.usual):
+        warn(message := f"Did not converge to a fit: {spike}", ConvergenceWarning)
         return replace(solution, converged=False), [message]
     notes = [
         solution.warn_if_failed(form.names),
@@ -32,6 +50,9 @@ def assess(
     ]
     if failed:
         return replace(solution, converged=False), notes
+    if spike:
+        warn(str(spike), DataWarning)
+        notes.append(str(spike))
     lowest = equation.rho(theta).rho[equation.measures[1] != 0].min(initial=0)
     if solution.converged and lowest < -1e-9:
         message = (
@@ -43,7 +64,7 @@ def assess(
     return solution, notes
 
 
-def _same_time_pairs(equation: Equation, form: Form, theta: Floats, failed: bool) -> str | None:
+def _spike(equation: Equation, form: Form, theta: Floats, failed: bool) -> Spike | None:
     """A spike at lag 0 that a smooth form either misses, or follows at the cost of other lags."""
     integrals, tiling = equation.integrals, equation.tiling
     pairs, slack = integrals.pairs, equation.tiling.slack
@@ -53,7 +74,7 @@ def _same_time_pairs(equation: Equation, form: Form, theta: Floats, failed: bool
     if any(-2 * slack < tile.d0 < tile.d1 < 2 * slack for tile in tiling.tiles):
         return None
     units = [2.5 * lattice.unit for lattice in pairs.lattices if lattice]
-    reach = max([(pairs.box[1] - pairs.box[0]) / 10, *units])
+    reach = max([(pairs.box[1] - pairs.box[0]) / 200, *units])
     tied, near = [(-slack, slack)], [(-reach, -slack), (slack, reach)]
 
     def counts(of: Tiling, form: Form, at: Floats, bands: list[tuple[float, float]]) -> Floats:
@@ -66,23 +87,20 @@ def _same_time_pairs(equation: Equation, form: Form, theta: Floats, failed: bool
             return np.array([part.measures[0].sum(), part.measures[1] @ part.rho(at).rho])
 
     def differ(observed: float, fitted: float) -> bool:
-        """By a quarter, and by five Poisson errors."""
-        least = max(0.25 * min(observed, fitted), 5 * np.sqrt(size * max(observed, fitted)))
+        """By a seventh, and by five Poisson errors."""
+        least = max(min(observed, fitted) / 7, 5 * np.sqrt(size * max(observed, fitted)))
         return not abs(observed - fitted) <= least
 
-    if not (n_tied := integrals.observed(pairs.plane._replace(d0=-slack, d1=slack)).sum()):
+    if not (n_tied := float(integrals.observed(pairs.plane._replace(d0=-slack, d1=slack)).sum())):
         return None
     size = float(np.prod([1.0 if e.size is None else e.size.mean() for e in pairs.events]))
     size *= float(pairs.weight.mean())
     plain = Tiling.plain(pairs.plane, slack), UNIT_FORM, np.ones(1)
     at_zero, nearby = counts(*plain, tied), counts(*plain, near)
     usual = at_zero[1] * nearby[0] / nearby[1] if nearby[1] > 0 else inf
-    if not (n_tied > usual and (failed or differ(n_tied, usual))):
+    if not (n_tied > usual and differ(n_tied, usual)):
         return None
     # The equation of a form that has collapsed onto lag 0 has too many tiles to sum again.
     if not failed and not any(differ(*counts(tiling, form, theta, each)) for each in (tied, near)):
         return None
-    return (
-        f"{n_tied:,.0f} pairs of events fall at the same time, where the pairs at short lags "
-        f"suggest {usual:,.0f}, and a smooth form cannot follow that. Add the term I(lag == 0)."
-    )
+    return Spike(n_tied, usual)

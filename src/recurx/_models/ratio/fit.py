@@ -232,7 +232,13 @@ def _first_tiling(
     if not times:
         return Tiling.plain(pairs.plane, pairs.slack)
     tiling = first_tiling(
-        integrands, pairs.plane, pairs.slack, hints, breaks, lag_only=times == {"lag"}
+        integrands,
+        pairs.plane,
+        pairs.slack,
+        hints,
+        breaks,
+        lag_only=times == {"lag"},
+        snap=pairs.snap,
     )
 
     def needed(tile: Tile) -> bool:

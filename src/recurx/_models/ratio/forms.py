@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -16,7 +16,7 @@ from recurx._data.spells import Column
 from recurx._errors import DataError
 from recurx._inference.newton import starting_values
 from recurx._models.ratio.pairs import Pairs
-from recurx._models.ratio.thresholds import with_margins
+from recurx._models.ratio.thresholds import NoisyTimes, with_margins
 from recurx._models.ratio.tiles import Times
 
 Columns = Mapping[str, Column]
@@ -181,6 +181,8 @@ class UserFunction:
     names: list[str]
     covariates: list[str]
     steps: Floats
+    noisy: bool = False
+    """Whether times are rounded to a unit that floating point cannot hold."""
 
     @property
     def variables(self) -> list[str]:
@@ -188,6 +190,8 @@ class UserFunction:
 
     def at(self, columns: Columns, n_rows: int) -> "Differenced":
         arrays = {name: np.asarray(columns[name]).view() for name in self.variables}
+        if self.noisy:
+            arrays |= {name: arrays[name].view(NoisyTimes) for name in "st"}
         for values in arrays.values():
             values.flags.writeable = False
         return Differenced(self, arrays.pop("s"), arrays.pop("t"), arrays)
@@ -203,7 +207,8 @@ class UserFunction:
                 if largest == 0 or 3e-4 < largest < 3e-3:
                     break
                 steps[j] *= np.clip(1e-3 / largest, 1e-3, 10)
-        return UserFunction(self.function, self.names, self.covariates, steps)
+        noisy = any(each.unit * 1024 % 1 for each in pairs.lattices if each)
+        return replace(self, steps=steps, noisy=noisy)
 
 
 @dataclass(frozen=True)
@@ -221,7 +226,7 @@ class Differenced:
                 "rho(s, t, covariates, theta) must return one number for each element of s; got "
                 f"{type(found).__name__} of shape {np.shape(found)} for {self.s.shape}."
             )
-        return np.zeros(len(self.s)) + found
+        return np.zeros(len(self.s)) + np.asarray(found)
 
     def __call__(self, theta: Floats) -> Values:
         return Values(self.rho(theta), self._derivative(self.rho, theta))

@@ -12,6 +12,7 @@ from math import ceil
 import numpy as np
 
 from recurx._core.types import TIME_TOLERANCE, Bools, Floats, Ints
+from recurx._data.resolution import find_resolution
 from recurx._errors import DataError, check_numbers
 
 Resolution = float | str | None
@@ -22,7 +23,7 @@ MAX_POINTS = 200_000
 _NOISE = 1e-3
 #: With so many events at a typical event's time, hardly a point is empty.
 _CROWD = 5
-#: The share of the events, and of the gaps between them, that must fit.
+#: The share of the events that must lie on a lattice.
 _MOST = 0.8
 
 
@@ -45,10 +46,12 @@ class Lattice:
         point = self.points[self.nearest(times)]
         return np.where(np.abs(point - times) <= self.noise, point, times)
 
-    def snap_lags(self, lags: Floats) -> Floats:
-        """Differences of times without their noise."""
-        whole = np.rint(lags / self.unit) * self.unit
-        return np.where(np.abs(whole - lags) <= self.noise, whole, lags)
+    def threshold(self, values: Floats, *, lags: bool) -> Floats:
+        """Times, or differences of times, that were computed to fall on the lattice, put there."""
+        whole = (
+            np.rint(values / self.unit) * self.unit if lags else self.points[self.nearest(values)]
+        )
+        return np.where(np.abs(whole - values) <= self.noise + 1e-7 * self.unit, whole, values)
 
     def widths(self, times: Floats) -> Floats:
         """The length of time that each stands for: 0 between the points."""
@@ -60,15 +63,18 @@ def find_lattices(
     events: Sequence[Floats], span: tuple[float, float], resolution: Resolution
 ) -> list[Lattice | None]:
     """Each margin's lattice. They share one, unless one margin is plainly the coarser."""
-    if resolution is None:
+    if resolution is None or (resolution == "auto" and not any(map(_has_ties, events))):
         return [None] * len(events)
     if resolution != "auto":
         if isinstance(resolution, str):
             raise ValueError(f'resolution must be "auto", a number or None; got {resolution!r}.')
         check_numbers("positive", resolution=resolution)
-        return [_declared(np.concatenate(events), span, float(resolution))] * len(events)
-    if not any(map(_has_ties, events)):
-        return [None] * len(events)
+        if (declared := _with_unit(np.concatenate(events), float(resolution), span)) is None:
+            raise DataError(
+                f"resolution is {resolution:g}, but the event times are not whole such units "
+                f"apart, or follow-up holds more than {MAX_POINTS:,} of them."
+            )
+        return [declared] * len(events)
     shared = _find(np.concatenate(events), span)
     own = [_find(each, span) if len(events) > 1 and is_crowded(each) else None for each in events]
     found = [
@@ -107,52 +113,41 @@ def _typical(count: Ints) -> int:
 
 
 def _find(events: Floats, span: tuple[float, float]) -> Lattice | None:
-    times, count, noise = _distinct(events)
+    times, count, _ = _distinct(events)
     if len(times) < 2:
         return None
-    if (typical := _typical(count)) < _CROWD:
-        gaps = np.diff(times)
-        unit = float(gaps.sum() / np.rint(gaps / gaps.min()).sum())
-        exact = (np.abs(gaps / unit - np.rint(gaps / unit)) < _NOISE).all()
-        return _through(times, unit, span, noise) if exact else None
-    # Rare times may be strays, such as events moved to an exit or past another of the same day.
-    for least in (max(typical / 20, 2), 2):
-        anchors = times[count >= least]
-        if len(gaps := np.diff(anchors)) == 0:
-            continue
-        unit = float(np.quantile(gaps, 0.5, method="lower"))
-        unit = float(gaps[np.abs(gaps / unit - 1) < 0.4].mean())
-        if (np.abs(gaps / unit - np.maximum(np.rint(gaps / unit), 1)) < 0.3).mean() < _MOST:
-            continue
-        lattice = _through(anchors, unit, span, noise)
-        if lattice and not lattice.holds(times).all():
-            lattice = _through(_with_rare(lattice, anchors, times), unit, span, noise)
-        if lattice and count[lattice.holds(times)].sum() >= _MOST * count.sum():
-            return lattice
-    return None
+    # Rare times may be strays, such as events that were moved back to an exit.
+    common = count > _typical(count) / 10
+    unit = find_resolution(np.repeat(times[common], count[common]))
+    if unit is None and _typical(count) >= _CROWD and common.sum() > 1:
+        unit = float(np.quantile(np.diff(times[common]), 0.5, method="lower"))
+    if unit is not None and (lattice := _with_unit(events, unit, span)):
+        return lattice
+    # Even where ties are too few to show a unit, the pairs at lag 0 need one.
+    gaps = np.diff(times)
+    unit = float(gaps.sum() / np.rint(gaps / gaps.min()).sum())
+    exact = (np.abs(gaps / unit - np.rint(gaps / unit)) < _NOISE).all()
+    return _with_unit(events, unit, span) if exact else None
 
 
-def _with_rare(lattice: Lattice, anchors: Floats, times: Floats) -> Floats:
-    """The anchors, and for each point that was only filled in, the nearest time if one is near."""
-    place = lattice.nearest(times)
-    distance = np.abs(lattice.points[place] - times)
-    near = (distance < 0.15 * lattice.unit) & ~np.isin(place, lattice.nearest(anchors))
-    order = np.flatnonzero(near)[np.argsort(distance[near], kind="stable")]
-    rare = times[order[np.unique(place[order], return_index=True)[1]]]
-    return np.union1d(anchors, rare) if len(rare) and not _is_even(lattice) else anchors
-
-
-def _is_even(lattice: Lattice) -> bool:
-    return bool((np.abs(np.diff(lattice.points) / lattice.unit - 1) < _NOISE).mean() >= _MOST)
-
-
-def _through(
-    anchors: Floats, unit: float, span: tuple[float, float], noise: float
-) -> Lattice | None:
-    """The lattice with these points, and others about a unit apart between and beyond them."""
+def _with_unit(events: Floats, unit: float, span: tuple[float, float]) -> Lattice | None:
+    """Near each multiple of the unit the commonest time, or failing that a point filled in."""
     if span[1] - span[0] > MAX_POINTS * unit:
         return None
-    place = np.append(0, np.maximum(np.rint(np.diff(anchors) / unit), 1).cumsum())
+    times, count, noise = _distinct(events)
+    steps = (times - times[count.argmax()]) / unit
+    miss = np.abs(steps - np.rint(steps))
+    # A lone time may be near a point by chance: the tied ones show how large the noise is.
+    near = miss < 1e-6 + 10 * miss[(miss < _NOISE) & (count > 1)].max(initial=0)
+    if count[near].sum() < _MOST * count.sum():
+        steps -= np.angle(count @ np.exp(2j * np.pi * steps)) / (2 * np.pi)
+        near = np.abs(steps - np.rint(steps)) < 0.25
+    if count[near].sum() < _MOST * count.sum():
+        return None
+    order = np.flatnonzero(near)[np.argsort(-count[near], kind="stable")]
+    place, first = np.unique(np.rint(steps[order]), return_index=True)
+    anchors, count, place = times[order[first]], count[order[first]], place - place[0]
+
     slack = 2 * TIME_TOLERANCE * max(map(abs, span))
     if len(anchors) > 1:
         step = float((anchors[-1] - anchors[0]) / place[-1])
@@ -161,22 +156,11 @@ def _through(
             unit = step
             if error > slack / 4:
                 anchors, noise = even, noise + 4 * error
+    # An empty point between two crowded ones, such as a Sunday, is no time of recording.
+    closed = (np.minimum(count[1:], count[:-1]) >= 2 * _CROWD) & (np.diff(place) <= 3)
+    place = np.append(0, np.where(closed, 1, np.diff(place)).cumsum())
     before = np.arange(ceil((anchors[0] - span[0]) / unit) + 2, 0, -1)
     beyond = np.arange(1, ceil((span[1] - anchors[-1]) / unit) + 3)
     inner = np.interp(np.arange(place[-1] + 1), place, anchors)
     points = np.concatenate([anchors[0] - unit * before, inner, anchors[-1] + unit * beyond])
     return Lattice(points, unit, 2 * (noise + slack))
-
-
-def _declared(events: Floats, span: tuple[float, float], unit: float) -> Lattice | None:
-    times, count, _ = _distinct(events)
-    steps = (times - times[count.argmax()]) / unit
-    near = np.abs(steps - np.rint(steps)) < 0.15
-    if count[near].sum() < _MOST * count.sum():
-        raise DataError(
-            f"resolution is {unit:g}, but only {count[near].sum() / count.sum():.0%} of the events "
-            "are whole units apart. Give the unit that the event times are rounded to."
-        )
-    order = np.flatnonzero(near)[np.argsort(-count[near], kind="stable")]
-    anchors = times[order[np.unique(np.rint(steps[order]), return_index=True)[1]]]
-    return _through(anchors, unit, span, _distinct(events)[2])

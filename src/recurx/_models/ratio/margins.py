@@ -209,8 +209,8 @@ def read_margin(fit: object, lattice: Lattice | None) -> Margin:
     once = np.ones(len(sample.clusters))
     if (margin := _refit_proportional(sample, grid, equation, fit._params, once)) is None:
         raise DataError(
-            "A margin does not converge on the units that are wholly at risk. Round the entries "
-            "and exits as the events are, or pass resolution=None."
+            "A margin does not converge on the units of time that are wholly at risk. "
+            "Pass resolution=None to use them all."
         )
     return margin
 

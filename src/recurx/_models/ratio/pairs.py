@@ -16,6 +16,7 @@ from recurx._core.types import TIME_TOLERANCE, Floats, Ints
 from recurx._data.groups import group_codes
 from recurx._data.messages import name_ids, show, unknown_column
 from recurx._data.ordering import after, group_offsets, search_groups, take
+from recurx._data.resolution import find_resolution
 from recurx._data.spells import Column
 from recurx._errors import DataError, DataWarning, check_option, warn
 from recurx._models.queries import check_size
@@ -30,8 +31,8 @@ _DEATHS = (
     "where the processes are independent."
 )
 _NO_UNIT = (
-    "An additive margin's event times are heavily tied, but no unit was found that they are "
-    "rounded to, so rho is overstated at the shortest lags. Give the unit as resolution=."
+    "The event times are heavily tied, yet not whole units apart, as when months are counted in "
+    "days from each entry. That can overstate rho at the shortest lags: round them to one unit."
 )
 _MAX_RECTANGLES = 50_000_000
 #: The standard errors lose about 1e-17 times the product of the margins' imbalances.
@@ -146,9 +147,10 @@ class Pairs:
         """Values of s, of t or of their difference, moved onto the rounded ones that they tie."""
         if name in ("s", "t"):
             lattice = self.lattices["st".index(name)]
-            return values if lattice is None else lattice.snap(values)
+            return values if lattice is None else lattice.threshold(values, lags=False)
         found = [lattice for lattice in self.lattices if lattice]
-        return min(found, key=lambda each: each.unit).snap_lags(values) if found else values
+        finest = min(found, key=lambda each: each.unit, default=None)
+        return values if finest is None else finest.threshold(values, lags=True)
 
     @property
     def plane(self) -> Tile:
@@ -199,8 +201,7 @@ def read_margins(fit_a: object, fit_b: object, resolution: Resolution) -> Margin
             "Some spell's fitted rate is so far above all others that the double sums would lose "
             "their digits. Look for an outlying covariate or offset in the margins."
         )
-    drifting = [margin.sample.spells.event_time for margin in margins if margin.drift is not None]
-    if resolution is not None and any(map(is_crowded, drifting)):
+    if resolution is not None and any(map(_lacks_unit, margins, lattices)):
         notes.append(_NO_UNIT)
     notes.append(cut_note([margin.sample for margin in margins]))
     if a.sample.survivor_note() or b.sample.survivor_note():
@@ -208,6 +209,13 @@ def read_margins(fit_a: object, fit_b: object, resolution: Resolution) -> Margin
     for note in (doubts := tuple(filter(None, notes))):
         warn(note, DataWarning)
     return Margins((a, b), (lattices[0], lattices[-1]), doubts)
+
+
+def _lacks_unit(margin: Margin, lattice: Lattice | None) -> bool:
+    times = margin.sample.spells.event_time
+    if lattice is not None or not is_crowded(times):
+        return False
+    return margin.drift is not None or find_resolution(times) is not None
 
 
 def column_sources(margins: tuple[Margin, Margin]) -> dict[str, list[tuple[int, str]]]:

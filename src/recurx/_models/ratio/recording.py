@@ -7,13 +7,14 @@ import numpy as np
 from recurx._core.types import TIME_TOLERANCE, Floats, Ints
 from recurx._data.messages import counted, show
 from recurx._data.ordering import take
+from recurx._data.spells import Spells
 from recurx._errors import DataError
 from recurx._models.ratio.lattice import Lattice
 from recurx._models.sample import Sample
 
 CUT = "events in units that an entry or exit cuts"
-#: Below this share of all units at risk, those that are cut move rho by less than 0.1%.
-_FEW_CUT = 0.005
+#: Below this share of all units at risk, those that are cut move rho by about 0.3% or less.
+_FEW_CUT = 0.01
 #: Hours in a day; days in a week, month and year; weeks and months in a year.
 _UNIT_RATIOS = np.array([24, 7, 365.25 / 12, 365.25, 365.25 / 7, 12])
 
@@ -76,6 +77,9 @@ def in_whole_units(sample: Sample, lattice: Lattice) -> Sample:
     n_units, run = (stop - start).sum() / lattice.unit, opens.cumsum() - 1
     low = _inwards(lattice, entries, n_units, 0)[run]
     high = _inwards(lattice, exits, n_units, -2)[run]
+    if len(exits) > _FEW_CUT * n_units and _last_is_short(lattice, entries, exits, run, spells):
+        earlier = lattice.points[lattice.nearest(exits) - 1]
+        high = np.where(lattice.holds(exits)[run], earlier[run], high)
     start = np.minimum(np.maximum(start, low), stop)
     stop = np.maximum(np.minimum(stop, high), start)
     changes = zip(given, (start, stop, time), strict=True)
@@ -85,7 +89,7 @@ def in_whole_units(sample: Sample, lattice: Lattice) -> Sample:
     if not len(kept := np.flatnonzero(inside)):
         raise DataError(
             f"Events are rounded to units of {lattice.unit:.4g}, and none lies in a unit that is "
-            "wholly at risk. Round the entries and exits likewise, or pass resolution=None."
+            "wholly at risk. Pass resolution=None to use them all."
         )
     count = np.ones(len(time)) if spells.event_count is None else spells.event_count
     lost = int(count[~inside].sum())
@@ -117,11 +121,31 @@ def _inwards(lattice: Lattice, edges: Floats, n_units: float, step: int) -> Floa
     return np.where(cuts, lattice.points[later + step], edges)
 
 
+def _last_is_short(
+    lattice: Lattice, entries: Floats, exits: Floats, run: Ints, spells: Spells
+) -> bool:
+    """Whether a subject's last unit has far fewer events than the one before, for their times, as
+    when exits were rounded up. ``run`` gives each spell's place in ``entries`` and ``exits``."""
+    size, point = len(lattice.points), lattice.nearest(spells.event_time)
+    first, last = lattice.nearest(entries) + 1, lattice.nearest(exits)
+    at_risk = (np.bincount(first, minlength=size) - np.bincount(last + 1, minlength=size)).cumsum()
+    rate = np.bincount(point, minlength=size) / np.maximum(at_risk, 1)
+    used, own = lattice.holds(exits) & (first < last), run[spells.event_spell]
+    observed = [np.count_nonzero(used[own] & (point == last[own] - back)) for back in (0, 1)]
+    expected = [rate[last[used] - back].sum() for back in (0, 1)]
+    if not all(expected):
+        return False
+    due = sum(observed) * expected[0] / sum(expected)
+    error = np.sqrt(due * expected[1] / sum(expected))
+    return bool(due - observed[0] > max(4 * error, 0.05 * due))
+
+
 def cut_note(samples: list[Sample]) -> str | None:
     """What `in_whole_units` left out."""
     if not (lost := sum(sample.spells.dropped.get(CUT, 0) for sample in samples)):
         return None
     return (
-        "Events are rounded, but entries or exits are not. The units that they cut are left out, "
-        f"with {counted(lost, 'event')}, and the margins fitted again. resolution=None keeps them."
+        "Events are rounded, and entries or exits fall inside their units. Units only partly at "
+        f"risk would inflate rho, so they are left out, with {counted(lost, 'event')}, and the "
+        "margins are fitted again. resolution=None keeps them."
     )

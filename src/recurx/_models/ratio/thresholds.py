@@ -8,6 +8,7 @@ import ast
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,28 @@ _REWRITTEN: dict[type, tuple[str, str]] = {
     ast.Eq: ("abs({x} - {at}) <= {margin}",) * 2,
     ast.NotEq: ("abs({x} - {at}) > {margin}",) * 2,
 }
+
+
+_COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal)
+
+
+class NoisyTimes(np.ndarray):
+    """Times for a user's function, whose text is not at hand: what is computed from them compares
+    as equal to a number that it matches to 12 digits."""
+
+    def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
+        def plain(values: tuple[Any, ...]) -> tuple[Any, ...]:
+            return tuple(np.asarray(x) if isinstance(x, NoisyTimes) else x for x in values)
+
+        inputs = plain(inputs)
+        if "out" in options:
+            options["out"] = plain(options["out"])
+        if ufunc in _COMPARISONS and method == "__call__":
+            left, right = inputs
+            inputs = np.where(np.isclose(left, right, rtol=1e-12, atol=0), right, left), right
+        found = getattr(ufunc, method)(*inputs, **options)
+        is_real = isinstance(found, np.ndarray) and found.dtype.kind == "f"
+        return found.view(NoisyTimes) if is_real else found
 
 
 def with_margins(text: str, margin: float, snap: Snap) -> tuple[str, list[float]]:
