@@ -96,11 +96,11 @@ class LinkedFormula:
             "t": np.tile(np.linspace(t0, t1, _GRID), _GRID),
             "lag": np.linspace(*support["lag"], _GRID**2),
         }
-        text, thresholds = with_margins(formula.text, pairs.slack / 2, pairs.snap)
-        breaks = thresholds + [
+        safe = with_margins(formula.text, pairs.slack / 2, pairs.snap)
+        breaks = safe.thresholds + [
             number
             for number in numbers_in(formula.text)
-            if all(abs(number - abs(each)) > 1e-6 * number for each in thresholds)
+            if all(abs(number - abs(each)) > 1e-6 * number for each in safe.thresholds)
         ]
         hints = np.array(breaks or [0.0])
         hints = np.concatenate([hints, hints * (1 - 1e-9), hints * (1 + 1e-9)])
@@ -114,23 +114,21 @@ class LinkedFormula:
         pattern = np.tile(pattern, -(-len(times["s"]) // len(pattern)))
         columns = {name: take(column, pattern) for name, column in pairs.patterns.items()}
         columns |= {name: np.resize(values, len(pattern)) for name, values in times.items()}
-        design = formula.build(columns, len(pattern), intercept=True)
+        try:
+            parsed = Formula(safe.text, formula.variables)
+            design = parsed.build(columns, len(pattern), intercept=True)
+        except DataError as error:
+            raise DataError(safe.restore(str(error))) from None
         if not design.names:
             raise DataError(
                 f"The formula {formula.text!r} has no term to estimate. "
                 "To test that rho is 1, use independence_test."
             )
-        encoder = design.encoder
-        if thresholds:
-            safe = Formula(text, [*formula.variables, "lag"]).build(
-                columns, len(pattern), intercept=True
-            )
-            if len(safe.names) != len(design.names):
-                raise DataError(f"Some terms of {formula.text!r} are collinear: they say the same.")
-            encoder = safe.encoder
         has_spline = re.search(r"\b(bs|cr|cc)\s*\(", formula.text)
         ranges = support if has_spline else {}
-        return cls(encoder, design.names, design.terms, log, shift, ranges, breaks)
+        names = [safe.restore(name) for name in design.names]
+        terms = {safe.restore(term): places for term, places in design.terms.items()}
+        return cls(design.encoder, names, terms, log, shift, ranges, breaks)
 
     @property
     def variables(self) -> list[str]:

@@ -8,7 +8,7 @@ import ast
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,10 +22,10 @@ _BASIS = dict(zip(("s", "t", "lag", "1"), np.eye(4), strict=True))
 _LINES = {name: _BASIS[name] for name in ("s", "t", "lag")} | {"t - s": _BASIS["t"] - _BASIS["s"]}
 #: The comparison where the time's coefficient is positive, and where it is negative.
 _REWRITTEN: dict[type, tuple[str, str]] = {
-    ast.LtE: ("{x} <= {above}", "{x} >= {below}"),
-    ast.Lt: ("{x} < {below}", "{x} > {above}"),
-    ast.GtE: ("{x} >= {below}", "{x} <= {above}"),
-    ast.Gt: ("{x} > {above}", "{x} < {below}"),
+    ast.LtE: ("{x} <= {at} + {margin}", "{x} >= {at} - {margin}"),
+    ast.Lt: ("{x} < {at} - {margin}", "{x} > {at} + {margin}"),
+    ast.GtE: ("{x} >= {at} - {margin}", "{x} <= {at} + {margin}"),
+    ast.Gt: ("{x} > {at} + {margin}", "{x} < {at} - {margin}"),
     ast.Eq: ("abs({x} - {at}) <= {margin}",) * 2,
     ast.NotEq: ("abs({x} - {at}) > {margin}",) * 2,
 }
@@ -53,9 +53,22 @@ class NoisyTimes(np.ndarray):
         return found.view(NoisyTimes) if is_real else found
 
 
-def with_margins(text: str, margin: float, snap: Snap) -> tuple[str, list[float]]:
-    """The formula with such comparisons rewritten, and the thresholds."""
-    edits, thresholds = {}, []
+class Rewritten(NamedTuple):
+    text: str
+    thresholds: list[float]
+    written: dict[str, str]
+    """Each new comparison, and the one that it stands for."""
+
+    def restore(self, text: str) -> str:
+        """A term's name, or a message, with the comparisons as they were written."""
+        for new, old in self.written.items():
+            text = text.replace(new, old)
+        return text
+
+
+def with_margins(text: str, margin: float, snap: Snap) -> Rewritten:
+    """The formula with each comparison that is linear in the times rewritten."""
+    edits, thresholds, new_for = {}, [], dict[str, str]()
     for begin, end, node in _comparisons(text):
         with suppress(ValueError):
             *slopes, constant = _linear(node.left) - _linear(node.comparators[0])
@@ -64,13 +77,16 @@ def with_margins(text: str, margin: float, snap: Snap) -> tuple[str, list[float]
                 if slope and np.array_equal(slopes, slope * line[:3]):
                     time = "lag" if name == "t - s" else name
                     at = float(snap(time, np.array([-constant / slope]))[0]) + 0.0
-                    edits[begin, end] = _REWRITTEN[type(node.ops[0])][slope < 0].format(
-                        x=name, at=at, below=at - margin, above=at + margin, margin=margin
-                    )
+                    # Each has its own margin, so that no two comparisons become the same text.
+                    own = margin * (1 + len(new_for) / 4096)
+                    # The formula's variables stay the same: predictions ask for them.
+                    x = "abs(t - s)" if name == "lag" and name not in ast.unparse(node) else name
+                    new = _REWRITTEN[type(node.ops[0])][slope < 0].format(x=x, at=at, margin=own)
+                    edits[begin, end] = new_for.setdefault(ast.unparse(node), new)
                     thresholds.append(at)
     for (begin, end), new in sorted(edits.items(), reverse=True):
         text = text[:begin] + new + text[end:]
-    return text, thresholds
+    return Rewritten(text, thresholds, {new: old for old, new in new_for.items()})
 
 
 def _comparisons(text: str) -> list[tuple[int, int, ast.Compare]]:
