@@ -31,7 +31,9 @@ def cohort(n, units, *, whole=True, shared=0.0, frailty=0.0):
     return subjects, pd.concat(logs, ignore_index=True)
 
 
-def margins(subjects, log, kinds="aa", record=lambda log: np.ceil(log.time), scale=lambda x: x, **options):
+def margins(
+    subjects, log, kinds="aa", record=lambda log: np.ceil(log.time), scale=lambda x: x, **options
+):
     subjects = subjects.assign(entry=scale(subjects.entry), exit=scale(subjects.exit))
     log = log[["id", "kind"]].assign(time=scale(record(log)))
     data = rx.EventData.from_events(subjects, log, entry="entry", event_type="kind", outside="drop")
@@ -132,7 +134,9 @@ def test_covariates_that_change_between_the_points():
     n, months = 4000, np.arange(1, 13)
     change = rng.uniform(0, 12, n)
     counts = rng.poisson(0.1 + 0.6 * (change[:, None] < months), (2, n, 12))
-    kind, who, month = (np.repeat(each.ravel(), counts.ravel()) for each in np.indices(counts.shape))
+    kind, who, month = (
+        np.repeat(each.ravel(), counts.ravel()) for each in np.indices(counts.shape)
+    )
     changes = {"id": np.tile(np.arange(n), 2), "time": np.append(np.zeros(n), change)}
     data = rx.EventData.from_events(
         {"id": np.arange(n), "exit": np.full(n, 12)},
@@ -149,7 +153,9 @@ def test_months_counted_in_days_from_each_entry_warn():
         return 30 * np.ceil(log.time) - log.id % 3
 
     subjects, log = cohort(1000, 12)
-    fits = margins(subjects.assign(entry=30 * subjects.entry, exit=30 * subjects.exit), log, "pp", record)
+    fits = margins(
+        subjects.assign(entry=30 * subjects.entry, exit=30 * subjects.exit), log, "pp", record
+    )
     with pytest.warns(rx.DataWarning, match="not whole units apart"):
         rx.rate_ratio(*fits)
 
@@ -226,7 +232,9 @@ def test_margins_on_other_time_scales(options, message):
         birth=first - pd.to_timedelta(9000 + 50 * subjects.id, "D"),
     )
     log = log[log.kind == "b"]
-    log = log[["id"]].assign(time=first.to_numpy()[log.id] + pd.to_timedelta(np.ceil(log.time), "D"))
+    log = log[["id"]].assign(
+        time=first.to_numpy()[log.id] + pd.to_timedelta(np.ceil(log.time), "D")
+    )
 
     def second(**options):
         return rx.proportional_rates(rx.EventData.from_events(dated, log, entry="entry", **options))
