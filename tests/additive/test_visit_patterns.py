@@ -132,6 +132,21 @@ def test_a_drift_that_the_schedule_cannot_follow(design):
     assert said == pytest.approx(fit.params["lab"] - mended.params["lab"], rel=0.4)
 
 
+def test_a_fixed_covariate_drifts_when_one_group_leaves_sooner():
+    subjects, events, visits = clinic(12, 4000, effect=0)
+    rng = np.random.default_rng(0)
+    subjects["exit"] = np.minimum(subjects.exit, rng.exponential(np.where(subjects.ill, 90, 900)))
+    seen = [each[each.time <= subjects.exit[each.id].to_numpy()] for each in (events, visits)]
+    tables = Tables(subjects, *(each.assign(lab=rng.normal(size=len(each))) for each in seen))
+    doubted("coefficient of 'ill'.*smaller bandwidth", tables, bandwidth=120)
+    assert_finds(rates(tables, visit_rate="ill"), [0.7, 0])
+
+
+def test_a_constant_rate_of_visits_changes_nothing():
+    tables = clinic(13, 200, baseline=True)
+    assert_allclose(rates(tables, visit_rate="1").influence, rates(tables).influence)
+
+
 def test_one_mean_for_all_times_needs_no_trend():
     data = clinic(7, 2000, additive=True, drift=lambda time: time / 100).data()
     with pytest.warns(rx.DataWarning, match="one mean for all times"):

@@ -60,18 +60,16 @@ def _drift(
         size = np.abs(shift / se) * (np.abs(shift) > limit * noise)
         if size.max() > _HARMFUL:
             j = int(size.argmax())
-            where, way = (
-                ("one mean for all times", 'Use between_visits="smooth", or subtract')
-                if prepared.bandwidth is None
-                else (f"windows of half-width {width:.3g}", "Subtract")
-            )
-            if prepared.bandwidth is not None and prepared.search is None:
-                way = "Try a smaller bandwidth, or subtract"
+            where, way = f"windows of half-width {width:.4g}", "Pass a smaller bandwidth"
+            if prepared.bandwidth is None:
+                where, way = "one mean for all times", 'Use between_visits="smooth"'
+            elif prepared.floored:
+                where += ", the narrowest that the schedule of visits allows,"
+                way = "Set tau if only late visits are sparse"
             return (
-                f"The covariates drift over time in a way that {where} cannot follow, as happens "
-                f"when visits keep to a schedule. That moves the coefficient of "
-                f"{prepared.design.names[j]!r} by about {shift[j]:+.2g}, or {size[j]:.1f} standard "
-                f"errors, so its interval and p-value cannot be trusted. {way} the covariate's "
-                "trend in time from its values at visits and events, and fit again."
+                f"The covariates' means drift over time in a way that {where} cannot follow. That "
+                f"moves the coefficient of {prepared.design.names[j]!r} by about {shift[j]:+.2g}, "
+                f"or {size[j]:.1f} standard errors, so its interval and p-value cannot be trusted. "
+                f"{way}, or subtract the trend in time from the values at visits and events."
             )
     return None

@@ -121,6 +121,8 @@ class Prepared:
     facts: dict[str, object] = field(default_factory=dict)
     bandwidth: float | None = None
     search: pd.DataFrame | None = None
+    floored: bool = False
+    """Whether a smaller bandwidth would leave a window empty."""
     doubts: list[str] = field(default_factory=list)
     """Warnings, which the summary repeats."""
     notes: list[str] = field(default_factory=list)
@@ -203,12 +205,12 @@ def averaged(
         groups = [
             _Group(complete, np.setdiff1d(np.arange(len(needs)), fixed).tolist(), records.names)
         ]
-    if options.visit_rate is not None:
+    modelled = visit_rate.formula.variables
+    if modelled:
         groups = _after_entry(sample, records, visits, groups, facts)
     schedules = [_schedule(sample, records, visits, rows, group, fixed) for group in groups]
-    if options.visit_rate is not None:
+    if modelled:
         schedules = _weighted(sample, schedules, visit_rate, facts)
-    modelled = visit_rate.formula.variables
     suspects = Suspects.of(sample, design, at_spells.x, records, variables, modelled)
     uneven = uneven_visits(sample, schedules, suspects, options.visit_rate)
     doubts, measured = [uneven] if uneven else [], [(np.ones(len(needs), bool), spells.event_time)]
@@ -233,8 +235,12 @@ def averaged(
         stationary = Stationary(schedules[0], known, at_events)
         return Prepared(design, rate, stationary, facts, doubts=doubts, measured=measured)
 
-    span, power, search, chosen = Span.of(sample), KERNEL_POWERS[options.kernel], None, ""
+    span, power = Span.of(sample), KERNEL_POWERS[options.kernel]
+    search, floored, chosen = None, False, ""
     if isinstance(options.bandwidth, str):
+        if modelled:
+            # Unlike the published rule, heed the known covariates where they too are smoothed.
+            varying = np.setdiff1d(np.arange(len(needs)), fixed)
         bandwidth, search, floored = choose_bandwidth(sample, schedules, varying, span, power)
         chosen = ", the floor that leaves no window empty" if floored else ", cross-validated"
     elif (bandwidth := float(options.bandwidth)) >= span.half:
@@ -246,7 +252,9 @@ def averaged(
         smallest_bandwidth(sample, schedules, span, bandwidth).check(bandwidth, span)
     facts["bandwidth"] = f"{bandwidth:.4g} ({options.kernel}{chosen})"
     source = Smoothed(schedules, known, at_events, span, bandwidth, power)
-    return Prepared(design, rate, source, facts, bandwidth, search, doubts, measured=measured)
+    return Prepared(
+        design, rate, source, facts, bandwidth, search, floored, doubts, measured=measured
+    )
 
 
 def _after_entry(
@@ -273,8 +281,6 @@ def _weighted(
     sample: Sample, schedules: list[Schedule], visit_rate: VisitFormula, facts: dict[str, object]
 ) -> list[Schedule]:
     design = VisitDesign.of(sample, *visit_rate)
-    if not design.names and design.offset is None:
-        return schedules
     rates = [
         VisitRate.at_zero(sample, design, each.spell, each.times.time).fitted(sample)
         for each in schedules
