@@ -9,6 +9,7 @@ validation:
 nav:
   - Which model?: index.md
   - Preparing data: data.md
+  - Formulas: formulas.md
   - Results: results.md
   - Models:
       - Mean function: mean-function.md

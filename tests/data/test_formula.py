@@ -37,7 +37,13 @@ def encode(fitted, frame):
         "x:site + site + np.sqrt(age)",
         "site * C(k) + I(x**2)",
         "bs(age, df=4) + poly(x, 2) + center(k)",
-        "cr(age, df=3) + scale(x) + C(site, contr.treatment('c')) + C(k, contr.sum)",
+        "cr(age, df=3, constraints='center') + cc(x, df=3, constraints='center')",
+        "x:cr(age, df=4) + k:cc(age, knots=[40, 50]) + bs(x, df=5, include_intercept=True)",
+        "bs(x, df=5, lower_bound=-1, extrapolation='extend') + poly(age, 3, raw=True)",
+        "C(k, Helmert):site + C(site, Poly) + C(old, Diff) + 2:x",
+        "C(k + 1) + C(old * (x > 0)) + C(np.minimum(k, 1)) + C(age // 30)",
+        "scale(bs(center(age), df=4)) + C(k, [[1], [2], [4]])",
+        "scale(x) + C(site, contr.treatment('c')) + C(k, contr.sum)",
         "C(age > 50) + I(site == 'a') + (x + k):old",
     ],
 )
@@ -162,3 +168,180 @@ def test_a_power_that_would_be_lost_is_refused(frame):
         with pytest.raises(rx.DataError, match=r"I\(x\*\*2\)"):
             design(text, frame)
     assert len(design("(x + age)**2 + I(x**2) + {age**2}", frame).names) == 5
+
+
+def test_any_interactions_are_coded_and_ordered_as_formulaic_does(frame):
+    rng = np.random.default_rng(0)
+    factors = ["x", "site", "C(k)", "C(old, Sum)", "poly(age, 2)"]
+    for _ in range(25):
+        terms = [
+            ":".join(rng.choice(factors, size, replace=False)) for size in rng.integers(1, 4, 4)
+        ]
+        text = rng.choice(["", "0 + "]) + " + ".join(sorted(terms, key=lambda t: t.count(":")))
+        expected, fitted = formulaic.model_matrix(text, frame), design(text, frame, intercept=True)
+        assert fitted.names == list(expected.columns), text
+        np.testing.assert_allclose(fitted.matrix, expected.astype(float), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("I(x - x.mean())", lambda f: f.x - f.x.mean()),
+        ("I(x / x.max() + np.std(age))", lambda f: f.x / f.x.max() + np.std(f.age)),
+        ("I(x > np.quantile(x, 0.7))", lambda f: f.x > f.x.quantile(0.7)),
+        ("I(age - age[old].median())", lambda f: f.age - f.age[f.old].median()),
+        ("np.digitize(x, np.quantile(x, [0.25, 0.5, 0.75]))", lambda f: pd.qcut(f.x, 4).cat.codes),
+        ("I(center(x) / center(x).max())", lambda f: (f.x - f.x.mean()) / (f.x.max() - f.x.mean())),
+        ("C(x > x.median())", lambda f: f.x > f.x.median()),
+    ],
+)
+def test_a_summary_keeps_its_fitted_value(frame, text, expected):
+    fitted = design(f"{text} + offset(age / age.sum())", frame)
+    matrix, offset = encode(fitted, frame[3:6])
+    np.testing.assert_allclose(matrix[:, 0], expected(frame)[3:6].astype(float))
+    np.testing.assert_allclose(offset, frame.age[3:6] / frame.age.sum())
+    assert len(fitted.learnt) == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "by_order"),
+    [
+        ("x.rank()", False),
+        ("C(x.rank() > 38)", False),
+        ("I(x - x.groupby(site).transform('mean'))", False),
+        ("np.searchsorted(np.sort(x), x)", False),
+        ("x.cumsum()", True),
+        ("I(x.shift().fillna(0))", True),
+        ("offset(np.roll(x, 1))", True),
+        ("k.duplicated()", True),
+    ],
+)
+def test_what_needs_the_other_rows_is_fitted_but_not_predicted(frame, text, by_order, recwarn):
+    fitted = design(text, frame)
+    assert ["order of the rows" in str(each.message) for each in recwarn] == [True] * by_order
+    with pytest.raises(rx.DataError, match=r"other rows.*center\(x\)"):
+        encode(fitted, frame[:5])
+
+
+@pytest.mark.parametrize(
+    "model", [rx.proportional_rates, rx.additive_rates, rx.marginal_means, rx.frailty_rates]
+)
+def test_models_predict_with_the_fitted_mean(model):
+    rows = rx.simulate.registry(150, seed=0)
+    dies = ~rows.id.duplicated(keep="last") & (rows.id % 4 == 0)
+    data = rx.EventData.from_intervals(rows.assign(dies=dies), terminal="dies")
+    found, expected = (
+        model(data, text).predict({"x2": [2.0, 3.0]}, [365]) for text in ("I(x2 - x2.mean())", "x2")
+    )
+    np.testing.assert_allclose(found.estimate, expected.estimate, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("I(a + b)", [2, 1, 1, 0]),
+        ("I(a - b)", [0, 1, -1, 0]),
+        ("I(-a)", [-1, -1, 0, 0]),
+        ("I((n > 1) + (n > 2) + a)", [3, 3, 1, 0]),
+        ("np.add(a, b)", [2, 1, 1, 0]),
+        ("a.add(b)", [2, 1, 1, 0]),
+        ("exp(a)", [np.e, np.e, 1, 1]),
+        ("I(a & ~b | ~a & b)", [0, 1, 1, 0]),
+        ("I(a ^ b)", [0, 1, 1, 0]),
+        ("I(~coded & b)", [0, 0, 1, 0]),
+        ("I(n * n) + C(n)", [10_000, 9, 4, 1]),
+        ("I(n ** 12) + C(n)", [1e24, 3**12, 2**12, 1]),
+        ("I(n ** -1) + C(n)", [0.01, 1 / 3, 0.5, 1]),
+        ("I(u - 2) + C(u)", [-2, -1, 0, 1]),
+        ("I(n.astype('int8') * n.astype('int8'))", [10_000, 9, 4, 1]),
+        ("I(f + 1)", [2**24 + 1] * 4),
+        ("C(big % 2)", [1, 0, 1, 0]),
+    ],
+)
+def test_arithmetic_is_that_of_floats(text, expected):
+    a, b = np.array([[1, 1, 0, 0], [1, 0, 1, 0]], bool)
+    frame = {"a": a, "b": b, "coded": 1.0 * a, "n": np.array([100, 3, 2, 1], np.int8)}
+    frame |= {"u": np.arange(4, dtype=np.uint64), "f": np.full(4, 2**24, np.float32)}
+    frame["big"] = 2**60 + np.arange(1, 5)
+    np.testing.assert_allclose(design(text, frame).matrix[:, 0], expected, rtol=1e-14)
+
+
+def test_flags_and_numbers_are_the_same_levels(frame):
+    fitted = design("C(old) + C(old + (x > 0)) + I(~old)", frame)
+    assert fitted.names[:3] == ["C(old)[T.True]", *(f"C(old + (x > 0))[T.{k}]" for k in (1, 2))]
+    np.testing.assert_array_equal(encode(fitted, frame.astype({"old": int}))[0], fitted.matrix)
+
+
+@pytest.mark.parametrize(
+    ("text", "width"),
+    [
+        ("cr(x, df=4)", 3),
+        ("cc(x, df=4)", 3),
+        ("bs(x, df=5, include_intercept=True)", 4),
+        ("bs(x, df=5, intercept=True)", 4),
+        ("ns(x, df=4, intercept=True)", 3),
+        ("ns(x, 3)", 3),
+        ("cr(x, df=4) + cr(age, df=3)", 5),
+        ("age * cr(x, df=4)", 7),
+        ("C(old):cr(x, df=3)", 5),
+    ],
+)
+def test_splines_are_of_full_rank_beside_a_baseline(frame, text, width):
+    matrix = design(text, frame).matrix
+    assert matrix.shape[1] == width
+    assert np.linalg.matrix_rank(np.column_stack([np.ones(40), matrix])) == width + 1
+
+
+def test_the_natural_spline():
+    x = {"x": np.linspace(0, 9, 10)}
+    # The last rows of R's ns(0:9, df = 2) and ns(0:9, df = 3).
+    np.testing.assert_allclose(design("ns(x, df=2)", x).matrix[-1], [0.3440969, 0.7706021], 1e-6)
+    np.testing.assert_allclose(design("ns(x, df=3)", x).matrix[-1], np.array([-1, 3, 5]) / 7)
+    fitted = design("ns(x, knots=[5, 3], Boundary.knots=[1, 8])", x)
+    assert fitted.names[0] == "ns(x, knots=[5, 3], Boundary.knots=[1, 8])[1]"
+    assert not fitted.learnt
+    # With a constant it spans the truncated power basis, which is linear beyond the bounds.
+    new = np.linspace(-20, 30, 101)
+    cubes = [
+        (np.maximum(new - k, 0) ** 3 - np.maximum(new - 8, 0) ** 3) / (8 - k) for k in (1, 3, 5)
+    ]
+    powers = np.column_stack([new**0, new, cubes[0] - cubes[2], cubes[1] - cubes[2]])
+    matrix = encode(fitted, {"x": new})[0]
+    np.testing.assert_allclose(powers @ np.linalg.lstsq(powers, matrix)[0], matrix, atol=1e-10)
+    assert np.linalg.matrix_rank(matrix) == 3
+    inside = design("ns(x, df=2, lower_bound=1, upper_bound=5)", x)
+    assert inside.encoder.knots() == {"x": [1, 3, 5]}
+    with pytest.raises(rx.DataError, match="lower df or give knots="):
+        design("ns(x, df=3)", {"x": [0, 0, 0, 0, 0, 1, 2]})
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("x + cluster(id)", 'cluster="id"'),
+        ("x + strata(site) + cluster(k)", 'strata="site".*cluster="k"'),
+        ("Surv(t0, t1, status) ~ x", "EventData.from_intervals"),
+        ("factor(k)", r"C\(k\)"),
+        ("as.factor(k)", r"C\(k\)"),
+        ("relevel(site, ref='b')", r"C\(site, Treatment"),
+        ("x + frailty(site)", "frailty_rates"),
+        ("x + (1 | site)", "frailty_rates"),
+        ("tt(x)", 'time_varying="x:log'),
+        ("pspline(age)", r"ns\(age, df=4\)"),
+        ("rcs(age, 4)", r"ns\(age, df=4\)"),
+        ("splines::ns(age, 3)", "without its package"),
+        ("ns(age, knots=c(40, 60))", r"knots=\[40, 60\]"),
+        ("poly(x, 2, raw=TRUE)", "True and False"),
+        ("I(x - mean(x))", r"x.mean\(\)"),
+        ("pd.qcut(x, 4)", "np.digitize"),
+        ("I(x^2)", r"I\(x\*\*2\)"),
+        ("C(k) + I(k^2)", r"I\(x\*\*2\)"),
+        ("I(!old)", "~"),
+        ("I(age > 40 & age < 60)", "in brackets"),
+        ("I(x > 1 & old)", "in brackets"),
+        ("I(old and x > 0)", "in brackets"),
+    ],
+)
+def test_habits_from_r_get_their_spelling(frame, text, advice):
+    with pytest.raises(rx.DataError, match=advice):
+        design(text, frame)

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytest
 from data.twins import contents, random_rows
 from hypothesis import given
 from hypothesis import strategies as st
@@ -54,3 +55,39 @@ def test_group_codes_match_a_groupby(seed):
         codes, labels = group_codes(chosen)
         assert codes.tolist() == groups.ngroup().tolist()
         assert labels.tolist() == groups.size().index.tolist()
+
+
+@given(st.integers(0, 10**6), st.sampled_from([None, 1, 3]))
+def test_the_past_includes_the_rows_that_were_dropped(seed, up_to):
+    rows = random_rows(seed, n_types=2)
+    lab = np.where(np.random.default_rng(seed).random(len(rows)) < 0.4, np.nan, 1.0)
+    lab[0] = 1.0
+    data = rx.EventData.from_intervals(rows.assign(lab=lab), event_type="type")
+    kept = data._spells(["lab"], missing="drop")
+    history = split_at_events(kept, up_to=up_to, whole=data._spells([]))
+    spells = history.spells
+    for j, start in enumerate(spells.start):
+        own = rows[rows.id == spells.ids[spells.subject[j]]]
+        own = own[own.type == spells.event_types[spells.event_type[j]]]
+        past = own.stop[(own.event == 1) & (own.stop <= start)]
+        assert history.prior_events[j] == min(len(past), up_to or np.inf)
+        assert history.last_event[j] == max([own.start.min(), *past])
+
+
+@pytest.mark.parametrize("timescale", ["total", "gap"])
+def test_dropping_rows_is_giving_them_no_weight(timescale):
+    rows = rx.simulate.registry(300, seed=0)
+    seen = np.random.default_rng(0).random(len(rows)) < 0.6
+    data = rx.EventData.from_intervals(rows.assign(lab=rows.x2.where(seen), w=1.0 * seen))
+    options = {"event_strata": 2, "timescale": timescale}
+    dropped = rx.proportional_rates(data, "x1 + lab", missing="drop", **options)
+    weighted = rx.proportional_rates(data, "x1 + x2", weights="w", **options)
+    np.testing.assert_allclose(dropped.params, weighted.params, rtol=1e-7)
+    np.testing.assert_allclose(dropped.bse, weighted.bse, rtol=1e-7)
+
+
+def test_a_gap_whose_start_was_dropped_is_not_measured_from_a_later_time():
+    rows = rx.simulate.registry(100, seed=0)
+    data = rx.EventData.from_intervals(rows.assign(lab=rows.x1.where(rows.start > 0)))
+    with pytest.raises(rx.DataError, match="start of a gap"):
+        rx.gap_time_aft(data, "lab", missing="drop")

@@ -1,23 +1,24 @@
 """Formulas to design matrices.
 
-A sum of numeric columns is copied straight into the matrix. Anything else goes to formulaic, with
+A sum of numeric columns is copied straight into the matrix. Anything else becomes a `Recipe`, with
 each column under a stand-in name, so that no name is ever parsed or evaluated.
 """
 
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from recurx._core.threads import run_chunks
-from recurx._core.types import Array, Floats, Ints
-from recurx._data.columns import as_numbers
-from recurx._data.messages import counted, name_ids, unknown_column
+from recurx._core.types import Floats, Ints
+from recurx._data.encoders import Encoder, check_finite, stack
+from recurx._data.habits import with_advice
+from recurx._data.messages import unknown_column
 from recurx._data.spells import Column
-from recurx._errors import DataError, first_few
+from recurx._errors import DataError
+
+__all__ = ["Design", "Encoder", "Formula", "stack"]
 
 _NAME = r"[^\W\d][\w.]*"
 _PLAIN_TERM = rf"\s*(?:`[^`]+`|{_NAME}|1)\s*"
@@ -29,36 +30,10 @@ _TOKEN = re.compile(
 _LOST_POWER = re.compile(r"_rx\d+_\s*(\^|\*\*)")
 _FUNCTIONS = (
     *("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "offset"),
-    *("C", "I", "bs", "cr", "cc", "poly", "center", "scale"),
+    *("C", "I", "bs", "ns", "cr", "cc", "poly", "center", "scale"),
     *("Treatment", "Sum", "Helmert", "Diff", "Poly"),
 )
 _WORDS = ("np", "contr", "True", "False", "None", "and", "or", "not", "in")
-
-
-@dataclass(frozen=True)
-class Encoder:
-    """Makes the columns of a fitted design for new data. It holds none of the data."""
-
-    variables: list[str]
-    _intercept: bool = False
-    _recipe: Any = None
-
-    def encode(
-        self,
-        columns: Mapping[str, Column],
-        n_rows: int,
-        row_ids: Callable[[Ints], Any] | None = None,
-    ) -> tuple[Floats, Floats | None]:
-        """The matrix and the offset, with the levels and knots of the fit."""
-        for name in self.variables:
-            if name not in columns:
-                raise unknown_column(name, columns, "newdata")
-        if self._recipe is None:
-            values = [as_numbers(columns[name], name) for name in self.variables]
-            return stack(values, n_rows, self._intercept), None
-        matrix, offset = self._recipe.encode(columns, n_rows)
-        _check_finite(matrix, offset, self._recipe.names, row_ids)
-        return matrix, offset
 
 
 @dataclass(frozen=True)
@@ -74,6 +49,8 @@ class Design:
     encoder: Encoder
     uses: dict[str, list[str]] = field(default_factory=dict)
     """The columns of the data that each term is made of."""
+    learnt: list[str] = field(default_factory=list)
+    """The factors, such as ``center(x)``, whose numbers in a row depend on the other rows."""
 
 
 class Formula:
@@ -87,7 +64,10 @@ class Formula:
         self._factors: set[str] = set()
         self._plain = _PLAIN.fullmatch(text) is not None
         calls: list[str] = []
-        self._masked = _TOKEN.sub(lambda token: self._mask(token, known, calls), text)
+        try:
+            self._masked = _TOKEN.sub(lambda token: self._mask(token, known, calls), text)
+        except DataError as error:
+            raise with_advice(error, text) from None
         if not self._plain and _LOST_POWER.search(_outside_calls(self._masked)):
             raise DataError(
                 f"In {text!r} a power of one column is that column alone. Write a square as "
@@ -110,6 +90,8 @@ class Formula:
             return self._stand_in(name, known, calls)
         if (name is not None or text.startswith(".")) and "._" in text:
             raise DataError(f"A formula cannot use {text!r}.")
+        if name == "Boundary.knots" and role == "=":
+            return "boundary_knots="
         if name is None or role == "=" or (role and name in _FUNCTIONS):
             return text
         head, dot, _ = name.partition(".")
@@ -119,7 +101,7 @@ class Formula:
             return self._stand_in(owner, known, calls) + text[len(owner) :]
         if role:
             raise DataError(
-                f"The formula calls {name!r}, which is none of {', '.join(_FUNCTIONS[:16])} or "
+                f"The formula calls {name!r}, which is none of {', '.join(_FUNCTIONS[:17])} or "
                 "np.*. Put a column name with brackets or spaces between `back quotes`."
             )
         error = unknown_column(name, known)
@@ -157,13 +139,15 @@ class Formula:
             uses = {name: [name] for name in self.variables}
             return Design(stack(values, n_rows, intercept), names, terms, None, encoder, uses)
 
-        from recurx._data.recipe import Recipe
+        from recurx._data.recipe import fit_recipe
 
-        recipe = Recipe(self.text, self.variables, self._factors)
-        matrix, offset = recipe.fit(self._masked, columns, n_rows, intercept)
-        _check_finite(matrix, offset, recipe.names, row_ids)
+        used = dict(zip(self.variables, values, strict=True))
+        recipe, matrix, offset, terms, uses, learnt = fit_recipe(
+            self.text, self._masked, used, self._factors, n_rows, intercept
+        )
+        check_finite(matrix, offset, recipe.names, row_ids)
         encoder = Encoder(list(self.variables), intercept, recipe)
-        return Design(matrix, list(recipe.names), recipe.terms, offset, encoder, recipe.uses)
+        return Design(matrix, list(recipe.names), terms, offset, encoder, uses, learnt)
 
 
 def _outside_calls(text: str) -> str:
@@ -178,30 +162,3 @@ def _outside_calls(text: str) -> str:
         if character in ")}" and len(hidden) > 1:
             hidden.pop()
     return "".join(kept)
-
-
-def stack(columns: Sequence[Array], n_rows: int, intercept: bool = False) -> Floats:
-    """Interleave columns into a new matrix, in blocks that stay in cache."""
-    matrix = np.empty((n_rows, intercept + len(columns)))
-    step = max(1024, (1 << 16) // max(matrix.shape[1], 1))
-
-    def fill(begin: int, end: int) -> None:
-        for a in range(begin, end, step):
-            b = min(a + step, end)
-            if intercept:
-                matrix[a:b, 0] = 1.0
-            for j, values in enumerate(columns, intercept):
-                matrix[a:b, j] = values[a:b]
-
-    run_chunks(fill, n_rows)
-    return matrix
-
-
-def _check_finite(
-    matrix: Floats, offset: Floats | None, names: list[str], row_ids: Callable[[Ints], Any] | None
-) -> None:
-    suspects = [] if np.isfinite(matrix).all() else list(zip(names, matrix.T, strict=True))
-    for name, values in suspects + ([] if offset is None else [("offset", offset)]):
-        if len(rows := np.flatnonzero(~np.isfinite(values))):
-            where = name_ids(row_ids(rows)) if row_ids else f"positions {first_few(rows)}"
-            raise DataError(f"Term {name!r} is not finite in {counted(len(rows), 'row')}: {where}.")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from recurx._core.types import Floats, Ints
-from recurx._data.ordering import after, take
+from recurx._data.ordering import after, group_offsets, search_groups, take
 from recurx._data.spells import Spells
 
 
@@ -20,41 +20,37 @@ class History:
     """Per spell, the time of the last event at or before its start, or else of first entry."""
 
 
-def split_at_events(spells: Spells, *, up_to: int | None = None) -> History:
-    """Cut each spell at its events, but only while fewer than ``up_to`` have happened."""
+def split_at_events(
+    spells: Spells, *, up_to: int | None = None, whole: Spells | None = None
+) -> History:
+    """Cut each spell at its events, but only while fewer than ``up_to`` have happened.
+
+    Where ``spells`` leave some follow-up out, the past is read from the ``whole`` of it.
+    """
     n, owner, time = len(spells.start), spells.event_spell, spells.event_time
-    opens = np.ones(n, np.bool_)
-    opens[1:] = spells.subject[1:] != spells.subject[:-1]
-    if spells.event_type is not None:
-        opens[1:] |= spells.event_type[1:] != spells.event_type[:-1]
-    # Per spell: its process's first spell, and how many event entries precede either.
-    head = np.flatnonzero(opens)[np.cumsum(opens) - 1]
-    per_spell = np.bincount(owner, minlength=n)
-    earlier = np.cumsum(per_spell) - per_spell
-    base = earlier[head]
-    running = np.arange(len(time) + 1)
-    if spells.event_count is not None:
-        running[1:] = np.cumsum(spells.event_count)
+    running, earlier = _running_count(spells), group_offsets(owner, n)[:-1]
+    if whole is None:
+        prior, last_event = _past(spells, _first_of_process(spells), earlier)
+    else:
+        prior, last_event = _past(whole, *_find_in(whole, spells))
+    # Per event: N(t) less the running count.
+    shift = take(prior - running[earlier], owner)
 
     cuts = after(take(spells.stop, owner), time)
     if up_to is not None:
-        cuts &= running[:-1] - running[base][owner] < up_to
+        cuts &= running[:-1] + shift < up_to
     cut = np.flatnonzero(cuts)
     event_spell = owner + np.cumsum(cuts) - cuts
     parent = np.repeat(np.arange(n), np.bincount(owner[cut], minlength=n) + 1)
     ended = event_spell[cut]
-    start, stop, seen = take(spells.start, parent), take(spells.stop, parent), take(earlier, parent)
-    stop[ended] = start[ended + 1] = time[cut]
-    seen[ended + 1] = cut + 1
+    start, stop = take(spells.start, parent), take(spells.stop, parent)
+    prior, last_event = take(prior, parent), take(last_event, parent)
+    stop[ended] = start[ended + 1] = last_event[ended + 1] = time[cut]
+    prior[ended + 1] = running[cut + 1] + shift[cut]
     terminal = take(spells.terminal, parent)
     if terminal is not None:
         terminal[ended] = False
 
-    base = take(base, parent)
-    prior = running[seen] - running[base]
-    last_event = take(spells.start[head], parent)
-    has_past = np.flatnonzero(seen > base)
-    last_event[has_past] = time[seen[has_past] - 1]
     pieces = replace(
         spells,
         subject=take(spells.subject, parent),
@@ -66,3 +62,46 @@ def split_at_events(spells: Spells, *, up_to: int | None = None) -> History:
         terminal=terminal,
     )
     return History(pieces, prior if up_to is None else np.minimum(prior, up_to), last_event)
+
+
+def _running_count(spells: Spells) -> Ints:
+    """How many events precede each entry of the events, and then how many there are."""
+    running = np.arange(len(spells.event_time) + 1)
+    if spells.event_count is not None:
+        running[1:] = np.cumsum(spells.event_count)
+    return running
+
+
+def _process(spells: Spells, subject: Ints) -> Ints:
+    """Per spell, a number for its subject and event type, in ascending order."""
+    if spells.event_type is None:
+        return subject
+    return (
+        subject * (len(spells.event_types) or int(spells.event_type.max()) + 1) + spells.event_type
+    )
+
+
+def _first_of_process(spells: Spells) -> Ints:
+    """Per spell, the first spell of its subject and event type."""
+    opens = np.diff(_process(spells, spells.subject), prepend=-1) > 0
+    return np.flatnonzero(opens)[np.cumsum(opens) - 1]
+
+
+def _find_in(whole: Spells, spells: Spells) -> tuple[Ints, Ints]:
+    """Per spell, in ``whole``: its process's first spell, and the first event after its start."""
+    known = _process(whole, whole.subject)
+    process = _process(spells, whole.ids.get_indexer(spells.ids).astype(np.int64)[spells.subject])
+    offsets = group_offsets(known[whole.event_spell], int(known[-1]) + 1)
+    following = search_groups(offsets, whole.event_time, process, spells.start)
+    inside = np.flatnonzero(following < offsets[process + 1])
+    following[inside] += ~after(whole.event_time[following[inside]], spells.start[inside])
+    return known.searchsorted(process), following
+
+
+def _past(spells: Spells, head: Ints, following: Ints) -> tuple[Ints, Floats]:
+    """The count, and the last time, of the events from spell ``head`` to event ``following``."""
+    base = group_offsets(spells.event_spell, len(spells.start))[head]
+    running, last_event = _running_count(spells), spells.start[head]
+    has_past = np.flatnonzero(following > base)
+    last_event[has_past] = spells.event_time[following[has_past] - 1]
+    return running[following] - running[base], last_event

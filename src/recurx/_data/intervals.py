@@ -156,6 +156,8 @@ def read_intervals(
         roles=tuple(
             filter(None, (*id_columns(id), start, stop, event, event_type, terminal, increment))
         ),
+        outcomes=(stop, event, terminal, increment),
+        stop_name=stop,
         unit=clock.unit,
         dropped=dropped,
     )

@@ -40,6 +40,10 @@ class Study:
     """Whether other event types were set aside."""
     paused: str | None = None
     """What episodes took out of follow-up, in words; None when the data have none."""
+    outcomes: tuple[str | None, ...] = ()
+    """The columns that say when and how a row or a follow-up ended."""
+    stop_name: str | None = None
+    """The one of them that holds each row's own stop."""
 
     def names(self) -> list[str]:
         """Every column that a model may name."""

@@ -4,7 +4,6 @@ They show every stratum and factor level, so the in-memory code can number the s
 design and word the report from them alone.
 """
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -41,6 +40,7 @@ class Sketch:
     stratifiers: dict[str, Column]
     columns: dict[str, Column]
     slack: float
+    caution: str | None
 
 
 def sketch(part: Part, formula: Formula) -> Sketch | None:
@@ -93,6 +93,7 @@ def sketch(part: Part, formula: Formula) -> Sketch | None:
         stratifiers,
         {name: take(spells.columns[name], rows) for name in formula.variables},
         line.slack,
+        sample.caution,
     )
 
 
@@ -139,7 +140,9 @@ def pool(sketches: Sequence[Sketch], types: tuple[object, ...], type_name: str) 
     )
     slack = max(each.slack for each in sketches)
     line = Timeline(start, stop, events, stop[events], stratum, len(strata), slack)
-    return Sample(spells, line, strata, type_name, cluster, clusters, values["weight"])
+    caution = next((each.caution for each in sketches if each.caution), None)
+    weight = values["weight"]
+    return Sample(spells, line, strata, type_name, cluster, clusters, weight, caution=caution)
 
 
 class FixedFormula(Formula):
@@ -156,9 +159,10 @@ class FixedFormula(Formula):
     ) -> list["FixedFormula"]:
         columns = pooled.spells.columns
         design = formula.build(columns, len(pooled.cluster), row_ids=pooled.ids_of)
-        if (recipe := design.encoder._recipe) is not None:
-            for term in map(recipe._unmask, recipe.spec.transform_state):
-                _check_is_fixed(term)
+        for term in design.learnt:
+            is_spline = term.startswith(("bs(", "ns(", "cr(", "cc("))
+            way = " unless given knots, lower_bound and upper_bound" if is_spline else ""
+            raise needs_memory(f"{term}, which learns from other rows{way},")
         ends = np.cumsum([len(each.rows) for each in sketches])
         fixed = []
         for each, end in zip(sketches, ends, strict=True):
@@ -200,17 +204,3 @@ class FixedFormula(Formula):
 
 def _differ(found: Floats, expected: Any) -> bool:
     return not np.allclose(found, expected, rtol=0, atol=1e-12 * np.abs(expected).max(initial=0))
-
-
-def _check_is_fixed(term: str) -> None:
-    """Of the transforms that learn from the data, only a spline can be told everything."""
-    given = set(re.findall(r"(\w+)\s*=", term))
-    is_spline = term.startswith(("bs(", "cr(", "cc("))
-    if (
-        is_spline
-        and given >= {"knots", "lower_bound", "upper_bound"}
-        and "constraints" not in given
-    ):
-        return
-    way = " unless given knots, lower_bound and upper_bound" if is_spline else ""
-    raise needs_memory(f"{term}, which learns from all the rows{way},")

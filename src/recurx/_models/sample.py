@@ -11,11 +11,13 @@ from recurx._core.risk_sets import Timeline
 from recurx._core.sums import group_sums
 from recurx._core.types import TIME_TOLERANCE, Array, Floats, Ints
 from recurx._data.columns import as_numbers
+from recurx._data.encoders import TypedEncoder
 from recurx._data.event_data import EventData
 from recurx._data.formula import Design, Formula
 from recurx._data.groups import dense_codes, group_codes
 from recurx._data.history import split_at_events
 from recurx._data.messages import name_ids
+from recurx._data.outcomes import warn_of_outcomes
 from recurx._data.roles import warn_of_lookalikes
 from recurx._data.spells import Column, Spells
 from recurx._errors import (
@@ -28,7 +30,6 @@ from recurx._errors import (
     warn,
 )
 from recurx._inference.result import Report
-from recurx._models.queries import check_size
 from recurx._models.strata import Strata
 
 Names = str | Sequence[str] | None
@@ -75,6 +76,8 @@ class Sample:
     """Per spell; None when all are 1."""
     data: EventData | None = None
     """Where a second stage finds further columns; None if spells were cut by past events."""
+    caution: str | None = None
+    """What a summary must say of the columns used."""
 
     @property
     def event_weight(self) -> Floats | None:
@@ -149,7 +152,7 @@ class Sample:
             shared["with weight zero"] = f"{np.count_nonzero(weightless):,} subjects"
         count = spells.event_count
         n_events = len(spells.event_time) if count is None else int(count.sum())
-        kept = tuple(note for note in notes if note)
+        kept = tuple(note for note in (*notes, self.caution) if note)
         return Report(
             title,
             len(spells.ids),
@@ -211,12 +214,17 @@ def select_sample(
             raise TypeError(f"{option} is the name of one column; got {type(name).__name__}.")
     needed = [*columns, *as_names(strata), *as_names(cluster), *as_names(weights)]
     spells = data._spells(list(dict.fromkeys(needed)), missing=missing)
+    incomplete = spells.dropped != data.dropped
     if trim is not None:
         spells = trim(spells)
 
     history = None
     if event_strata is not None or timescale == "gap":
-        history = split_at_events(spells, up_to=None if timescale == "gap" else event_strata)
+        history = split_at_events(
+            spells,
+            up_to=None if timescale == "gap" else event_strata,
+            whole=data._spells([]) if incomplete else None,
+        )
         spells = history.spells
     type_name = data._study.type_name or "event_type"
     stratifiers: dict[str, Column] = {}
@@ -240,7 +248,8 @@ def select_sample(
         timeline = since(timeline, history.last_event)
     codes, clusters = _clusters(spells, cluster)
     weight, source = _weights(spells, weights), data if history is None else None
-    return Sample(spells, timeline, labels, type_name, codes, clusters, weight, source)
+    caution = warn_of_outcomes(data._study, columns, spells, stratum)
+    return Sample(spells, timeline, labels, type_name, codes, clusters, weight, source, caution)
 
 
 def since(timeline: Timeline, origin: Floats) -> Timeline:
@@ -278,34 +287,6 @@ def _weights(spells: Spells, name: str | None) -> Floats | None:
         ids = name_ids(spells.ids[spells.subject[weight < 0]])
         raise DataError(f"Column {name!r} holds negative weights: {ids}.")
     return weight
-
-
-@dataclass(frozen=True)
-class TypedEncoder:
-    """An encoder whose columns are spread over the event types."""
-
-    inner: Any
-    type_name: str
-    types: tuple[object, ...]
-    source: Ints
-    """Per column, the inner encoder's column."""
-    kind: Ints
-    """Per column, the event type that it is kept for; -1 for all."""
-
-    @property
-    def variables(self) -> list[str]:
-        return [*dict.fromkeys([*self.inner.variables, self.type_name])]
-
-    def encode(self, columns: Mapping[str, Column], n_rows: int) -> tuple[Floats, Floats | None]:
-        matrix, offset = self.inner.encode(columns, n_rows)
-        kinds = pd.Index(self.types).get_indexer(np.asarray(columns[self.type_name]))
-        return self.spread(matrix, kinds), offset
-
-    def spread(self, matrix: Floats, kinds: Array) -> Floats:
-        check_size(len(matrix) * len(self.source), "The design with by_type")
-        out = matrix.take(self.source, axis=1)
-        out *= (self.kind < 0) | (self.kind == kinds[:, None])
-        return out
 
 
 def columns_by_type(

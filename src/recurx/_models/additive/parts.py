@@ -9,7 +9,8 @@ import numpy as np
 from recurx._core.matrices import centre_columns, linear_predictor
 from recurx._core.risk_sets import ratio
 from recurx._core.types import Floats, Ints
-from recurx._data.formula import Design, Encoder, Formula
+from recurx._data.encoders import JoinedEncoder
+from recurx._data.formula import Design, Formula
 from recurx._data.spells import Column
 from recurx._errors import DataError, first_few
 from recurx._models.additive.averages import Rows
@@ -18,17 +19,6 @@ from recurx._models.links import LINKS, Link
 
 IDENTITY = Link(np.positive, np.ones_like, np.zeros_like, "identity")
 ADDITIVE_LINKS = {"identity": IDENTITY, "exp": LINKS["exp"], "softplus": LINKS["softplus"]}
-
-
-@dataclass(frozen=True)
-class _TwoEncoders:
-    variables: list[str]
-    first: Encoder
-    second: Encoder
-
-    def encode(self, columns: Mapping[str, Column], n_rows: int) -> tuple[Floats, Floats | None]:
-        x, offset = self.second.encode(columns, n_rows)
-        return np.hstack([self.first.encode(columns, n_rows)[0], x]), offset
 
 
 class TwoFormulas(Formula):
@@ -58,7 +48,7 @@ class TwoFormulas(Formula):
             )
         self._additive_terms = list(z.terms)
         later = {term: [len(z.names) + j for j in places] for term, places in x.terms.items()}
-        encoder: Any = _TwoEncoders(self.variables, z.encoder, x.encoder)
+        encoder: Any = JoinedEncoder(z.encoder, x.encoder)
         matrix = np.hstack([z.matrix, x.matrix]) if x.names else z.matrix
         return Design(
             matrix, z.names + x.names, z.terms | later, x.offset, encoder, z.uses | x.uses

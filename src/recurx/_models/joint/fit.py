@@ -130,6 +130,7 @@ def joint_dynamic(
         for role in spaces:
             parts[role], moves[role] = transition_part(histories, exposure, terms, x, centre, role)
         n_events = int(histories.event_size.sum())
+        caution = histories.sample.caution
         del histories
         stack = _Stack(parts, exposure.cluster)
         pilot = None
@@ -158,7 +159,7 @@ def joint_dynamic(
             len(exposure.ids),
             n_events,
             exposure.clusters,
-            notes=exposure.notes,
+            notes=(*exposure.notes, *filter(None, [caution])),
             dropped=exposure.dropped,
             ratio="rate ratio",
         )

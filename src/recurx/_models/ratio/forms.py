@@ -149,12 +149,10 @@ class LinkedFormula:
     def knots(self) -> dict[str, list[float]]:
         """The knots of the splines in s, t and lag."""
         found: dict[str, list[float]] = {}
-        recipe = self.encoder._recipe
-        for call, state in ({} if recipe is None else recipe.spec.transform_state).items():
-            of = re.match(r"\w+\(\s*(s|t|lag)\s*[,)]", recipe._unmask(call))
-            if of and "knots" in state:
-                low, high = self.support.get(of[1], (-np.inf, np.inf))
-                found.setdefault(of[1], []).extend(k for k in state["knots"] if low < k < high)
+        for name, knots in self.encoder.knots().items():
+            if name in Times._fields:
+                low, high = self.support.get(name, (-np.inf, np.inf))
+                found[name] = [knot for knot in knots if low < knot < high]
         return found
 
 

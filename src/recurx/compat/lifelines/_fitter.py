@@ -100,7 +100,7 @@ class CoxTimeVaryingFitter:
             periods = Periods.read(
                 df, event_col, start_col, stop_col, weights_col, id_col, as_names(strata)
             )
-            regressors = Covariates(formula, periods.covariates)
+            regressors = Covariates(formula, periods.covariates, bool(np.any(self.penalizer)))
             names = regressors._names
             fit = estimate(
                 periods,

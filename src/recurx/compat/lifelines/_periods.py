@@ -1,7 +1,7 @@
 """A frame in lifelines' long format, read as lifelines reads it and checked."""
 
-import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -80,45 +80,29 @@ class Periods:
 class Covariates:
     """Makes the design: from a formula, from a list of columns, or from every column."""
 
-    def __init__(self, formula: Any, frame: pd.DataFrame) -> None:
-        self._spec: Any = None
+    def __init__(self, formula: Any, frame: pd.DataFrame, penalised: bool = False) -> None:
+        self._formula = None
         if isinstance(formula, str):
-            from formulaic import Formula
+            from recurx.compat.lifelines._formula import FittedFormula
 
-            self._spec = _evaluate(Formula(formula), frame).model_spec
-            names = [name for name in self._spec.column_names if name != "Intercept"]
+            self._formula = FittedFormula(
+                formula, frame, penalised, partial(refuse, error=BadValues)
+            )
+            names = self._formula.names
         else:
             names = list(frame.columns if formula is None else formula)
         self._names = pd.Index(names, name="covariate")
 
     def _matrix(self, frame: pd.DataFrame) -> Floats:
-        if self._spec is None:
+        if self._formula is None:
             require_columns(frame, list(self._names))
         else:
-            frame = _evaluate(self._spec, frame)
+            frame = self._formula.columns(frame)
         return stack([numbers(frame, name) for name in self._names], len(frame))
 
     def transform_df(self, df: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """The design for a frame, under the key ``"beta_"``."""
         return {"beta_": pd.DataFrame(self._matrix(df), df.index, self._names)}
-
-
-def _evaluate(formula: Any, frame: pd.DataFrame) -> Any:
-    from formulaic.errors import DataMismatchWarning
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            design = formula.get_model_matrix(frame.reset_index(drop=True))
-        except DataMismatchWarning as unseen:
-            raise DataError(f"A factor has a level that the fit has not seen. {unseen}") from None
-    if len(design) < len(frame):
-        used = [name for name in frame if name in design.model_spec.required_variables]
-        culprits = [name for name in used if frame[name].hasnans] or used
-        lost = ~np.isin(np.arange(len(frame)), design.index)
-        refuse(lost, frame.index, f"A term made from {show(culprits)} is missing", BadValues)
-    design.index = frame.index
-    return design
 
 
 def require_columns(frame: pd.DataFrame, names: list[Any]) -> None:
