@@ -100,7 +100,11 @@ def test_the_state_holds_no_row_and_no_id():
 
 @pytest.mark.parametrize(
     ("text", "name", "function"),
-    [("np.i0(x)", "np.i0", np.i0), ("x.apply(np.exp)", "apply", pd.Series.apply)],
+    [
+        ("np.i0(x)", "np.i0", np.i0),
+        ("x.apply(np.exp)", "apply", pd.Series.apply),
+        ("x.add(k, fill_value=0)", "add", pd.Series.add),
+    ],
 )
 def test_other_functions_are_handed_over(text, name, function):
     encoder = design(text).encoder

@@ -52,3 +52,11 @@ def test_the_stop_is_sound_where_rows_are_cut_at_every_event_of_their_stratum():
         rx.proportional_rates(data, "x1 + x1:log(stop)")
     with pytest.warns(rx.DataWarning, match="include 'event':"):
         rx.proportional_rates(data, "x1:event + x1:stop", strata="site", max_iter=0, variance=None)
+
+
+def test_nor_is_the_date_of_death():
+    subjects = {"id": [1, 2, 3, 4], "exit": 9.0, "entry": [0, 1, 0, 1], "died": [5, 6, 8, 7]}
+    log = {"id": [1, 2, 3, 4], "time": [2, 3, 4, 5]}
+    data = rx.EventData.from_events(pd.DataFrame(subjects), log, entry="entry", death="died")
+    with pytest.warns(rx.DataWarning, match="include 'died':"):
+        rx.additive_rates(data, "entry + died", variance=None)

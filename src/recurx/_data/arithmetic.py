@@ -42,13 +42,13 @@ def as_on_floats(function: Callable[..., Any], *operands: Any, **options: Any) -
     floats = [
         x if getattr(x, "dtype", None) == "float64" else _cast(x, np.float64) for x in operands
     ]
-    if "f" in kinds or repeats:
-        return function(*floats, **options)
-    whole = [each if hasattr(each, "dtype") else np.asarray(each)[()] for each in operands]
     try:
         wide = function(*floats, **options)
     except TypeError:
-        return function(*whole, **options)
+        return function(*operands, **options)
+    if "f" in kinds or repeats:
+        return wide
+    whole = [each if hasattr(each, "dtype") else np.asarray(each)[()] for each in operands]
     with suppress(TypeError, ValueError, NotImplementedError, OverflowError):
         exact = function(*whole, **options)
         if _kind(exact) == "f":

@@ -167,7 +167,7 @@ def read_registry(
         roles=tuple(filter(None, (*id_columns(id), *bounds, event_type, terminal))),
         unit=clock.unit,
         dropped=dropped,
-        outcomes=(*exit_names, terminal),
+        outcomes=(*(name for name in bounds if name != entry), terminal),
         visits=seen,
         changes=steps,
         event_columns=tuple(tables["events"].names),

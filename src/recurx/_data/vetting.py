@@ -128,6 +128,7 @@ class _Vetter:
         name, args, keywords = ast.unparse(node.func), node.args, node.keywords
         if name in TRANSFORMS:
             return self.transform(name, node)
+        plain = all(each.arg in _KEYWORDS for each in keywords)
         match node:
             case ast.Call(function, _, []) if (ufunc := ufunc_of(function)) is not None:
                 if len(args) != ufunc.nin:
@@ -138,12 +139,12 @@ class _Vetter:
                 for each in (tests, picks):
                     each.elts = [self.value(item) for item in each.elts]
                 return self.with_arguments(node, 2, _KEYWORDS)
-            case ast.Call() if name in _FUNCTIONS:
+            case ast.Call() if name in _FUNCTIONS and plain:
                 pass
             case ast.Call(ast.Name() | ast.Attribute(ast.Name("np"))):
                 return self.with_arguments(call(self.given(name, node), *args, keywords=keywords))
             case ast.Call(ast.Attribute(owner, method) as function):
-                if not (_takes_literals(method, node) or method in _METHODS):
+                if not (_takes_literals(method, node) or (method in _METHODS and plain)):
                     own = call(self.given(method, node), owner, *args, keywords=keywords)
                     return self.with_arguments(own)
                 function.value = self.value(owner)
