@@ -63,7 +63,7 @@ class Rounding:
             rung = np.round(2 * np.log2(2 * half)) + np.searchsorted(_LADDER, _DEVIATION)
         rung = np.clip(rung, 0, len(_LADDER) - 1).astype(np.int64)
         # The bandwidth alone covers a lattice this fine.
-        rung[rung < np.searchsorted(_LADDER, 0.6 / np.sqrt(len(z)))] = 0
+        rung[rung < np.searchsorted(_LADDER, 1.2 / np.sqrt(len(z)))] = 0
         length *= (self.unit * np.exp(-(_LADDER**2) / 2))[rung]
         rows = replace(gaps, length=length).rows(z, offset)
         return replace(rows, spreads=Spreads.of(_LADDER, rung)), half
@@ -72,12 +72,16 @@ class Rounding:
 def _find_unit(spells: Spells) -> float | None:
     """The lattice may start at time zero, at entry, or anywhere for each subject."""
     owner, time = spells.event_spell, spells.event_time
+    if not len(time):
+        return None
     opens = np.diff(owner, prepend=-1) > 0
     # Follow-up may cut a subject's last unit short.
     inner = time < spells.stop[owner]
     inner |= 2 * inner.sum() < len(time)
     since_first = time - time[opens][np.cumsum(opens) - 1]
-    clocks = (time[inner], (time - spells.start[owner])[inner], since_first[inner & ~opens])
+    clocks = [time[inner], since_first[inner & ~opens]]
+    if np.ptp(spells.start) > 0:
+        clocks.insert(1, (time - spells.start[owner])[inner])
     units = [unit for times in clocks if (unit := find_resolution(times))]
     return next((unit for unit in units if unit > 0.8 * max(units)), None)
 
