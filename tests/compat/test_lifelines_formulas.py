@@ -77,3 +77,9 @@ def test_splines():
 def test_habits_from_r(formula, advice):
     with pytest.raises(rx.DataError, match=advice):
         fit(formula)
+
+
+@pytest.mark.parametrize("formula", ["x2^2", "x2 - x1"])
+def test_lost_arithmetic_warns(formula):
+    with pytest.warns(rx.DataWarning, match="Write"):
+        assert fit(formula).params_.index.tolist() == ["x2"]

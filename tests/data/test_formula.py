@@ -345,3 +345,18 @@ def test_the_natural_spline():
 def test_habits_from_r_get_their_spelling(frame, text, advice):
     with pytest.raises(rx.DataError, match=advice):
         design(text, frame)
+
+
+@pytest.mark.parametrize(
+    "text", ["x - age", "log(age) - log(k + 1)", "x + x:x", "x * x", "log(age)^2", "{x}**2"]
+)
+def test_arithmetic_that_the_formula_would_lose_warns(frame, text):
+    with pytest.warns(rx.DataWarning, match=r"I\((a - b|x\*\*2)\)"):
+        assert len(design(text, frame).names) == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_operators_on_terms_do_not_warn(frame):
+    frame = frame.assign(**{"a-b": frame.x**2})
+    for text in ("x * age - age - 1", "(x + age)^2 - x:age", "I(x - age):I(x + age) + `a-b`"):
+        assert len(design(text, frame).names) == 2

@@ -13,7 +13,7 @@ import pandas as pd
 
 from recurx._core.types import Floats, Ints
 from recurx._data.encoders import Encoder, check_finite, stack
-from recurx._data.habits import with_advice
+from recurx._data.habits import own_operators, warn_of_lost_arithmetic, with_advice
 from recurx._data.messages import unknown_column
 from recurx._data.spells import Column
 from recurx._errors import DataError
@@ -68,7 +68,7 @@ class Formula:
             self._masked = _TOKEN.sub(lambda token: self._mask(token, known, calls), text)
         except DataError as error:
             raise with_advice(error, text) from None
-        if not self._plain and _LOST_POWER.search(_outside_calls(self._masked)):
+        if not self._plain and _LOST_POWER.search(own_operators(self._masked)):
             raise DataError(
                 f"In {text!r} a power of one column is that column alone. Write a square as "
                 "I(x**2)."
@@ -145,20 +145,7 @@ class Formula:
         recipe, matrix, offset, terms, uses, learnt = fit_recipe(
             self.text, self._masked, used, self._factors, n_rows, intercept
         )
+        warn_of_lost_arithmetic(self.text)
         check_finite(matrix, offset, recipe.names, row_ids)
         encoder = Encoder(list(self.variables), intercept, recipe)
         return Design(matrix, list(recipe.names), terms, offset, encoder, uses, learnt)
-
-
-def _outside_calls(text: str) -> str:
-    """The formula's own operators: the text without what is inside functions and braces."""
-    kept, hidden = [], [False]
-    for position, character in enumerate(text):
-        if character in "({":
-            is_call = character == "{" or re.search(r"\w\s*$", text[:position]) is not None
-            hidden.append(hidden[-1] or is_call)
-        if not hidden[-1]:
-            kept.append(character)
-        if character in ")}" and len(hidden) > 1:
-            hidden.pop()
-    return "".join(kept)

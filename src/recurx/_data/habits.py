@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from recurx._errors import DataError
+from recurx._errors import DataError, DataWarning, warn
 
 _SPELLINGS = {
     "cluster": 'pass cluster="{x}"; by default each subject is a cluster',
@@ -57,3 +57,34 @@ def with_advice(error: Exception, formula: str, own: Mapping[str, str] = {}) -> 
     bare = re.sub("`[^`]*`", "x", text)
     ways = [*advice.values(), *(way for mark, way in _MARKS.items() if re.search(mark, bare))]
     return DataError(" ".join([*ways, str(error)])) if ways else error
+
+
+def own_operators(formula: str) -> str:
+    """The formula with each call, braces or quoted name as one word: its own operators are left."""
+    text = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", lambda match: _word(match[0]), formula)
+    kept, hidden = [], [False]
+    for position, character in enumerate(text):
+        if character in "({":
+            is_call = character == "{" or re.search(r"\w\s*$", text[:position]) is not None
+            hidden.append(hidden[-1] or is_call)
+        kept.append(_word(character) if hidden[-1] else character)
+        if character in ")}" and len(hidden) > 1:
+            hidden.pop()
+    return "".join(kept)
+
+
+def _word(text: str) -> str:
+    return re.sub(r"\W", lambda match: "" if match[0].isspace() else f"u{ord(match[0])}", text)
+
+
+def warn_of_lost_arithmetic(formula: str) -> None:
+    """Warn where an operator was surely meant as arithmetic, since on terms it does nothing."""
+    text = own_operators(formula)
+    words, subtracted = re.findall(r"[\w.]+", text), re.findall(r"-\s*([^\W\d][\w.]*)", text)
+    if re.search(r"\w\s*(\^|\*\*)|(?<![\w.])([\w.]+)\s*[:*]\s*\2(?![\w.])", text):
+        lost = "a power of one term, or its product with itself, is that term alone. Write I(x**2)"
+    elif any(words.count(word) == 1 for word in subtracted):
+        lost = "a minus removes a term that is not there. Write a difference as I(a - b)"
+    else:
+        return
+    warn(f"In {formula!r} {lost}.", DataWarning)

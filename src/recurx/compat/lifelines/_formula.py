@@ -24,7 +24,7 @@ from recurx._data.expressions import (
     other_rows_error,
     parse,
 )
-from recurx._data.habits import with_advice
+from recurx._data.habits import warn_of_lost_arithmetic, with_advice
 from recurx._data.messages import show
 from recurx._data.transforms import TRANSFORMS
 from recurx._errors import DataError
@@ -65,6 +65,7 @@ class FittedFormula:
             if isinstance(cause := error.__cause__, OperatorError):
                 raise DataError(f"The formula {text!r} cannot be evaluated: {cause}.") from None
             raise with_advice(error, text, _SPELLINGS) from cause
+        warn_of_lost_arithmetic(text)
         self._spec = design.model_spec
         self.names = [name for name in self._named(design) if name != "Intercept"]
 
