@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from recurx._errors import ConvergenceWarning, DataError, DataWarning
+from recurx._homes import HOMES as _HOMES
 from recurx._version import __version__
 
 if TYPE_CHECKING:
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from recurx import plotting as plotting
     from recurx import simulate as simulate
     from recurx._data.event_data import EventData as EventData
+    from recurx._derived.loading import load as load
     from recurx._inference.result import Result as Result
     from recurx._models.additive import (
         additive_multiplicative_rates as additive_multiplicative_rates,
@@ -25,7 +27,6 @@ if TYPE_CHECKING:
     from recurx._models.gap_time import gap_time_aft as gap_time_aft
     from recurx._models.joint import EffectiveAge as EffectiveAge
     from recurx._models.joint import joint_dynamic as joint_dynamic
-    from recurx._models.links import Link as Link
     from recurx._models.marginal import marginal_means as marginal_means
     from recurx._models.mean_function import mean_function as mean_function
     from recurx._models.omitted import omitted_covariate as omitted_covariate
@@ -33,27 +34,8 @@ if TYPE_CHECKING:
     from recurx._models.ratio import empirical_rate_ratio as empirical_rate_ratio
     from recurx._models.ratio import independence_test as independence_test
     from recurx._models.ratio import rate_ratio as rate_ratio
+    from recurx._rates.links import Link as Link
 
-_HOMES = {
-    "EffectiveAge": "_models.joint",
-    "EventData": "_data.event_data",
-    "Link": "_models.links",
-    "Result": "_inference.result",
-    "additive_multiplicative_rates": "_models.additive",
-    "additive_rates": "_models.additive",
-    "check_constancy": "_models.checks",
-    "check_form": "_models.checks",
-    "empirical_rate_ratio": "_models.ratio",
-    "frailty_rates": "_models.frailty",
-    "gap_time_aft": "_models.gap_time",
-    "independence_test": "_models.ratio",
-    "joint_dynamic": "_models.joint",
-    "marginal_means": "_models.marginal",
-    "mean_function": "_models.mean_function",
-    "omitted_covariate": "_models.omitted",
-    "proportional_rates": "_models.proportional",
-    "rate_ratio": "_models.ratio",
-}
 _SUBMODULES = (
     "kernels",
     "plotting",

@@ -31,6 +31,14 @@ class NoRowsError(DataError):
         self.dropped = dict(dropped or {})
 
 
+class AliasedError(DataError):
+    """The data cannot tell the coefficients at ``positions`` from the others or the baseline."""
+
+    def __init__(self, message: str, positions: Iterable[int] = ()) -> None:
+        super().__init__(message)
+        self.positions = sorted(map(int, positions))
+
+
 class DataWarning(UserWarning):
     """The data can be used, but something in it looks unintended."""
 
@@ -41,6 +49,7 @@ class ConvergenceWarning(UserWarning):
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _held: ContextVar[list[Warning] | None] = ContextVar("recurx_warnings", default=None)
+_cautions: ContextVar[list[str] | None] = ContextVar("recurx_cautions", default=None)
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -54,31 +63,62 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def caution(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn, and have the result that is being fitted say so too. It is saved, so name no id."""
+    if (noted := _cautions.get()) is not None:
+        if message in noted:
+            return
+        noted.append(message)
+    warn(message, category)
+
+
+def cautions() -> list[str]:
+    """The cautions given so far within `noting_cautions`."""
+    return list(_cautions.get() or ())
+
+
+@contextmanager
+def noting_cautions() -> Iterator[None]:
+    token = _cautions.set([])
+    try:
+        yield
+    finally:
+        _cautions.reset(token)
+
+
 @contextmanager
 def holding_warnings() -> Iterator[list[Warning]]:
-    """Collect this thread's calls of `warn`. ``warnings.catch_warnings`` is not thread-safe."""
+    """Collect this thread's warnings, and keep its cautions from the fit around it.
+
+    ``warnings.catch_warnings`` is not thread-safe.
+    """
     held: list[Warning] = []
     token = _held.set(held)
     try:
-        yield held
+        with noting_cautions():
+            yield held
     finally:
         _held.reset(token)
 
 
 def needs_memory(what: str | None = None) -> ValueError:
-    """The refusal of lazy data. By default it names the function that the user called."""
-    if what is None:
-        frame = sys._getframe()
-        while frame.f_back is not None:
-            code, frame = frame.f_code, frame.f_back
-            if code.co_filename.startswith(_PACKAGE):
-                what = code.co_name
-            elif not code.co_filename.endswith("functools.py"):
-                break
+    """The refusal of partitioned data. By default it names the function that the user called."""
     return ValueError(
-        f"{what} is not supported on a Dask DataFrame. It needs the data in memory: build them "
-        "from frame.compute(), or from a sample of the subjects."
+        f"{what or called_function()} is not supported on a Dask DataFrame. It needs the data in "
+        "memory: build them from frame.compute(), or from a sample of the subjects."
     )
+
+
+def called_function() -> str:
+    """The name of the function of this package that the user called."""
+    frame, name = sys._getframe(), "This"
+    while frame.f_back is not None:
+        code, frame = frame.f_code, frame.f_back
+        if code.co_filename.startswith(_PACKAGE):
+            name = name if code.co_name.startswith("_") else code.co_name
+        elif not code.co_filename.endswith("functools.py"):
+            break
+    return name
 
 
 def first_few(values: Iterable[object], limit: int = 5) -> str:

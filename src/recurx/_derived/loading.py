@@ -1,0 +1,29 @@
+"""`load`: a saved result, from its file."""
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+from recurx._errors import DataError
+from recurx._homes import HOMES
+from recurx._storage.archive import Location, Savable, read
+
+
+def load(path: Location, *, functions: Mapping[str, Any] | None = None) -> Any:
+    """Open a result that ``save`` wrote. No code in the file is run.
+
+    Args:
+        path: The file.
+        functions: Your own functions and links that the fit used, by the names that they had.
+
+    Returns:
+        The result, without the data that it was fitted to.
+
+    Raises:
+        DataError: The file is not a saved result, or is damaged, too large or from a later format.
+    """
+    for home in ("_data.recipe", *HOMES.values()):  # a class can be read once its module has run
+        import_module(f"recurx.{home}")
+    if not isinstance(result := read(path, functions or {}), Savable):
+        raise DataError(f"{path} is damaged: it holds a {type(result).__name__}, not a result.")
+    return result

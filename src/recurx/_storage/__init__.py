@@ -1,0 +1,1 @@
+"""The file format of saved results: plain values and arrays in a zip."""
