@@ -5,9 +5,12 @@ import pandas as pd
 import pytest
 
 import recurx as rx
-from recurx._data.encoders import Encoder, JoinedEncoder, TypedEncoder
+from recurx._data.encoders import ColumnsByType, Encoder, JoinedEncoder
 from recurx._data.formula import Formula
 from recurx._data.frames import read_columns
+from recurx._data.recipe import Recipe
+from recurx._storage.archive import write
+from recurx._storage.values import Reader, Writer
 
 
 def rows(n, seed):
@@ -35,16 +38,24 @@ def encode(encoder, frame=NEW):
     return encoder.encode(*read_columns(frame, encoder.variables))
 
 
-def as_json(encoder):
-    def array(value):
-        assert value.dtype == np.float64
-        return value.tolist()
+def written(encoder):
+    writer = Writer()
+    return json.dumps(writer(encoder), allow_nan=False), writer.arrays
 
-    return json.dumps(encoder.state(), default=array, allow_nan=False)
+
+def as_json(encoder):
+    text, arrays = written(encoder)
+    return text + repr([array.tolist() for array in arrays])
 
 
 def reloaded(encoder, functions=None):
-    return Encoder.from_state(json.loads(as_json(encoder)), functions)
+    text, arrays = written(encoder)
+    return Reader(arrays.__getitem__, functions or {})(json.loads(text))
+
+
+def from_state(state, functions=None):
+    recipe = Recipe.__restored__(functions or {}, **state)
+    return Encoder([each.name for each in recipe.variables], False, recipe)
 
 
 @pytest.mark.parametrize("intercept", [False, True])
@@ -72,7 +83,6 @@ def test_a_round_trip_gives_the_same_bits(text, intercept):
     fitted = design(text, intercept=intercept)
     loaded = reloaded(fitted.encoder)
     assert loaded.variables == fitted.encoder.variables
-    assert loaded.n_columns == len(fitted.names)
     assert as_json(loaded) == as_json(fitted.encoder)
     np.testing.assert_array_equal(encode(loaded, FITTED)[0], fitted.matrix)
     for found, expected in zip(encode(loaded), encode(fitted.encoder), strict=True):
@@ -82,7 +92,7 @@ def test_a_round_trip_gives_the_same_bits(text, intercept):
 def test_encoders_made_of_others():
     joined = JoinedEncoder(design("x").encoder, design("site + offset(x)").encoder)
     source, kind = np.array([[0, 0, 1, 2, 3], [0, 2, -1, -1, -1]])
-    typed = TypedEncoder(joined, "k", (0, 1, 2), source, kind)
+    typed = ColumnsByType(joined, "k", (0, 1, 2), source, kind)
     matrix, offset = encode(reloaded(typed))
     np.testing.assert_array_equal(matrix, encode(typed)[0])
     np.testing.assert_array_equal(matrix[:, 1], NEW.x * (NEW.k == 2))
@@ -91,11 +101,12 @@ def test_encoders_made_of_others():
 
 def test_the_state_holds_no_row_and_no_id():
     text = "ns(x, df=3) + I(id == 'p3') + x.rank() + np.searchsorted(np.sort(x), x)"
-    saved = as_json(design(text, rows(5000, 0)).encoder)
-    assert len(saved) < 2000
+    encoder = design(text, rows(5000, 0)).encoder
+    saved = as_json(encoder)
+    assert len(saved) < 3000
     assert "p17" not in saved
     with pytest.raises(rx.DataError, match="other rows"):
-        encode(Encoder.from_state(json.loads(saved)))
+        encode(reloaded(encoder))
 
 
 @pytest.mark.parametrize(
@@ -116,14 +127,14 @@ def test_other_functions_are_handed_over(text, name, function):
 
 
 def with_expression(text):
-    state = design("log(`body mass`)").encoder.state()
+    state = design("log(`body mass`)").encoder.recipe.__stored__()
     state["factors"][0]["expression"] = text.replace("X", "_rx0_")
     return state
 
 
 def test_a_function_and_a_constant_of_the_user_s():
     functions = {"hinge": lambda x, at: np.maximum(x - at, 0), "cut": 70}
-    loaded = Encoder.from_state(with_expression("hinge(X, at=cut)"), functions)
+    loaded = from_state(with_expression("hinge(X, at=cut)"), functions)
     np.testing.assert_array_equal(encode(loaded)[0][:, 0], (NEW["body mass"] - 70).clip(0))
 
 
@@ -166,20 +177,20 @@ def test_a_function_and_a_constant_of_the_user_s():
 )
 def test_anything_else_is_refused_on_loading(text):
     with pytest.raises(rx.DataError, match="saved"):
-        Encoder.from_state(with_expression(text))
+        from_state(with_expression(text))
 
 
 @pytest.mark.parametrize("text", ["'a' * 10**12", "[0] * 10**12", "'%999999999999d' % 1"])
 def test_text_and_lists_do_not_repeat(text):
     with pytest.raises(rx.DataError, match="cannot be evaluated"):
-        encode(Encoder.from_state(with_expression(text)))
+        encode(from_state(with_expression(text)))
 
 
 @pytest.mark.parametrize(
     "damage",
     [
         lambda state: state.pop("blocks"),
-        lambda state: state.update(kind="other"),
+        lambda state: state["variables"][0].update(kind="other"),
         lambda state: state.update(factors=3),
         lambda state: state["names"].pop(),
         lambda state: state["factors"][0]["levels"].pop(),
@@ -191,8 +202,10 @@ def test_text_and_lists_do_not_repeat(text):
         ),
     ],
 )
-def test_a_damaged_state_is_refused(damage):
-    state = design("site").encoder.state()
-    damage(state)
-    with pytest.raises(rx.DataError, match="damaged"):
-        Encoder.from_state(state)
+def test_a_damaged_state_is_refused(damage, tmp_path, monkeypatch):
+    encoder = design("site").encoder
+    damage(state := encoder.recipe.__stored__())
+    monkeypatch.setattr(Recipe, "__stored__", lambda _: state)
+    write(tmp_path / "design", encoder)
+    with pytest.raises(rx.DataError, match="truncated or damaged"):
+        rx.load(tmp_path / "design")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,18 @@ from recurx._core.threads import run_chunks
 from recurx._core.types import TIME_TOLERANCE, Floats, Ints
 
 _PADDING = 4
+
+
+class Knots(NamedTuple):
+    """Times, each with its stratum."""
+
+    time: Floats
+    stratum: Ints
+
+    @classmethod
+    def everywhere(cls, times: Floats, n_strata: int) -> "Knots":
+        """The same times in every stratum."""
+        return cls(np.tile(times, n_strata), np.arange(n_strata, dtype=np.int64).repeat(len(times)))
 
 
 class Grid:
@@ -47,9 +60,13 @@ class Grid:
         return self._padded[:-_PADDING]
 
     @property
+    def n_strata(self) -> int:
+        return len(self.bounds) - 1
+
+    @property
     def stratum(self) -> Ints:
         """The stratum of each cell."""
-        return np.repeat(np.arange(len(self.bounds) - 1, dtype=np.int64), np.diff(self.bounds))
+        return np.repeat(np.arange(self.n_strata, dtype=np.int64), np.diff(self.bounds))
 
     def after(self, times: Floats, stratum: Ints | None = None) -> Ints:
         """The first cell later than each time, or the end of its stratum."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recurx._core import cells, dense, scatter, tree
-from recurx._core.grid import Grid
+from recurx._core.grid import Grid, Knots
 from recurx._core.matrices import as_rows
 from recurx._core.sums import add_by_group, group_sums, run_by_bounds, running_sums
 from recurx._core.threads import CHUNK, run_chunks
@@ -123,17 +123,18 @@ class Timeline(NamedTuple):
 
     def at_event_times(self) -> tuple[Grid, RiskSets]:
         """Index into a grid with one cell per distinct event time."""
-        event_stratum = self._event_stratum()
-        grid = Grid([self.event_time], [event_stratum], self.n_strata, self.slack)
+        grid = Grid([self.event_time], [self._event_stratum()], self.n_strata, self.slack)
+        return grid, self.in_grid(grid)
+
+    def in_grid(self, grid: Grid) -> RiskSets:
+        """Index into a grid that holds the event times, or else the starts and stops."""
         enter, leave = grid.after(self.start, self.stratum), grid.after(self.stop, self.stratum)
-        return grid, self._risk_sets(grid, enter, leave, event_stratum)
+        return self._risk_sets(grid, enter, leave, self._event_stratum())
 
     def between_changes(
-        self, *, split_at_events: bool = False, also: Floats | None = None
+        self, *, split_at_events: bool = False, also: Knots | None = None
     ) -> tuple[Grid, RiskSets]:
-        """Index into a grid of all starts and stops, and if asked the event times too.
-
-        The times ``also`` join the grid of every stratum.
+        """Index into a grid of all starts and stops, and if asked the event times and ``also``.
 
         Cell g is the interval ``(times[g - 1], times[g]]``, over which the risk set is constant.
         Nobody is at risk in a stratum's first cell. The events need no sorting.
@@ -143,13 +144,21 @@ class Timeline(NamedTuple):
         if split_at_events:
             times, strata = [*times, self.event_time], [*strata, event_stratum]
         if also is not None:
-            times.append(np.tile(also, self.n_strata))
-            strata.append(np.repeat(np.arange(self.n_strata, dtype=np.int64), len(also)))
+            times, strata = [*times, also.time], [*strata, also.stratum]
         grid = Grid(times, strata, self.n_strata, self.slack)
         enter, leave = (grid.at_or_after(edge, self.stratum) for edge in (self.start, self.stop))
         enter += 1
         leave += 1
         return grid, self._risk_sets(grid, enter, leave, event_stratum)
+
+    def span(self) -> tuple[Floats, Floats]:
+        """Per stratum, the first start and the last stop."""
+        if self.stratum is None:
+            return self.start.min(keepdims=True), self.stop.max(keepdims=True)
+        first, last = np.full(self.n_strata, np.inf), np.full(self.n_strata, -np.inf)
+        np.minimum.at(first, self.stratum, self.start)
+        np.maximum.at(last, self.stratum, self.stop)
+        return first, last
 
     def covered(self) -> tuple[Floats, Floats, Ints]:
         """The start, stop and stratum of each stretch of time in which someone is at risk."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,22 +12,35 @@ from recurx._core.threads import run_chunks
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.columns import as_numbers
 from recurx._data.messages import counted, name_ids, show, unknown_column
+from recurx._data.queries import check_size
 from recurx._data.spells import Column
 from recurx._errors import DataError, first_few
-
-_MAX_BY_TYPE = 500_000_000
+from recurx._storage.values import stored
 
 State: TypeAlias = dict[str, Any]
-AnyEncoder: TypeAlias = "Encoder | TypedEncoder | JoinedEncoder"
+RowIds = Callable[[Ints], Any] | None
 
 
+class Encoding(Protocol):
+    """Makes the columns of a fitted design for new data. It holds none of the data."""
+
+    @property
+    def variables(self) -> list[str]: ...
+
+    def encode(
+        self, columns: Mapping[str, Column], n_rows: int, row_ids: RowIds = None
+    ) -> tuple[Floats, Floats | None]:
+        """The matrix and the offset, with the levels and knots of the fit."""
+
+
+@stored("formula")
 @dataclass(frozen=True)
 class Encoder:
     """The encoder of one formula. Without a recipe its columns are the variables themselves."""
 
     variables: list[str]
-    _intercept: bool = False
-    _recipe: Any = None
+    intercept: bool = False
+    recipe: Any = None
 
     def encode(
         self,
@@ -39,49 +52,43 @@ class Encoder:
         for name in self.variables:
             if name not in columns:
                 raise unknown_column(name, columns, "newdata")
-        if self._recipe is None:
+        if self.recipe is None:
             values = [as_numbers(columns[name], name) for name in self.variables]
-            return stack(values, n_rows, self._intercept), None
-        matrix, offset = self._recipe.encode(columns, n_rows)
-        check_finite(matrix, offset, self._recipe.names, row_ids)
+            return stack(values, n_rows, self.intercept), None
+        matrix, offset = self.recipe.encode(columns, n_rows)
+        check_finite(matrix, offset, self.recipe.names, row_ids)
         return matrix, offset
-
-    @property
-    def n_columns(self) -> int:
-        plain = self._intercept + len(self.variables)
-        return plain if self._recipe is None else len(self._recipe.names)
 
     def knots(self) -> dict[str, list[float]]:
         """By variable, the knots and bounds of the splines in it."""
-        return {} if self._recipe is None else self._recipe.knots()
-
-    def state(self) -> State:
-        """Nested dicts and lists of JSON's values and of numeric arrays."""
-        if self._recipe is None:
-            return {"kind": "plain", "variables": [*self.variables], "intercept": self._intercept}
-        from recurx._data.recipe_state import recipe_state
-
-        return {"kind": "recipe", "intercept": self._intercept, **recipe_state(self._recipe)}
-
-    @classmethod
-    def from_state(cls, state: State, functions: Mapping[str, Any] | None = None) -> AnyEncoder:
-        """The encoder, of whichever kind, that gave ``state``, which need not be trusted.
-
-        What its formula uses beyond the functions known to be safe comes from ``functions``.
-        """
-        try:
-            return _restore(state, functions or {})
-        except DataError:
-            raise
-        except (LookupError, TypeError, ValueError, OverflowError, RecursionError) as error:
-            raise DataError(f"The saved design is damaged: {error!r}.") from None
+        return {} if self.recipe is None else self.recipe.knots()
 
 
+@stored("chosen_columns")
 @dataclass(frozen=True)
-class TypedEncoder:
-    """An encoder whose columns are spread over the event types."""
+class ChosenColumns:
+    """An encoder of which only some columns are used."""
 
-    inner: Any
+    inner: Encoding
+    source: Ints
+
+    @property
+    def variables(self) -> list[str]:
+        return self.inner.variables
+
+    def encode(
+        self, columns: Mapping[str, Column], n_rows: int, row_ids: RowIds = None
+    ) -> tuple[Floats, Floats | None]:
+        matrix, offset = self.inner.encode(columns, n_rows, row_ids)
+        return matrix.take(self.source, axis=1), offset
+
+
+@stored("columns_by_type")
+@dataclass(frozen=True)
+class ColumnsByType:
+    """An encoder whose columns are repeated for each event type."""
+
+    inner: Encoding
     type_name: str
     types: tuple[object, ...]
     source: Ints
@@ -93,80 +100,37 @@ class TypedEncoder:
     def variables(self) -> list[str]:
         return [*dict.fromkeys([*self.inner.variables, self.type_name])]
 
-    @property
-    def n_columns(self) -> int:
-        return len(self.source)
-
-    def encode(self, columns: Mapping[str, Column], n_rows: int) -> tuple[Floats, Floats | None]:
-        matrix, offset = self.inner.encode(columns, n_rows)
+    def encode(
+        self, columns: Mapping[str, Column], n_rows: int, row_ids: RowIds = None
+    ) -> tuple[Floats, Floats | None]:
+        matrix, offset = self.inner.encode(columns, n_rows, row_ids)
         kinds = level_codes(columns[self.type_name], self.types, self.type_name)
-        return self.spread(matrix, kinds), offset
+        return self.repeated(matrix, kinds), offset
 
-    def spread(self, matrix: Floats, kinds: Array) -> Floats:
-        if (size := len(matrix) * len(self.source)) > _MAX_BY_TYPE:
-            raise DataError(
-                f"The design with by_type would hold {size:,} numbers; the limit is "
-                f"{_MAX_BY_TYPE:,}."
-            )
+    def repeated(self, matrix: Floats, kinds: Array) -> Floats:
+        check_size(len(matrix) * len(self.source), "The design with by_type")
         out = matrix.take(self.source, axis=1)
         out *= (self.kind < 0) | (self.kind == kinds[:, None])
         return out
 
-    def state(self) -> State:
-        return {
-            "kind": "by_type",
-            "inner": self.inner.state(),
-            "type_name": self.type_name,
-            "types": [plain_label(each) for each in self.types],
-            "source": self.source.tolist(),
-            "type": self.kind.tolist(),
-        }
 
-
+@stored("joined_columns")
 @dataclass(frozen=True)
 class JoinedEncoder:
     """The columns of two encoders side by side, with the offset of the second."""
 
-    first: Any
-    second: Any
+    first: Encoding
+    second: Encoding
 
     @property
     def variables(self) -> list[str]:
         return [*dict.fromkeys([*self.first.variables, *self.second.variables])]
 
-    @property
-    def n_columns(self) -> int:
-        return int(self.first.n_columns + self.second.n_columns)
-
-    def encode(self, columns: Mapping[str, Column], n_rows: int) -> tuple[Floats, Floats | None]:
-        x, offset = self.second.encode(columns, n_rows)
-        return np.hstack([self.first.encode(columns, n_rows)[0], x]), offset
-
-    def state(self) -> State:
-        return {"kind": "joined", "first": self.first.state(), "second": self.second.state()}
-
-
-def _restore(state: State, functions: Mapping[str, Any]) -> AnyEncoder:
-    match state["kind"]:
-        case "plain":
-            return Encoder([str(name) for name in state["variables"]], bool(state["intercept"]))
-        case "recipe":
-            from recurx._data.recipe_state import recipe_from_state
-
-            recipe = recipe_from_state(state, functions)
-            return Encoder(
-                [each.name for each in recipe.variables], bool(state["intercept"]), recipe
-            )
-        case "joined":
-            return JoinedEncoder(*(_restore(state[key], functions) for key in ("first", "second")))
-        case "by_type":
-            inner, types = _restore(state["inner"], functions), read_labels(state["types"])
-            source = read_positions(state["source"], inner.n_columns)
-            kind = read_positions(np.asarray(state["type"]) + 1, len(types) + 1) - 1
-            if len(kind) != len(source):
-                raise ValueError("each column needs one type")
-            return TypedEncoder(inner, str(state["type_name"]), tuple(types), source, kind)
-    raise ValueError(f"unknown kind {state['kind']!r:.40}")
+    def encode(
+        self, columns: Mapping[str, Column], n_rows: int, row_ids: RowIds = None
+    ) -> tuple[Floats, Floats | None]:
+        x, offset = self.second.encode(columns, n_rows, row_ids)
+        return np.hstack([self.first.encode(columns, n_rows, row_ids)[0], x]), offset
 
 
 def read_positions(saved: Any, limit: int) -> Ints:

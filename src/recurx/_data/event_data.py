@@ -1,8 +1,8 @@
 """Recurrent-event data, built and checked once and then fitted many times."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from html import escape
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -15,11 +15,14 @@ from recurx._data.frames import is_dask
 from recurx._data.intervals import read_intervals
 from recurx._data.registry import read_registry
 from recurx._data.roles import id_name
-from recurx._data.spells import Spells
+from recurx._data.sample import Summable
+from recurx._data.selection import select_sample
 from recurx._data.study import Study
-from recurx._data.visits import Visits
-from recurx._errors import DataError, first_few
+from recurx._errors import DataError, first_few, needs_memory
 from recurx._plottable import Plottable
+
+if TYPE_CHECKING:
+    from recurx._data.partitioned.study import PartitionedStudy
 
 
 class EventData(Plottable, Portable):
@@ -29,15 +32,10 @@ class EventData(Plottable, Portable):
     do not reach it. It can be pickled, and shared between threads.
     """
 
-    #: Whether the rows are in a Dask DataFrame. A model that can be fitted there calls
-    #: ``_hand_over`` with itself and its arguments.
-    _lazy = False
-    _hand_over: Any
-
-    def __init__(self, study: Study) -> None:
-        if not isinstance(study, Study):
+    def __init__(self, contents: "Study | PartitionedStudy") -> None:
+        if not hasattr(contents, "of_type"):
             raise TypeError("Build data with EventData.from_intervals or EventData.from_events.")
-        self._study = study
+        self._contents = contents
 
     @classmethod
     def from_intervals(
@@ -105,9 +103,9 @@ class EventData(Plottable, Portable):
             "zero_length": zero_length,
         }
         if is_dask(frame):
-            from recurx._distributed.data import LazyEventData
+            from recurx._data.partitioned.study import PartitionedStudy
 
-            return LazyEventData._of(frame, options)
+            return cls(PartitionedStudy.of(frame, options))
         with parallel(n_threads):
             return cls(read_intervals(frame, **options))
 
@@ -228,21 +226,12 @@ class EventData(Plottable, Portable):
 
     def select(self, event_type: object) -> "EventData":
         """The data of one event type, with all the subjects, visits and deaths."""
-        types, kind = self.event_types, self._type_position(event_type)
-        rows = self._study.rows.of_type(kind)
-        if not len(rows.start):
-            raise DataError(f"No subject is at risk of event type {event_type!r}.")
-        return type(self)(
-            replace(self._study, rows=rows, event_types=(types[kind],), selected=True)
-        )
-
-    def _type_position(self, event_type: object) -> int:
         types, event_type = self.event_types, as_text(event_type)
         if event_type not in types:
             known = f"The types are {first_few(map(repr, types), 12)}."
             hint = known if types else "These data were built without event_type=."
             raise DataError(f"There is no event type {event_type!r}. {hint}")
-        return types.index(event_type)
+        return type(self)(self._contents.of_type(types[types.index(event_type)]))
 
     def to_frame(self) -> pd.DataFrame:
         """Counting-process rows, sorted, and cut at every event and change.
@@ -251,52 +240,71 @@ class EventData(Plottable, Portable):
         ``event`` (0 or 1); ``increment`` if events have sizes or share a time; ``terminal`` if
         deaths are recorded; and the covariates, with ``_`` added to a name already taken.
         """
-        return display.as_frame(self._study)
+        return display.as_frame(study_of(self))
 
     def __repr__(self) -> str:
-        return display.as_text(self._study)
+        return str(self._contents) if is_partitioned(self) else display.as_text(study_of(self))
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._study)
+        if is_partitioned(self):
+            return f"<p>{escape(repr(self))}</p>"
+        return display.as_html(study_of(self))
 
     @property
     def ids(self) -> pd.Index:
         """The subjects' ids, sorted: a MultiIndex where several columns make one."""
-        return self._study.ids.view()
+        return study_of(self).ids.view()
 
     @property
     def n_subjects(self) -> int:
         """The number of subjects."""
-        return len(self._study.ids)
+        return self._contents.n_subjects
 
     @property
     def n_events(self) -> int:
         """The number of events of all types, whatever their increments."""
-        return self._study.rows.events.total()
+        return self._contents.n_events
 
     @property
     def event_types(self) -> tuple[object, ...]:
         """The labels of the event types; empty when the data name none."""
-        return self._study.event_types
+        return self._contents.event_types
 
     @property
     def columns(self) -> list[str]:
         """The columns that a formula or an option of a model may name."""
-        return self._study.names()
+        return self._contents.names()
 
     @property
     def dropped(self) -> dict[str, int]:
         """What was left out while building, as counts by reason."""
-        return dict(self._study.dropped)
+        return dict(self._contents.dropped)
 
-    @property
-    def _visits(self) -> Visits | None:
-        return self._study.visits
 
-    @property
-    def _changes(self) -> Visits | None:
-        return self._study.changes
+def check_data(data: object) -> None:
+    if not isinstance(data, EventData):
+        raise TypeError(
+            f"Models take an EventData, not {type(data).__name__}. "
+            "Build one with EventData.from_intervals or EventData.from_events."
+        )
 
-    def _spells(self, columns: Sequence[str], *, missing: str = "raise") -> Spells:
-        """The spells over which ``columns`` are constant: the one way that models read data."""
-        return self._study.spells(columns, missing)
+
+def is_partitioned(data: EventData) -> bool:
+    check_data(data)
+    return not isinstance(data._contents, Study)
+
+
+def study_of(data: EventData) -> Study:
+    """The checked contents of data in memory: the way in for the rest of the package."""
+    check_data(data)
+    if not isinstance(data._contents, Study):
+        raise needs_memory()
+    return data._contents
+
+
+def summable_of(data: EventData, columns: Sequence[str], **selection: Any) -> Summable:
+    """A sample, in memory or in partitions, with the options of `select_sample`."""
+    check_data(data)
+    if isinstance(data._contents, Study):
+        return select_sample(data._contents, columns, **selection)
+    return data._contents.sample(columns, **selection)

@@ -6,19 +6,17 @@ each column under a stand-in name, so that no name is ever parsed or evaluated.
 
 import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
-from recurx._core.types import Floats, Ints
+from recurx._core.types import Ints
+from recurx._data.design import Design
 from recurx._data.encoders import Encoder, check_finite, stack
 from recurx._data.habits import own_operators, warn_of_lost_arithmetic, with_advice
 from recurx._data.messages import unknown_column
 from recurx._data.spells import Column
 from recurx._errors import DataError
-
-__all__ = ["Design", "Encoder", "Formula", "stack"]
 
 _NAME = r"[^\W\d][\w.]*"
 _PLAIN_TERM = rf"\s*(?:`[^`]+`|{_NAME}|1)\s*"
@@ -36,23 +34,6 @@ _FUNCTIONS = (
 _WORDS = ("np", "contr", "True", "False", "None", "and", "or", "not", "in")
 
 
-@dataclass(frozen=True)
-class Design:
-    """A formula evaluated on some rows."""
-
-    matrix: Floats
-    """Rows by columns, C-contiguous, and the caller's to overwrite."""
-    names: list[str]
-    terms: dict[str, list[int]]
-    """Each term's columns."""
-    offset: Floats | None
-    encoder: Encoder
-    uses: dict[str, list[str]] = field(default_factory=dict)
-    """The columns of the data that each term is made of."""
-    learnt: list[str] = field(default_factory=list)
-    """The factors, such as ``center(x)``, whose numbers in a row depend on the other rows."""
-
-
 class Formula:
     """The right-hand side of a model, over the columns ``known``. "" and "1" name no covariate."""
 
@@ -61,7 +42,7 @@ class Formula:
             raise TypeError(f'A formula is text, such as "trt + log(age)"; got {text!r}.')
         self.text = text
         self.variables: list[str] = []
-        self._factors: set[str] = set()
+        self.factors: set[str] = set()
         self._plain = _PLAIN.fullmatch(text) is not None
         calls: list[str] = []
         try:
@@ -115,7 +96,7 @@ class Formula:
         if name not in self.variables:
             self.variables.append(name)
         if "C" in calls:
-            self._factors.add(name)
+            self.factors.add(name)
         return f"_rx{self.variables.index(name)}_"
 
     def build(
@@ -139,11 +120,11 @@ class Formula:
             uses = {name: [name] for name in self.variables}
             return Design(stack(values, n_rows, intercept), names, terms, None, encoder, uses)
 
-        from recurx._data.recipe import fit_recipe
+        from recurx._data.recipe_fitting import fit_recipe
 
         used = dict(zip(self.variables, values, strict=True))
         recipe, matrix, offset, terms, uses, learnt = fit_recipe(
-            self.text, self._masked, used, self._factors, n_rows, intercept
+            self.text, self._masked, used, self.factors, n_rows, intercept
         )
         warn_of_lost_arithmetic(self.text)
         check_finite(matrix, offset, recipe.names, row_ids)

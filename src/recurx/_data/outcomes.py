@@ -7,25 +7,23 @@ import numpy as np
 from recurx._core.types import TIME_TOLERANCE, Ints
 from recurx._data.spells import Spells
 from recurx._data.study import Study
-from recurx._errors import DataWarning, first_few, warn
+from recurx._errors import caution, first_few
 
 
-def warn_of_outcomes(
+def caution_of_outcomes(
     study: Study, covariates: Sequence[str], spells: Spells, stratum: Ints | None = None
-) -> str | None:
-    """Warn if the outcome is among the covariates, and return the words for the summary."""
+) -> None:
+    """Warn if the outcome is among the covariates."""
     used = [name for name in covariates if name in study.outcomes]
     if study.stop_name in used and _cut_at_every_event(spells, stratum):
         used.remove(study.stop_name)
     if not used:
-        return None
-    message = (
+        return
+    caution(
         f"The covariates include {first_few(map(repr, used))}: when or how a row ends is the "
         "outcome, not known while the subject is at risk, so the estimates are biased. For an "
         'effect that changes with time use time_varying=, as in time_varying="trt:log(t)".'
     )
-    warn(message, DataWarning)
-    return message
 
 
 def _cut_at_every_event(spells: Spells, stratum: Ints | None) -> bool:

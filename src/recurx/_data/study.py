@@ -1,7 +1,7 @@
 """Everything an `EventData` holds, and the spells that models read from it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -51,7 +51,22 @@ class Study:
         names += [name for source in self.rows.sources for name in source.names]
         return list(dict.fromkeys([*names, *(self.visits.columns if self.visits else ())]))
 
-    def spells(self, columns: Sequence[str], missing: str) -> Spells:
+    @property
+    def n_subjects(self) -> int:
+        return len(self.ids)
+
+    @property
+    def n_events(self) -> int:
+        return self.rows.events.total()
+
+    def of_type(self, event_type: object) -> "Study":
+        """The rows of one event type, with all the subjects, visits and deaths."""
+        rows = self.rows.of_type(self.event_types.index(event_type))
+        if not len(rows.start):
+            raise DataError(f"No subject is at risk of event type {event_type!r}.")
+        return replace(self, rows=rows, event_types=(event_type,), selected=True)
+
+    def spells(self, columns: Sequence[str], missing: str = "raise") -> Spells:
         """Merge the rows over which ``columns`` are constant."""
         check_option("missing", missing, ("raise", "drop"))
         rows, ids, dropped = self.rows, self.ids, dict(self.dropped)

@@ -8,7 +8,6 @@ import pickle
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from functools import partial
-from itertools import repeat
 from typing import Any, TypeAlias
 from uuid import uuid4
 
@@ -47,19 +46,25 @@ def _on_a_worker(function: Callable[..., Any], *inputs: Any) -> Any:
 
 
 def beside(
-    functions: Iterable[Callable[..., Any]], parts: Sequence[Task], *shared: Task
+    functions: Iterable[Callable[..., Any]],
+    parts: Sequence[Task],
+    *shared: Task,
+    aligned: Sequence[Sequence[Task]] = (),
 ) -> list[Task]:
-    """``function(part, *shared)`` for parts from `keep`, each on the worker that holds it."""
+    """``function(part, *shared, *own)`` for parts from `keep`, each on the worker that holds it.
+
+    ``own`` are the part's entries in the lists ``aligned``.
+    """
     homes = {}
     if futures := futures_of(list(parts)):
         wait(futures)
         homes = futures[0].client.who_has(futures)
     tasks = []
-    for function, part in zip(functions, parts, strict=False):
+    for function, part, *own in zip(functions, parts, *aligned, strict=False):
         # Other workers are allowed, or the task would wait for ever for one that is gone.
         home = homes.get(part.key)
         with dask.annotate(workers=list(home), allow_other_workers=True) if home else nullcontext():
-            tasks.append(unmoved(function, part, *shared))
+            tasks.append(unmoved(function, part, *shared, *own))
     return tasks
 
 
@@ -70,19 +75,6 @@ def combine(function: Callable[..., Any], parts: Sequence[Task], **constants: An
         parts = [task(function, *group, **constants) for group in groups]
         if len(parts) == 1:
             return parts[0]
-
-
-def total(
-    function: Callable[..., Any], parts: Sequence[Task], /, *shared: Task, **constants: Any
-) -> Task:
-    """The sum over the parts of ``function(part, *shared, **constants)``: a tuple, or None."""
-    return combine(_add, beside(repeat(partial(function, **constants)), parts, *shared))
-
-
-def _add(*parts: tuple[Any, ...] | None) -> tuple[Any, ...] | None:
-    if any(part is None for part in parts):
-        return None
-    return tuple(sum(rest, first) for first, *rest in zip(*parts, strict=True))
 
 
 def compute(*tasks: Task) -> tuple[Any, ...]:

@@ -4,27 +4,26 @@ They show every stratum and factor level, so the in-memory code can number the s
 design and word the report from them alone.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from recurx._core.risk_sets import Timeline
-from recurx._core.types import Array, Floats, Ints
+from recurx._core.types import Array, Ints
 from recurx._data.columns import concatenate
-from recurx._data.formula import Design, Formula
 from recurx._data.groups import group_codes
 from recurx._data.ordering import take
+from recurx._data.partitioned.reading import Part
 from recurx._data.roles import warn_of_lookalikes
+from recurx._data.sample import Sample
 from recurx._data.spells import Column, Spells
-from recurx._distributed.reading import Part
-from recurx._errors import DataError, first_few, needs_memory
-from recurx._models.sample import Sample
-from recurx._models.strata import Strata
+from recurx._data.strata import Strata
 
 _SPREAD = 64
+_LABELS = ("id_names", "type_name", "unit", "clock", "conditional")
 #: More values than a factor may have, so that one with too many is refused.
 _MOST_VALUES = 1_100
 
@@ -40,14 +39,15 @@ class Sketch:
     stratifiers: dict[str, Column]
     columns: dict[str, Column]
     slack: float
-    caution: str | None
+    labels: dict[str, Any]
+    """The fields of the sample that are the same in every partition."""
 
 
-def sketch(part: Part, formula: Formula) -> Sketch | None:
-    """Choose a partition's spells."""
+def sketch(part: Part, factors: Mapping[str, bool]) -> Sketch | None:
+    """Choose a partition's spells. ``factors`` says of each column whether it is declared one."""
     if (sample := part.sample) is None:
         return None
-    spells, line, n = sample.spells, sample.timeline, part.counts.spells
+    spells, line, n = sample.spells, sample.timeline, part.tally.spells
     stratum = np.zeros(n, np.int64) if line.stratum is None else line.stratum
     weight = np.ones(n) if sample.weight is None else sample.weight
     dies = np.zeros(n, np.bool_) if spells.terminal is None else spells.terminal
@@ -65,8 +65,8 @@ def sketch(part: Part, formula: Formula) -> Sketch | None:
     chosen += [np.array([*extremes, (weight * size).argmax()])]
     levels = [
         _each_value(column)
-        for name in formula.variables
-        if isinstance(column := spells.columns[name], pd.Categorical) or name in formula._factors
+        for name, declared in factors.items()
+        if isinstance(column := spells.columns[name], pd.Categorical) or declared
     ]
     spread = np.linspace(0, n - 1, _SPREAD + 2 * max(map(len, levels), default=0))
     rows = np.unique(np.concatenate([*chosen, *levels, spread.astype(np.int64)]))
@@ -91,9 +91,9 @@ def sketch(part: Part, formula: Formula) -> Sketch | None:
         stratum[rows],
         {name: each[rows] for name, each in values.items()},
         stratifiers,
-        {name: take(spells.columns[name], rows) for name in formula.variables},
+        {name: take(spells.columns[name], rows) for name in factors},
         line.slack,
-        sample.caution,
+        {name: getattr(sample, name) for name in _LABELS},
     )
 
 
@@ -110,7 +110,7 @@ def _each_value(column: Column) -> Ints:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_VALUES)).astype(np.int64)]
 
 
-def pool(sketches: Sequence[Sketch], types: tuple[object, ...], type_name: str) -> Sample:
+def pool(sketches: Sequence[Sketch], types: tuple[object, ...]) -> Sample:
     """The sketches as one sample, in which each spell is a subject with at most one event."""
 
     def joined(tables: list[Any]) -> dict[str, Any]:
@@ -140,67 +140,4 @@ def pool(sketches: Sequence[Sketch], types: tuple[object, ...], type_name: str) 
     )
     slack = max(each.slack for each in sketches)
     line = Timeline(start, stop, events, stop[events], stratum, len(strata), slack)
-    caution = next((each.caution for each in sketches if each.caution), None)
-    weight = values["weight"]
-    return Sample(spells, line, strata, type_name, cluster, clusters, weight, caution=caution)
-
-
-class FixedFormula(Formula):
-    """A formula with the levels of the pooled sketches, for the spells of one partition."""
-
-    def __init__(self, design: Design, columns: Mapping[str, Column], rows: Ints) -> None:
-        """``design`` and ``columns`` are those of the partition's spells ``rows``."""
-        self._design, self._rows = design, rows
-        self._dtypes = {name: column.dtype for name, column in columns.items()}
-
-    @classmethod
-    def for_each(
-        cls, formula: Formula, pooled: Sample, sketches: Sequence[Sketch]
-    ) -> list["FixedFormula"]:
-        columns = pooled.spells.columns
-        design = formula.build(columns, len(pooled.cluster), row_ids=pooled.ids_of)
-        for term in design.learnt:
-            is_spline = term.startswith(("bs(", "ns(", "cr(", "cc("))
-            way = " unless given knots, lower_bound and upper_bound" if is_spline else ""
-            raise needs_memory(f"{term}, which learns from other rows{way},")
-        ends = np.cumsum([len(each.rows) for each in sketches])
-        fixed = []
-        for each, end in zip(sketches, ends, strict=True):
-            own = np.arange(end - len(each.rows), end)
-            part = replace(design, matrix=design.matrix[own], offset=take(design.offset, own))
-            fixed.append(cls(part, columns, each.rows))
-        return fixed
-
-    def build(
-        self,
-        columns: Mapping[str, Column],
-        n_rows: int,
-        *,
-        intercept: bool = False,
-        row_ids: Callable[[Ints], Any] | None = None,
-    ) -> Design:
-        design, given = self._design, dict(columns)
-        for name, dtype in self._dtypes.items():
-            # Integers and booleans arrive as floats from a partition with missing values.
-            if isinstance(dtype, np.dtype):
-                given[name] = given[name].astype(dtype, copy=False)
-        try:
-            matrix, offset = design.encoder.encode(given, n_rows, row_ids)
-        except DataError as error:
-            if "not among the levels" in str(error) and "C(...)" in str(error):
-                raise DataError(f"{error} List them all with C(..., levels=[...]).") from None
-            raise
-        # A term such as I(x - x.mean()) would differ from partition to partition.
-        found, expected = matrix[self._rows], design.matrix
-        terms = [
-            term for term, js in design.terms.items() if _differ(found[:, js], expected[:, js])
-        ]
-        if offset is not None and _differ(offset[self._rows], design.offset):
-            terms.append("offset")
-        if terms:
-            raise needs_memory(f"{first_few(terms)}, whose value in a row depends on other rows,")
-        return replace(design, matrix=matrix, offset=offset)
-
-
-def _differ(found: Floats, expected: Any) -> bool:
-    return not np.allclose(found, expected, rtol=0, atol=1e-12 * np.abs(expected).max(initial=0))
+    return Sample(spells, line, strata, cluster, clusters, values["weight"], **sketches[0].labels)

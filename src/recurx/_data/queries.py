@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from recurx._core.types import Floats, Ints
+from recurx._core.types import Floats
 from recurx._errors import DataError
-from recurx._inference.curve import Curve
 
 MAX_VALUES = 500_000_000
 
@@ -32,18 +31,3 @@ def check_size(n_values: int, what: str) -> None:
         raise DataError(
             f"{what} would hold {n_values:,} numbers; the limit is {MAX_VALUES:,}. Ask for less."
         )
-
-
-def curve_points(curve: Curve, stratum: Ints, times: Any) -> tuple[Ints, Floats, Ints]:
-    """Cross strata with times, by default their own: a position in ``stratum``, a time, a cell."""
-    grid = curve.grid
-    at = None if times is None else read_times(times)
-    counts = np.diff(grid.bounds)[stratum] if at is None else np.full(len(stratum), len(at))
-    check_size(int(counts.sum()) * 5, "The table")
-    which = np.repeat(np.arange(len(stratum), dtype=np.int64), counts)
-    if at is None:
-        cells = np.repeat(grid.bounds[stratum] - counts.cumsum() + counts, counts)
-        cells += np.arange(len(cells))
-        return which, grid.times[cells], cells
-    at = np.tile(at, len(stratum))
-    return which, at, curve.last_cell(at, stratum[which])

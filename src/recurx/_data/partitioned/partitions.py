@@ -6,13 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from dask.dataframe.utils import make_meta
 
 from recurx._core.types import Array, Bools
 from recurx._data.columns import concatenate, unusable
 from recurx._data.frames import Table
+from recurx._data.partitioned.tasks import Task, compute, keep, task
 from recurx._data.roles import Keys, read_ids, type_codes
 from recurx._data.spells import Column
-from recurx._distributed.tasks import Task, compute, keep, task
+
+
+def no_rows(frame: Any) -> pd.DataFrame:
+    """An empty pandas frame with the columns, types and index of a Dask one."""
+    return make_meta(frame)
 
 
 def survey_types(frame: Any, name: str | None) -> tuple[object, ...]:
@@ -108,7 +114,7 @@ def _shuffled(frame: Any, key: str) -> list[Task]:
     name = "hash"
     while name in frame.columns:
         name += "_"
-    meta = frame._meta.assign(**{name: np.empty(0, np.uint64)})
+    meta = no_rows(frame).assign(**{name: np.empty(0, np.uint64)})
     hashed = frame.map_partitions(_with_hash, key, name, meta=meta, enforce_metadata=False)
     return hashed.shuffle(on=name, ignore_index=True).to_delayed()
 

@@ -12,8 +12,10 @@ from recurx._data.frames import column_names, read_columns
 from recurx._data.groups import group_codes
 from recurx._data.spells import Column
 from recurx._errors import DataError, first_few
+from recurx._storage.values import stored
 
 
+@stored("strata")
 @dataclass(frozen=True)
 class Strata:
     """Per stratifying variable, its value in each stratum. With none, there is one stratum."""
@@ -42,6 +44,10 @@ class Strata:
                 name += "_"
             front[name] = labels.take(stratum)
         return pd.DataFrame({**front, **columns}, copy=False)
+
+    def name(self, strata: Ints) -> str:
+        """Some strata, for a message."""
+        return first_few(self.table(np.unique(strata)[:6], {}).to_dict("records")) or "the data"
 
     def match(self, newdata: Any, n_rows: int) -> tuple[Ints, Ints]:
         """Pairs (row, stratum). A variable that ``newdata`` lacks takes each of its values."""

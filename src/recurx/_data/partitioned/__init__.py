@@ -1,0 +1,1 @@
+"""Data that stay in the partitions of a Dask DataFrame. Nothing else imports Dask."""

@@ -1,0 +1,62 @@
+"""Values that may be spread over partitions of the data.
+
+An estimating equation that reaches its spells only through `Parts.map` and `Parts.total` runs
+unchanged in memory, where there is one part, and on Dask.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+class Parts(ABC, Generic[T]):
+    """A value for each partition. A partition holds whole clusters.
+
+    A further argument of a function is the same for every part, unless it is itself `Parts`, which
+    gives each its own. A part that is None is not defined: it skips the function, and makes a
+    total None.
+    """
+
+    @abstractmethod
+    def map(self, function: Callable[..., U | None], *arguments: Any) -> "Parts[U]":
+        """``function(part, *arguments)``, left where each part is."""
+
+    @abstractmethod
+    def total(self, function: Callable[..., U], *arguments: Any) -> U:
+        """The sum of ``function(part, *arguments)``. Tuples add item by item."""
+
+    @abstractmethod
+    def changed(self, function: Callable[..., None], *arguments: Any) -> "Parts[T]":
+        """The arrays after ``function`` has changed each in place. These are no longer valid."""
+
+    @property
+    @abstractmethod
+    def whole(self) -> T:
+        """The value for all the data, which partitions refuse."""
+
+
+@dataclass(frozen=True)
+class Whole(Parts[T]):
+    """The one part of data in memory."""
+
+    value: T
+
+    def map(self, function: Callable[..., U | None], *arguments: Any) -> "Whole[Any]":
+        return Whole(self.total(function, *arguments))
+
+    def total(self, function: Callable[..., U], *arguments: Any) -> Any:
+        if any(each.whole is None for each in (self, *arguments) if isinstance(each, Parts)):
+            return None
+        return function(self.value, *(a.whole if isinstance(a, Parts) else a for a in arguments))
+
+    def changed(self, function: Callable[..., None], *arguments: Any) -> "Whole[T]":
+        self.total(function, *arguments)
+        return self
+
+    @property
+    def whole(self) -> T:
+        return self.value

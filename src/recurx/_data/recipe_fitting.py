@@ -1,0 +1,208 @@
+"""Learning a `Recipe`. formulaic splits the formula into terms and supplies the contrasts."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+import formulaic
+import pandas as pd
+
+from recurx._core.types import Array, Floats, Ints
+from recurx._data.columns import looks_numeric, text_error
+from recurx._data.expressions import (
+    Learner,
+    depends_on_order,
+    evaluate,
+    needs_other_rows,
+)
+from recurx._data.factors import (
+    MAX_LEVELS,
+    Coder,
+    coder_of,
+    declaration,
+    is_like_an_id,
+)
+from recurx._data.groups import group_codes
+from recurx._data.recipe import MAX_COLUMNS, STAND_IN, Product, Recipe, Variable, quoted
+from recurx._data.roles import warn_of_lookalikes
+from recurx._data.spells import Column
+from recurx._errors import DataError, DataWarning, warn
+
+MAX_CELLS = 2**31
+_DATES = ("date", "datetime", "datetime64", "timedelta", "timedelta64", "period")
+
+
+class FittedRecipe(NamedTuple):
+    recipe: Recipe
+    matrix: Floats
+    offset: Floats | None
+    terms: dict[str, list[int]]
+    uses: dict[str, list[str]]
+    learnt: list[str]
+    """The factors whose numbers depend on more than their own row."""
+
+
+def fit_recipe(
+    text: str,
+    masked: str,
+    columns: Mapping[str, Column],
+    in_factors: Collection[str],
+    n_rows: int,
+    intercept: bool,
+) -> FittedRecipe:
+    """Learn the coding from the data. ``columns`` are in the order of their stand-ins."""
+    recipe = Recipe(text, [_variable(name, c, name in in_factors) for name, c in columns.items()])
+    with recipe.plain_errors():
+        written = formulaic.Formula(masked, _ordering="none")
+        if not isinstance(written, formulaic.SimpleFormula):
+            raise ValueError("It must have one part, without '|'")
+    terms = [term for term in written if term.degree]
+    constant = intercept and len(terms) < len(written)
+    sources = list(dict.fromkeys(each for term in terms for each in _expressions(term)))
+    members = [[sources.index(each) for each in _expressions(term)] for term in terms]
+
+    scope, coders, values, learnt = recipe.scope(columns), [], [], []
+    for source in sources:
+        with recipe.plain_errors(name := recipe.unmask(source)):
+            coder, own, learns = _fit_factor(recipe, name, source, scope, n_rows)
+        coders.append(coder)
+        values.append(own)
+        learnt += [name] * learns
+    recipe.factors = [coder.factor for coder in coders]
+    _check_size(text, sum(prod(recipe.factors[j].width for j in js) for js in members), n_rows)
+
+    places, uses = dict[str, list[int]](), dict[str, list[str]]()
+    if constant:
+        recipe.blocks, recipe.names = [Product([], [])], ["Intercept"]
+        places["1"], uses["1"] = [0], []
+    spanning = {j for j, coder in enumerate(coders) if coder.spans_intercept}
+    pieces = _full_rank(members, spanning, constant or not intercept)
+    for term, own_pieces in zip(terms, pieces, strict=True):
+        with recipe.plain_errors(label := recipe.unmask(str(term))):
+            blocks, names = _blocks(term, own_pieces, coders)
+        if any(each.startswith("offset(") for each in _expressions(term)):
+            if len(term.factors) > 1 or len(names) != 1 or coders[blocks[0].factors[0]].contrasts:
+                raise DataError(f"An offset is one numeric term of its own; got {label!r}.")
+            recipe.offsets += blocks
+            continue
+        if not names and term.degree == 1:
+            raise DataError(f"Term {label!r} is constant: it has only one level.")
+        places[label] = list(range(len(recipe.names), len(recipe.names) + len(names)))
+        uses[label] = [recipe.variables[int(j)].name for j in STAND_IN.findall(str(term))]
+        recipe.blocks += blocks
+        recipe.names += names
+    return FittedRecipe(recipe, *recipe.assemble(values, n_rows), places, uses, learnt)
+
+
+def _expressions(term: Any) -> list[str]:
+    return [each.expr for each in term.factors if each.eval_method.value != "literal"]
+
+
+def _variable(name: str, column: Column, in_factor: bool) -> Variable:
+    if not isinstance(column, pd.Categorical):
+        return Variable(name, "integers" if in_factor else "numbers")
+    levels = group_codes([column])[1]
+    if not in_factor:
+        if looks_numeric(levels):
+            raise text_error(name, levels, f", or write C({quoted(name)}) for a factor")
+        if levels.inferred_type in _DATES:
+            raise DataError(
+                f"Column {name!r} holds dates or durations. Convert it to numbers, or write "
+                f"C({quoted(name)}) for a factor."
+            )
+    if len(levels) <= MAX_LEVELS:
+        warn_of_lookalikes(levels, name)
+    if column.ordered:
+        return Variable(name, "ordered", list(levels))
+    return Variable(
+        name, "labels", None if is_like_an_id(len(levels), len(column)) else list(levels)
+    )
+
+
+def _fit_factor(
+    recipe: Recipe, name: str, source: str, scope: dict[str, Any], n_rows: int
+) -> tuple[Coder, Array, bool]:
+    """The factor's coder, its values, and whether they depend on other rows."""
+    inner, contrasts, levels = declaration(source, scope)
+    data = {match[0]: scope[match[0]] for match in STAND_IN.finditer(inner) if match[0] in scope}
+    learner = Learner(scope, data, n_rows)
+    text = learner.fixed(inner)
+    value, label = evaluate(text, scope), recipe.unmask(inner) if inner in data else name
+    coder = coder_of(name, label, text, value, contrasts, levels)
+    factor = coder.factor
+    values = factor.read(value, n_rows)
+
+    def again(rows: Ints) -> Array:
+        few = {key: column.iloc[rows].reset_index(drop=True) for key, column in data.items()}
+        return factor.read(evaluate(text, scope | few), len(rows))
+
+    if inner not in data and needs_other_rows(values, again):
+        if depends_on_order(values, again):
+            warn(
+                f"{name!r} depends on the order of the rows. A model sorts them and merges those "
+                "with equal covariates, so compute such a column before building the data.",
+                DataWarning,
+            )
+        return replace(coder, factor=replace(factor, expression=None)), values, True
+    return coder, values, learner.learnt
+
+
+#: A product of factors: for each, whether it is reduced, which is to say coded by contrasts.
+_Piece = dict[int, bool]
+
+
+def _full_rank(
+    terms: list[list[int]], spanning: Collection[int], has_constant: bool
+) -> list[list[_Piece]]:
+    """For each term, the pieces that add to what the terms of lower order span, as in R.
+
+    A factor that spans the constant is that constant plus its contrasts, so a term is the sum of
+    a piece for each subset of such factors.
+    """
+    spanned: list[_Piece] = [{}] if has_constant else []
+    found: list[list[_Piece]] = [[] for _ in terms]
+    for k in sorted(range(len(terms)), key=lambda k: len(terms[k])):
+        choices = [[{j: True}, {}] if j in spanning else [{j: False}] for j in terms[k]]
+        pieces = [{j: r for part in parts for j, r in part.items()} for parts in product(*choices)]
+        new = [piece for piece in pieces if piece not in spanned]
+        spanned += new
+        found[k] = _merged(new)
+    return found
+
+
+def _merged(pieces: Iterable[_Piece]) -> list[_Piece]:
+    """Join a piece and its product with a reduced factor into its product with the full one."""
+    kept: list[_Piece] = []
+    for piece in sorted(pieces, key=len):
+        for smaller in kept:
+            extra = [j for j in piece if j not in smaller]
+            if len(extra) == 1 and piece == smaller | {extra[0]: True}:
+                kept.remove(smaller)
+                kept = _merged([*kept, piece | {extra[0]: False}])
+                break
+        else:
+            kept.append(piece)
+    return kept
+
+
+def _blocks(
+    term: Any, pieces: list[_Piece], coders: list[Coder]
+) -> tuple[list[Product], list[str]]:
+    literals = (each.expr for each in term.factors if each.eval_method.value == "literal")
+    scale, blocks, names = prod(map(float, literals), start=1.0), [], []
+    for piece in pieces:
+        coded = [coders[j].coding(reduced) for j, reduced in piece.items()]
+        blocks.append(Product(list(piece), [coding for coding, _ in coded], scale))
+        names += [":".join(parts[::-1]) for parts in product(*(own for _, own in coded[::-1]))]
+    return blocks, names
+
+
+def _check_size(text: str, n_columns: int, n_rows: int) -> None:
+    if n_columns > MAX_COLUMNS or n_columns * n_rows > MAX_CELLS:
+        raise DataError(
+            f"The formula {text!r} makes about {n_columns:,} columns of {n_rows:,} rows. The "
+            f"limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. A factor with many "
+            "levels can go in strata=."
+        )

@@ -1,1 +1,0 @@
-"""Fits on a Dask DataFrame. Importing this package imports Dask."""
