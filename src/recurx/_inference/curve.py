@@ -1,149 +1,56 @@
-"""A cumulative estimate on a time grid, with its variance at every time.
-
-The estimate is a sum of jumps, one per cell. A cluster moves it directly, and through the
-coefficients (Cai and Schaubel 2004, equation 10):
-
-    C_c(t) = A_c(t) + H(t)' influence_c,    H = d estimate / d beta.
-
-The variance is the sum of C_c(t)^2 over clusters. Each of its three terms is a prefix sum, so no
-array of clusters by times is ever held.
-"""
+"""A cumulative estimate that still has its data: jumps on a grid, and who moves them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from operator import call
 
 import numpy as np
 
-from recurx._core import squares
-from recurx._core.grid import Grid
-from recurx._core.matrices import combine_rows, scale_rows
-from recurx._core.risk_sets import RiskSets
-from recurx._core.sums import add_by_group, group_sums, running_sums
-from recurx._core.threads import CHUNK, run, run_chunks
-from recurx._core.types import Floats, Ints
+from recurx._core.grid import Grid, Knots
+from recurx._core.matrices import scale_rows
+from recurx._core.sums import group_sums
+from recurx._core.threads import CHUNK, run
+from recurx._core.types import Bools, Floats, Ints
+from recurx._data.parts import Parts
+from recurx._inference.process import Process
+from recurx._inference.table import Cumulative, CurveSums, CurveTable, with_thirds
 
 _BLOCK_SIZE = 25_000_000
 
 
 @dataclass(frozen=True)
-class Process:
-    """A_c(t): the derivative of a curve in the log of cluster c's weight, at fixed coefficients.
-
-    It gains ``event_term`` at each of the cluster's events, and loses
-    ``loading[spell] @ increments[cell]`` in each cell of each of its spells.
-    """
-
-    grid: Grid
-    sets: RiskSets
-    cluster: Ints
-    """(spells,)"""
-    n_clusters: int
-    event_term: Floats
-    """(events,)"""
-    loading: Floats
-    """(spells, k), k from 1 to 4."""
-    increments: Floats
-    """(cells, k)"""
-    careful: bool = False
-
-    def weighted(self, integrand: Floats) -> "Process":
-        """The process of the curve whose jumps are multiplied by ``integrand``."""
-        return replace(
-            self,
-            event_term=self.event_term * integrand[self.sets.event_cell],
-            increments=self.increments * integrand[:, None],
-        )
-
-    def by_spell(self) -> Floats:
-        """Each spell's part of A at the end of time."""
-        lost = self.sets.integrals(self.increments, careful=self.careful)
-        return self.sets.events_by_spell(self.event_term) - np.einsum(
-            "ik,ik->i", self.loading, lost
-        )
-
-    def by_cluster(self) -> Floats:
-        """A_c at the end of time, summed over the strata."""
-        return group_sums(self.cluster, self.n_clusters, self.by_spell())
-
-    def cross(self, values: Floats) -> Floats:
-        """(cells, p): the sum over clusters of ``A_c(t) * values[c]``."""
-        sets, by_spell = self.sets, values.take(self.cluster, axis=0)
-        steps = np.zeros((sets.n_cells, values.shape[1]))
-        add_by_group(
-            steps, sets.event_cell, by_spell, weight=self.event_term, source=sets.event_spell
-        )
-        for loading, increments in zip(self.loading.T, self.increments.T, strict=True):
-            signed = by_spell if (loading >= 0).all() else scale_rows(by_spell, np.sign(loading))
-            combine_rows(steps, None, -increments, sets.sums(np.abs(loading), signed).values)
-        return running_sums(steps, self.grid.bounds, in_place=True)
-
-    def squares(self) -> Floats:
-        """(cells,): the sum over clusters of ``A_c(t)^2``."""
-        sets, out = self.sets, np.zeros(self.sets.n_cells)
-        first_event = np.zeros(sets.n_spells + 1, dtype=np.int64)
-        np.cumsum(np.bincount(sets.event_spell, minlength=sets.n_spells), out=first_event[1:])
-        arguments = (
-            *self.units(),
-            sets.enter,
-            sets.leave,
-            np.ascontiguousarray(self.loading),
-            first_event,
-            sets.event_cell,
-            self.event_term,
-            self.grid.bounds,
-        )
-        if self.careful or not squares.sum_of_squares(
-            *arguments, self.grid.cumulate(self.increments), False, out
-        ):
-            squares.sum_of_squares(*arguments, _tree_sums(self.increments), True, out)
-        return out
-
-    def units(self) -> tuple[Ints, Ints, Ints]:
-        """Spells grouped by cluster and stratum: their order, the groups' bounds and strata."""
-        n_strata = len(self.grid.bounds) - 1
-        # A spell in no cell may be given a neighbour's stratum; it adds nothing there.
-        stratum = np.searchsorted(self.grid.bounds[1:-1], self.sets.enter, side="right")
-        key = self.cluster * n_strata + stratum
-        order = np.argsort(key, kind="stable")
-        key = key[order]
-        begins = np.flatnonzero(np.diff(key, prepend=-1))
-        return order, np.append(begins, len(key)), key[begins] % n_strata
-
-
-def _tree_sums(increments: Floats) -> Floats:
-    leaves = 1 << max(len(increments) - 1, 1).bit_length()
-    nodes = np.zeros((2 * leaves, increments.shape[1]))
-    nodes[leaves : leaves + len(increments)] = increments
-    while leaves := leaves // 2:
-        children = nodes[2 * leaves : 4 * leaves]
-        nodes[leaves : 2 * leaves] = children[::2] + children[1::2]
-    return nodes
-
-
-@dataclass(frozen=True)
-class Curve:
-    """Jumps on a grid, and what their variance is made of."""
+class Curve(Cumulative):
+    """Jumps on a grid. It has no variance until `with_variance` gives it one."""
 
     process: Process
     jump: Floats
     """(cells,)"""
     jump_slope: Floats
-    """(cells, p): d jump / d beta."""
-    cov: Floats
-    """(p, p): the covariance of the coefficients."""
-    influence: Floats | None
-    """(clusters, p); None where the variance is model-based or not wanted."""
+    """(cells, p): d jump / d params."""
+    width: Floats | None = None
+    """Per cell, the time in it that someone is at risk, where the mean drifts between events."""
     jump_variance: Floats | None = None
-    """(cells,): given for a model-based variance, under which the jumps are independent."""
+    """(cells,): for a model under which the jumps are independent."""
+    cov: Floats = field(default_factory=partial(np.empty, (0, 0)))
+    influence: Floats | None = None
+    """(clusters, p); None where the variance is model-based or not wanted."""
 
     @property
     def grid(self) -> Grid:
         return self.process.grid
 
+    def with_variance(
+        self, robust_cov: Floats, influence: Floats | None, model_cov: Floats | None = None
+    ) -> "Curve":
+        """The one rule for a curve's variance: robust, unless a model-based one is asked for and
+        the curve has one. Resampling and the jackknife serve only the coefficients."""
+        if model_cov is not None and self.jump_variance is not None:
+            return replace(self, cov=model_cov)
+        return replace(self, cov=robust_cov, influence=influence, jump_variance=None)
+
     def weighted(self, integrand: Floats, integrand_slope: Floats | None = None) -> "Curve":
-        """The integral of a function of time, and perhaps of beta, against this curve."""
+        """The integral of a function of time, and perhaps of the parameters, against this curve."""
         slope = scale_rows(self.jump_slope, integrand)
         if integrand_slope is not None:
             slope += integrand_slope * self.jump[:, None]
@@ -155,47 +62,22 @@ class Curve:
             jump_variance=None if self.jump_variance is None else self.jump_variance * integrand**2,
         )
 
-    def last_cell(self, times: Floats, stratum: Ints) -> Ints:
-        """The last cell at or before each time; -1 where its stratum has none yet."""
-        following = self.grid.after(times, stratum)
-        return np.where(following > self.grid.bounds[stratum], following - 1, -1)
+    def sums(self, cells: Ints) -> tuple[CurveSums, Ints]:
+        return self._cumulated, cells
 
-    def at(
-        self,
-        cells: Ints,
-        scale: Floats | float = 1.0,
-        log_slope: Floats | None = None,
-        shift_slope: Floats | None = None,
-    ) -> tuple[Floats, Floats]:
-        """The estimate and variance of ``scale * curve`` at some cells.
+    def levels(self) -> tuple[Floats, Floats | None, Bools | bool]:
+        elapsed = None if self.width is None else self.grid.cumulate(self.width)
+        return self.grid.cumulate(self.jump), elapsed, True
 
-        ``log_slope``, of shape (len(cells), p), is d log(scale) / d beta. Where the caller adds
-        a function of beta to the estimate, ``shift_slope`` is its derivative over ``scale``.
-        """
-        (parts, cells), factor = self._tables(cells), np.broadcast_to(scale, cells.shape)
-        estimate, variance = np.zeros((2, len(cells)))
-
-        def evaluate(begin: int, end: int) -> None:
-            here = cells[begin:end]
-            value, slope, direct, cross = (part.take(here, axis=0) for part in parts)
-            if log_slope is not None:
-                combine_rows(slope, None, value, log_slope[begin:end])
-            if shift_slope is not None:
-                slope += shift_slope[begin:end]
-            cross *= 2
-            cross += slope @ self.cov
-            size = np.where(here < 0, 0.0, factor[begin:end])
-            estimate[begin:end] = size * value
-            variance[begin:end] = size**2 * (direct + np.einsum("ij,ij->i", slope, cross))
-
-        if len(self.jump):
-            run_chunks(evaluate, len(cells), CHUNK // 8)
-        return estimate, variance
+    def sums_to_keep(self, cells: Ints) -> CurveSums:
+        """The sums at some cells, for a `CurveTable`."""
+        table, rows = self.sums(cells)
+        return table.take(rows)
 
     def totals(self, integrand: Floats) -> tuple[Floats, Floats]:
         """Per stratum, the integral of a function of time against the curve, and its variance."""
         whole, stratum = self.weighted(integrand), self.grid.stratum
-        n_strata = len(self.grid.bounds) - 1
+        n_strata = self.grid.n_strata
         value, slope = (
             group_sums(stratum, n_strata, part) for part in (whole.jump, whole.jump_slope)
         )
@@ -235,14 +117,10 @@ class Curve:
                 cov[second, first] = cov[first, second].T
         return cov if self.jump_variance is None else cov + slopes @ self.cov @ slopes.T
 
-    def _tables(self, cells: Ints) -> tuple[Sequence[Floats], Ints]:
-        """Tables of the curve, H, sum A^2 and sum A * influence, and the rows of ``cells``."""
-        return self._cumulated, cells
-
     def _at_the_end(self, process: Process, influence: Floats) -> tuple[Floats, Floats]:
         """Per stratum, sum A^2 and sum A * influence at the end of time."""
         order, bounds, unit_stratum = self._units
-        n_strata = len(self.grid.bounds) - 1
+        n_strata = self.grid.n_strata
         direct = np.add.reduceat(process.by_spell()[order], bounds[:-1])
         cluster = self.process.cluster[order[bounds[:-1]]]
         cross = group_sums(unit_stratum, n_strata, influence, weight=direct, source=cluster)
@@ -252,9 +130,12 @@ class Curve:
     def _units(self) -> tuple[Ints, Ints, Ints]:
         return self.process.units()
 
+    def _with_sums(self, direct: Floats, cross: Floats) -> CurveSums:
+        value, elapsed, _ = self.levels()
+        return CurveSums(value, self.grid.cumulate(self.jump_slope), direct, cross, elapsed)
+
     @cached_property
-    def _cumulated(self) -> list[Floats]:
-        """The curve, H, sum A^2 and sum A * influence."""
+    def _cumulated(self) -> CurveSums:
         cross = np.zeros(self.jump_slope.shape)
         if self.jump_variance is not None:
             direct = self.grid.cumulate(self.jump_variance)
@@ -266,4 +147,54 @@ class Curve:
                 partial(self.process.cross, self.influence),
             ]
             direct, cross = run(call, jobs) if len(self.jump) > CHUNK else map(call, jobs)
-        return [self.grid.cumulate(self.jump), self.grid.cumulate(self.jump_slope), direct, cross]
+        return self._with_sums(direct, cross)
+
+
+@dataclass(frozen=True)
+class LiveCurve:
+    """A fit's curve, made when it is first read. It is saved as a `CurveTable`."""
+
+    make: Callable[[Knots | None], tuple[Grid, Parts[Curve]]]
+    """The curve on its own grid, which if it drifts also takes in some times."""
+    knots: Callable[[], Grid] | None = None
+    """Where the curve drifts, the times between which it is a parabola or nearly so."""
+
+    def through(self, also: Knots | None) -> Curve:
+        """The curve, exact at ``also``."""
+        return self._own if also is None or self.knots is None else self.make(also)[1].whole
+
+    def table(self) -> CurveTable:
+        """The curve without its data."""
+        if self.knots is None:
+            grid, curves = self.make(None)
+            cells = np.arange(len(grid), dtype=np.int64)
+        else:
+            grid = self.knots()
+            fine, curves = self.make(points := with_thirds(grid))
+            cells = fine.at_or_after(*points)
+        kept = curves.total(_kept, cells)
+        rows = np.arange(len(cells)).reshape(1 if self.knots is None else 3, len(grid))
+        table, *thirds = map(kept.sums.take, rows)
+        inner = (thirds[0], thirds[1]) if thirds else None
+        return CurveTable(grid.times, grid.bounds, grid.slack, kept.cov, table, inner)
+
+    __stored__ = table
+
+    @cached_property
+    def _own(self) -> Curve:
+        return self.make(None)[1].whole
+
+
+@dataclass(frozen=True)
+class _Kept:
+    sums: CurveSums
+    cov: Floats
+    robust: bool
+
+    def __add__(self, other: "_Kept") -> "_Kept":
+        """Only a robust variance is a sum over the partitions' clusters."""
+        return replace(self, sums=self.sums + other.sums) if self.robust else self
+
+
+def _kept(curve: Curve, cells: Ints) -> _Kept:
+    return _Kept(curve.sums_to_keep(cells), curve.cov, curve.influence is not None)

@@ -1,19 +1,23 @@
 """The one solver: Newton's method with step halving, and the checks around it."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from numbers import Real
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from recurx._core.types import Floats, Ints
-from recurx._errors import ConvergenceWarning, DataError, check_count, first_few, warn
+from recurx._errors import AliasedError, ConvergenceWarning, first_few, warn
 from recurx._inference.progress import count_step
 
 MAX_ITER = 50
 TOLERANCE = 1e-8
 _HALVINGS = 40
+
+
+class UndefinedStart(ValueError):
+    """The model is not defined where the solver was to begin."""
 
 
 class Point(Protocol):
@@ -77,24 +81,22 @@ def solve(
     scale: float,
     max_iter: int = MAX_ITER,
     tol: float = TOLERANCE,
-    first: P | None = None,
+    check: Callable[[Floats, P], None] | None = None,
 ) -> Solution[P]:
     """Find a root of an estimating function.
 
     ``evaluate`` returns None where the function is undefined, and steps stay out of there.
     ``scale`` is the amount of information, such as the weighted number of events: the root is
     reached when ``U' slope^-1 U <= scale * tol^2``, when the next step would move the linear
-    predictor by about ``tol``. ``first`` is ``evaluate(start)`` where the caller has it.
+    predictor by about ``tol``. ``check`` sees the start and its point before the first step.
     """
-    check_count("max_iter", max_iter, 0)
-    if not (isinstance(tol, Real) and 0 < float(tol) < 1):
-        raise ValueError(f"tol must be a number between 0 and 1; got {tol!r}.")
-    params, point = start, evaluate(start) if first is None else first
-    del first  # a point can hold arrays as large as the data
+    params, point = start, evaluate(start)
     if point is None:
-        raise ValueError("The model is not defined at the starting values; pass another init.")
+        raise UndefinedStart("The model is not defined at the starting values; pass another init.")
+    if check is not None:
+        check(start, point)
     inverse = invert(point.slope)
-    first_spread = np.abs(inverse.diagonal())
+    first_variance = np.abs(inverse.diagonal())
     metric = 1 / np.maximum(np.abs(np.diag(point.slope)), np.finfo(float).tiny)
 
     def height(at: Point) -> float:
@@ -110,7 +112,7 @@ def solve(
             distance = max(distance, -height(point))
         # Where the objective only flattens out, the steps keep their length while the information
         # about the coefficient vanishes.
-        flat = (np.abs(inverse.diagonal()) > 1e6 * first_spread) & (
+        flat = (np.abs(inverse.diagonal()) > 1e6 * first_variance) & (
             np.abs(step) > np.abs(previous) / 2
         )
         if flat.any() and (distance <= 1e-11 * scale or n_iter == max_iter):
@@ -151,7 +153,7 @@ def invert(slope: Floats) -> Floats:
         return np.full_like(slope, np.nan)
 
 
-def starting_values(init: object, names: Sequence[str]) -> Floats:
+def starting_values(init: object, names: Sequence[str], what: str = "init") -> Floats:
     """Read ``init``: None for zeros, one number per term, or a mapping or Series by name."""
     if init is None:
         return np.zeros(len(names))
@@ -159,12 +161,12 @@ def starting_values(init: object, names: Sequence[str]) -> Floats:
         given = dict(init.items())
         if unknown := [name for name in given if name not in names]:
             raise ValueError(
-                f"init names {first_few(unknown)}; the terms are {first_few(names, 20)}."
+                f"{what} names {first_few(unknown)}; the terms are {first_few(names, 20)}."
             )
         init = [given.get(name, 0.0) for name in names]
     values = np.array(init, dtype=np.float64, ndmin=1)
     if values.shape != (len(names),) or not np.isfinite(values).all():
-        raise ValueError(f"init needs one finite number for each of {first_few(names, 20)}.")
+        raise ValueError(f"{what} needs one finite number for each of {first_few(names, 20)}.")
     return values
 
 
@@ -178,24 +180,37 @@ def check_identified(
     """
     own = information.diagonal()
     if len(constant := np.flatnonzero(~(own > 1e-11 * size))):
-        raise DataError(
+        raise AliasedError(
             f"{_listed(constant, names)} is constant among {within} (constant overall, or within "
             "strata or event types, or in a type without events), so it has no estimable effect. "
-            "Remove it from the formula, or centre it if it only varies far from zero."
+            "Remove it from the formula, or centre it if it only varies far from zero.",
+            constant,
         )
     correlation = information / np.sqrt(own[:, None] * own)
-    noise = np.maximum(1e-10, 1e-13 * size / own)
-    remaining = correlation.copy()
-    for j in range(len(names)):
-        if remaining[j, j] < noise[j]:
-            share = np.linalg.solve(correlation[:j, :j], correlation[:j, j])
-            others = _listed(np.flatnonzero(abs(share) > 1e-4), names)
-            raise DataError(
-                f"{names[j]!r} is collinear with {others} among {within}. "
-                "Remove one of them from the formula."
-            )
-        column = remaining[j + 1 :, j]
-        remaining[j + 1 :, j + 1 :] -= column[:, None] * (column / remaining[j, j])
+    if collinear := _collinear(correlation, np.maximum(1e-10, 1e-13 * size / own)):
+        j = collinear[0]
+        share = np.linalg.solve(correlation[:j, :j], correlation[:j, j])
+        others = _listed(np.flatnonzero(abs(share) > 1e-4), names)
+        raise AliasedError(
+            f"{names[j]!r} is collinear with {others} among {within}. "
+            "Remove one of them from the formula.",
+            collinear,
+        )
+
+
+def _collinear(correlation: Floats, noise: Floats) -> list[int]:
+    """The columns of which the earlier ones leave no more than rounding error, by Cholesky."""
+    with suppress(np.linalg.LinAlgError):
+        if (np.linalg.cholesky(correlation).diagonal() ** 2 >= noise).all():
+            return []
+    factor, found = np.zeros_like(correlation), []
+    for j in range(len(correlation)):
+        column = correlation[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if column[0] < noise[j]:
+            found.append(j)
+        else:
+            factor[j:, j] = column / np.sqrt(column[0])
+    return found
 
 
 def _listed(positions: Ints, names: Sequence[str]) -> str:

@@ -1,13 +1,18 @@
 """Curves whose variance is no prefix sum, so that each time costs a pass over the data."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from recurx._core.types import Floats, Ints
 from recurx._errors import DataError
 from recurx._inference.curve import Curve
+from recurx._inference.table import CurveSums
 
 #: Distinct times, times clusters.
 _MAX_WORK = 500_000_000
+#: A table has its variance at as many times as this many clusters and cells allow, or the fewest.
+_WORK_TO_KEEP, _FEWEST_KEPT = 30_000_000, 50
 
 
 def check_passes(n_times: int, n_clusters: int) -> None:
@@ -24,26 +29,46 @@ class PointwiseCurve(Curve):
 
     def totals(self, integrand: Floats) -> tuple[Floats, Floats]:
         stratum = self.grid.stratum
-        value, variance = np.zeros((2, len(self.grid.bounds) - 1))
+        value, variance = np.zeros((2, self.grid.n_strata))
         for s in range(len(value)):
             own = integrand * (stratum == s)
             value[s], variance[s] = own @ self.jump, self.covariance([own.copy])[0, 0]
         return value, variance
 
-    def _tables(self, cells: Ints) -> tuple[list[Floats], Ints]:
-        distinct, position = np.unique(cells, return_inverse=True)
-        check_passes(len(distinct), self.process.n_clusters)
-        value, direct = np.zeros((2, len(distinct)))
-        slope, cross = np.zeros((2, len(distinct), len(self.cov)))
-        begins = self.grid.bounds[np.searchsorted(self.grid.bounds, distinct, side="right") - 1]
-        for j in np.flatnonzero(distinct >= 0):
-            window = slice(begins[j], distinct[j] + 1)
-            value[j], slope[j] = self.jump[window].sum(), self.jump_slope[window].sum(axis=0)
-            if self.influence is None:
-                direct[j] = np.nan
-                continue
+    def sums(self, cells: Ints) -> tuple[CurveSums, Ints]:
+        asked = np.unique(cells[cells >= 0])
+        direct, cross = np.full(len(self.jump), np.nan), np.zeros(self.jump_slope.shape)
+        direct[-1:] = 0.0  # read, and then dropped, for the times before a curve's first
+        if self.influence is None:
+            direct[asked] = np.nan
+        else:
+            direct[asked], cross[asked] = self._passes(asked, self.influence)
+        return self._with_sums(direct, cross), cells
+
+    def sums_to_keep(self, cells: Ints) -> CurveSums:
+        """The estimate is exact. Where the passes are too many, its variance is interpolated."""
+        limit = max(_WORK_TO_KEEP // (len(self.jump) + self.process.n_clusters), _FEWEST_KEPT)
+        if len(asked := np.unique(cells)) <= limit:
+            return super().sums_to_keep(cells)
+        # A stratum's first and last times are exact. The variance changes fastest near them.
+        ends = np.flatnonzero(np.diff(self.grid.stratum[asked], prepend=-1, append=-1))
+        spaced = (1 - np.cos(np.linspace(0, np.pi, limit))) / 2 * (len(asked) - 1)
+        known = asked[
+            np.unique(np.concatenate([spaced.round(), ends[:-1], ends[1:] - 1])).astype(int)
+        ]
+        exact = super().sums_to_keep(known)
+        between = [np.interp(cells, known, each) for each in (exact.direct, *exact.cross.T)]
+        table = self._with_sums(self.jump, self.jump_slope).take(cells)
+        return replace(table, direct=between[0], cross=np.column_stack(between)[:, 1:].copy())
+
+    def _passes(self, cells: Ints, influence: Floats) -> tuple[Floats, Floats]:
+        """The sums of A^2 and of A times the influence, at some cells in ascending order."""
+        check_passes(len(cells), self.process.n_clusters)
+        direct, cross = np.zeros(len(cells)), np.zeros((len(cells), influence.shape[1]))
+        begins = self.grid.bounds[self.grid.stratum[cells]]
+        for j, (begin, cell) in enumerate(zip(begins, cells, strict=True)):
             integrand = np.zeros(len(self.jump))
-            integrand[window] = 1.0
+            integrand[begin : cell + 1] = 1.0
             moves = self.process.weighted(integrand).by_cluster()
-            direct[j], cross[j] = moves @ moves, moves @ self.influence
-        return [value, slope, direct, cross], np.where(cells < 0, -1, position)
+            direct[j], cross[j] = moves @ moves, moves @ influence
+        return direct, cross

@@ -8,7 +8,7 @@ from recurx._core.grid import Grid
 from recurx._core.matrices import as_rows
 from recurx._core.risk_sets import RiskSets, ratio
 from recurx._core.types import Floats, Ints
-from recurx._inference.curve import Process
+from recurx._inference.process import Process
 
 #: Stands for log 0: its exponential is exactly 0, and it survives being summed.
 _LOG_ZERO = -1e3

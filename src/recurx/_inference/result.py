@@ -1,49 +1,64 @@
-"""The one result type."""
+"""What users hold: the public faces of a `FittedModel`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from recurx._core.alignment import Portable
 from recurx._core.types import Floats
-from recurx._errors import DataWarning, first_few, warn
-from recurx._inference.intervals import ChiSquareTest, chi_square_test, critical_value
+from recurx._errors import check_option
+from recurx._inference.contrasts import combinations, restrictions
+from recurx._inference.fitted import FittedModel
+from recurx._inference.intervals import (
+    ChiSquareTest,
+    chi_square_test,
+    critical_value,
+    interval_columns,
+    two_sided,
+)
 from recurx._inference.summary import Summary
-from recurx._inference.variance import Variance
 from recurx._plottable import Plottable
+from recurx._storage.archive import Savable
+from recurx._storage.values import stored
 
 
-@dataclass(frozen=True)
-class Report:
-    """What a model says about its fit, beside the numbers."""
+class Fit(Plottable, Portable, Savable, ABC):
+    """Anything fitted to data. Its whole state is one `FittedModel`.
 
-    title: str
-    n_subjects: int
-    n_events: int
-    clusters: pd.Index
-    facts: Mapping[str, object] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    dropped: Mapping[str, int] = field(default_factory=dict)
-    ratio: str | None = None
-    """What exp(coefficient) is called, where it means something."""
-    terms: Mapping[str, Sequence[int]] = field(default_factory=dict)
-    """The positions of each formula term's coefficients."""
+    Attributes:
+        nobs: The number of subjects used, which splitting rows does not change.
+        n_events: The number of events used.
+        dropped: What was left out, as counts by reason.
+    """
 
-    def summary(self, table: pd.DataFrame, variance_method: str) -> Summary:
-        facts: dict[str, object] = {"subjects": self.n_subjects, "events": self.n_events}
-        if len(self.clusters) != self.n_subjects:
-            facts["clusters"] = len(self.clusters)
-        facts |= {**self.facts, "standard errors": variance_method}
-        if self.dropped:
-            facts["dropped"] = ", ".join(f"{n:,} {what}" for what, n in self.dropped.items())
-        return Summary(self.title, table, facts, self.notes)
+    def __init__(self, model: FittedModel) -> None:
+        self._model, report = model, model.report
+        self.nobs, self.n_events = report.n_subjects, report.n_events
+        self.dropped = dict(report.dropped)
+
+    @abstractmethod
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The table, the counts and the method. Its ``table`` is a DataFrame."""
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def __stored__(self) -> dict[str, Any]:
+        return {"model": self._model}
 
 
-class Result(Plottable, Portable):
+def fitted_model(fit: Fit) -> FittedModel:
+    """The state of a result: the way in for checks, plots and second stages."""
+    return fit._model
+
+
+@stored("result")
+class Result(Fit):
     """A fitted regression, with the names that statsmodels uses.
 
     Models return it, or a subclass that adds their baseline, predictions and residuals.
@@ -51,37 +66,18 @@ class Result(Plottable, Portable):
     Attributes:
         converged: Whether the solver reached a root.
         n_iter: The solver's steps.
-        nobs: The number of subjects used, which splitting rows does not change.
-        n_events: The number of events used.
-        dropped: What was left out, as counts by reason.
+        aliased: The coefficients that ``aliased="drop"`` left out.
     """
 
-    def __init__(
-        self,
-        names: Sequence[str],
-        params: Floats,
-        variance: Variance,
-        report: Report,
-        *,
-        converged: bool = True,
-        n_iter: int = 0,
-    ) -> None:
-        self._names, self._params = list(names), params
-        self._variance, self._report = variance, report
-        self.converged, self.n_iter = converged, n_iter
-        self.nobs, self.n_events = report.n_subjects, report.n_events
-        self.dropped = dict(report.dropped)
-        if variance.too_few_clusters:
-            warn(
-                f"{len(report.clusters)} clusters are too few for the robust covariance of "
-                f"{len(names)} coefficients; the standard errors are too small.",
-                DataWarning,
-            )
+    def __init__(self, model: FittedModel) -> None:
+        super().__init__(model)
+        self.converged, self.n_iter = model.converged, model.n_iter
+        self.aliased = list(model.aliased)
 
     @property
     def params(self) -> pd.Series:
         """The coefficients, by term."""
-        return self._series(self._params)
+        return self._series(self._model.params)
 
     @property
     def bse(self) -> pd.Series:
@@ -95,8 +91,8 @@ class Result(Plottable, Portable):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution."""
-        return self._series(2 * ndtr(-np.abs(self._z)))
+        """Two-sided p-values from the normal distribution, or after the jackknife from t."""
+        return self._series(two_sided(self._z, self._model.variance.df))
 
     @property
     def influence(self) -> pd.DataFrame:
@@ -104,101 +100,112 @@ class Result(Plottable, Portable):
 
         Its cross-product is the robust covariance.
         """
-        if self._variance.influence is None:
+        training, names = self._model.trained(), self._model.names
+        if training.influence is None:
             raise ValueError('This fit has no influence; refit it with variance="robust".')
-        return pd.DataFrame(self._variance.influence, self._report.clusters, self._names, copy=True)
+        values = training.influence.whole[:, : len(names)]
+        return pd.DataFrame(values, training.equation.clusters().index, names, copy=True)
 
     @property
     def bootstrap_params(self) -> pd.DataFrame:
         """Replicates by terms: the resampled estimates."""
-        if self._variance.draws is None:
+        draws, names = self._model.variance.draws, self._model.names
+        if draws is None:
             raise ValueError('This fit was not resampled; refit it with variance="bootstrap".')
-        return pd.DataFrame(self._variance.draws, columns=self._names, copy=True)
+        return pd.DataFrame(draws[:, : len(names)], columns=names, copy=True)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients."""
-        return pd.DataFrame(self._variance.cov, self._names, self._names, copy=True)
+        return self._matrix(self._model.variance.cov)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals at level ``1 - alpha``, in the columns ``lower`` and ``upper``."""
-        width = critical_value(alpha) * self._se
-        return pd.DataFrame(
-            {"lower": self._params - width, "upper": self._params + width}, self._names
-        )
+        width = critical_value(alpha, self._model.variance.df) * self.bse
+        return pd.DataFrame({"lower": self.params - width, "upper": self.params + width})
 
     def wald_test(self, r_matrix: Any = None) -> ChiSquareTest:
-        """Test linear restrictions on the coefficients.
+        """Test linear restrictions on the coefficients, or on a parameter such as a variance.
 
         Args:
             r_matrix: A term or a list of terms whose coefficients are all zero; equations such as
                 ``"x1 = x2, x3 = 0.5"``; a matrix R for ``R beta = 0``; or a pair ``(R, q)`` for
                 ``R beta = q``. By default, all coefficients are zero.
         """
-        matrix, target = self._restrictions(self._names if r_matrix is None else r_matrix)
-        cov = matrix @ self._variance.cov @ matrix.T
-        return chi_square_test("Wald test", matrix @ self._params - target, cov)
+        model = self._model
+        spec = model.names if r_matrix is None else r_matrix
+        matrix, target = restrictions(spec, self._parameters(spec), model.terms)
+        cov = matrix @ model.variance.cov @ matrix.T
+        return chi_square_test("Wald test", matrix @ model.params - target, cov, model.variance.df)
+
+    def contrast(
+        self, combination: Any, *, scale: str = "ratio", interval: str = "link", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Linear combinations of the parameters: ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        Args:
+            combination: Text such as ``"drug + drug:sex[T.M]"``, a row of weights on the terms, or
+                a matrix of rows; a dict of texts or rows names them.
+            scale: ``"ratio"`` exponentiates, where the coefficients are logs of ratios; ``"link"``
+                does not. A parameter outside `params`, such as a variance, is never exponentiated.
+            interval: ``"link"`` makes the interval of a ratio or a variance on the log scale.
+                ``"delta"`` is the estimate plus or minus so many standard errors.
+            alpha: The level of the intervals.
+        """
+        check_option("scale", scale, ("ratio", "link"))
+        check_option("interval", interval, ("link", "delta"))
+        model, named = self._model, isinstance(combination, dict)
+        given = list(combination.values()) if named else [combination]
+        parts = [combinations(each, self._parameters(each), model.terms) for each in given]
+        if not parts or (named and any(len(shift) != 1 for _, shift in parts)):
+            raise ValueError("A dict gives each of its names exactly one combination.")
+        matrix, shift = (np.concatenate(each) for each in zip(*parts, strict=True))
+        estimate, variance = matrix @ model.params - shift, model.variance_of(matrix)
+        ratio = ~matrix[:, len(model.names) :].any(axis=1)
+        ratio &= scale == "ratio" and model.report.ratio is not None
+        with np.errstate(over="ignore", invalid="ignore"):
+            estimate[ratio] = np.exp(estimate[ratio])
+            variance[ratio] *= estimate[ratio] ** 2
+        signed = ~np.array([False] * len(model.names) + list(model.ancillary.values()), np.bool_)
+        positive = ~(matrix[:, signed].any(axis=1) | (matrix < 0).any(axis=1) | (shift > 0))
+        log = (ratio | positive) & (interval == "link")
+        columns = interval_columns(estimate, variance, alpha, log=log, df=model.variance.df)
+        return pd.DataFrame(columns, list(combination) if named else None)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table, the counts and the method. Its ``table`` is a DataFrame."""
-        report, limits = self._report, self.conf_int(alpha)
+        report, variance, limits = self._model.report, self._model.variance, self.conf_int(alpha)
+        statistic = "z" if variance.df is None else "t"
         table = pd.DataFrame(
-            {"coef": self.params, "se": self.bse, "z": self.tvalues, "p": self.pvalues}
+            {"coef": self.params, "se": self.bse, statistic: self.tvalues, "p": self.pvalues}
         )
         if report.ratio is not None:
             with np.errstate(over="ignore"):
-                table[report.ratio], limits = np.exp(self._params), np.exp(limits)
+                table[report.ratio], limits = np.exp(self.params), np.exp(limits)
         level = f"{100 * (1 - alpha):g}%"
         table[f"lower {level}"], table[f"upper {level}"] = limits["lower"], limits["upper"]
-        return report.summary(table, self._variance.method)
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return report.summary(table, variance.method)
 
     @property
     def _se(self) -> Floats:
         with np.errstate(invalid="ignore"):
-            return np.sqrt(self._variance.cov.diagonal())
+            return np.sqrt(self._model.variance.cov.diagonal())
 
     @property
     def _z(self) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self._params / self._se
+            return self._model.params / self._se
 
     def _series(self, values: Floats) -> pd.Series:
-        return pd.Series(values, self._names, copy=True)
+        return pd.Series(values[: len(self._model.names)], self._model.names, copy=True)
 
-    def _restrictions(self, spec: Any) -> tuple[Floats, Floats]:
-        known = {name: [j] for j, name in enumerate(self._names)} | dict(self._report.terms)
-        items = [spec] if isinstance(spec, str) else spec
-        if isinstance(items, list | tuple) and all(isinstance(item, str) for item in items):
-            if all(item in known for item in items):
-                rows = [j for item in items for j in known[item]]
-                return np.eye(len(self._names))[rows], np.zeros(len(rows))
-            return self._parse_equations(", ".join(items))
-        is_pair = isinstance(spec, tuple) and len(spec) == 2 and np.ndim(spec[0]) > 0
-        matrix, target = spec if is_pair else (spec, 0.0)
-        matrix = np.array(matrix, dtype=np.float64, ndmin=2)
-        if matrix.shape[1:] != (len(self._names),) or np.size(target) not in (1, len(matrix)):
-            raise ValueError(
-                f"R needs one column for each of {first_few(self._names, 20)}, "
-                "and q one value for each row of R."
-            )
-        return matrix, np.ravel(np.asarray(target, dtype=np.float64))
+    def _matrix(self, values: Floats) -> pd.DataFrame:
+        names = self._model.names
+        return pd.DataFrame(values[: len(names), : len(names)], names, names, copy=True)
 
-    def _parse_equations(self, text: str) -> tuple[Floats, Floats]:
-        from formulaic.errors import FormulaicError
-        from formulaic.utils.constraints import LinearConstraints
-
-        try:
-            parsed = LinearConstraints.from_spec(text, variable_names=self._names)
-        except (FormulaicError, KeyError, RuntimeError) as error:
-            raise ValueError(
-                f"Cannot read {text!r} as linear equations in {first_few(self._names, 20)}. "
-                "Put unusual names in back quotes."
-            ) from error
-        return np.asarray(parsed.constraint_matrix, float), np.asarray(
-            parsed.constraint_values, float
-        )
+    def _parameters(self, spec: Any) -> list[str]:
+        """The names of all parameters. One that the model has but did not estimate is refused."""
+        names = [*self._model.names, *self._model.ancillary]
+        for name, reason in self._model.details.get("not_estimated", {}).items():
+            if name not in names and isinstance(spec, str | list) and name in str(spec):
+                raise ValueError(f"{name} has no standard error: {reason}.")
+        return names

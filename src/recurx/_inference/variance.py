@@ -5,46 +5,45 @@ from dataclasses import dataclass
 import numpy as np
 
 from recurx._core.matrices import cross_products, multiply_rows
-from recurx._core.types import Floats
+from recurx._core.types import Floats, Ints
+from recurx._data.parts import Parts, Whole
 from recurx._inference.newton import invert
+from recurx._storage.values import stored
 
 
+@stored("variance")
 @dataclass(frozen=True)
 class Variance:
     cov: Floats
     method: str
     """How it was found, as the summary words it."""
-    influence: Floats | None = None
-    """(clusters, terms): the derivative of the estimate in the log of each cluster's weight."""
+    df: int | None = None
+    """The degrees of freedom of t intervals; None for normal ones."""
     draws: Floats | None = None
-    """(replicates, terms), where the covariance comes from resampling."""
-
-    @property
-    def too_few_clusters(self) -> bool:
-        """Whether a sandwich is singular or nearly so, since the scores sum to zero."""
-        if self.influence is None or self.method != "robust":
-            return False
-        return 0 < len(self.cov) >= len(self.influence) - 1
+    """(replicates, parameters), where the covariance comes from resampling."""
 
     @classmethod
-    def none(cls, n_terms: int) -> "Variance":
-        return cls(np.full((n_terms, n_terms), np.nan), "not computed")
+    def none(cls, n_parameters: int) -> "Variance":
+        return cls(np.full((n_parameters, n_parameters), np.nan), "not computed")
 
     @classmethod
-    def sandwich(cls, slope: Floats, scores: Floats) -> "Variance":
-        """``A^-1 B A^-T``, from A = -dU/dbeta and each cluster's score. Overwrites ``scores``."""
-        multiply_rows(scores, invert(slope).T)
-        return cls(cross_products(scores)[0], "robust", scores)
-
-    def model_based(self, information: Floats) -> "Variance":
-        return Variance(invert(information), "model-based", self.influence)
-
-    def resampled(self, draws: Floats, n_asked: int, method: str = "bootstrap") -> "Variance":
+    def of_draws(cls, draws: Floats, n_asked: int, method: str = "bootstrap") -> "Variance":
         centred = draws - draws.mean(axis=0)
         failed = f", {n_asked - len(draws)} failed" if len(draws) < n_asked else ""
-        return Variance(
-            centred.T @ centred / (len(draws) - 1),
-            f"{method} ({len(draws)} replicates{failed})",
-            self.influence,
-            draws,
-        )
+        cov = centred.T @ centred / (len(draws) - 1)
+        return cls(cov, f"{method} ({len(draws)} replicates{failed})", draws=draws)
+
+    def take(self, positions: Ints | slice) -> "Variance":
+        """That of some of the parameters."""
+        draws = None if self.draws is None else self.draws[:, positions]
+        return Variance(self.cov[positions][:, positions], self.method, self.df, draws)
+
+
+def sandwich(derivative: Floats, scores: Floats | Parts[Floats]) -> tuple[Floats, Parts[Floats]]:
+    """``A^-1 B A^-T`` from A = -dU/dparams and each cluster's score, and each cluster's influence.
+
+    The influence overwrites ``scores``.
+    """
+    parts = scores if isinstance(scores, Parts) else Whole(scores)
+    influence = parts.changed(multiply_rows, invert(derivative).T)
+    return influence.total(cross_products)[0], influence
