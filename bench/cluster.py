@@ -20,9 +20,9 @@ import pandas as pd
 import psutil
 from _harness import Row, main, megabytes, seconds
 from dask.distributed import Client, LocalCluster
+from recurx._distributed import proportional
 
 import recurx as rx
-from recurx._distributed import proportional
 
 FORMULA = "trt + age + sex + marker"
 ROWS_PER_SUBJECT = 10

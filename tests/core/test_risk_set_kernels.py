@@ -9,7 +9,7 @@ from recurx._core.grid import Grid
 from recurx._core.risk_sets import RiskSets
 from recurx._core.sums import group_sums, running_sums
 from recurx._core.threads import parallel, run
-from recurx._inference.curve import Process
+from recurx._inference.process import Process
 
 pytestmark = pytest.mark.usefixtures("instruction_set")
 WIDTHS = [0, 1, 3, 6, 7, 9, 12, 13, 23]

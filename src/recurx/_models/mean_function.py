@@ -5,37 +5,68 @@ integral of (dN_i - Y_i dmu)/Y, which assumes nothing about how a subject's even
 Where the data record deaths, each jump is multiplied by the chance of being alive: see `survivors`.
 """
 
-from functools import cached_property
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from recurx._core.alignment import Portable
+from recurx._core.grid import Grid, Knots
 from recurx._core.risk_sets import RiskSets, ratio
 from recurx._core.threads import parallel
 from recurx._core.types import Floats, Ints
 from recurx._data.event_data import EventData
 from recurx._data.groups import group_codes
-from recurx._errors import DataError, check_option
-from recurx._inference.curve import Curve, Process
+from recurx._data.parts import Parts, Whole
+from recurx._data.queries import check_size, read_times
+from recurx._data.sample import Block, Names, Sample, Summable, as_names, warn_of_lone_strata
+from recurx._errors import DataError, check_option, needs_memory
+from recurx._inference.curve import Curve, LiveCurve
+from recurx._inference.fitted import FittedModel, Report, Training
 from recurx._inference.intervals import ChiSquareTest, chi_square_test, interval_columns
+from recurx._inference.options import SOLVER, FitOptions, Shared, fit_call
+from recurx._inference.process import Process
+from recurx._inference.result import Fit
 from recurx._inference.summary import Summary
-from recurx._models.queries import check_size, curve_points, read_times
-from recurx._models.sample import Names, Sample, as_names, check_data, is_lazy, select_sample
-from recurx._models.survivors import Survivors
-from recurx._plottable import Plottable
+from recurx._inference.variance import Variance
+from recurx._rates.cell_sums import CellSums, plain_sums
+from recurx._rates.means import AMONG_SURVIVORS
+from recurx._rates.multiplicative import MultiplicativeEquation
+from recurx._rates.survivors import Survivors
+from recurx._storage.values import stored
+
+_NOT_A_REGRESSION = ["strata", "by_type", "offset", "aliased", "variance", *SOLVER]
 
 
+@dataclass(frozen=True, kw_only=True)
+class MeanEquation(MultiplicativeEquation[Summable]):
+    """The rates model without covariates, whose baseline is the mean."""
+
+    death_stops: bool
+
+    def baseline(self, params: Floats, also: Knots | None) -> tuple[Grid, Parts[Curve]]:
+        grid, blocks = self.sample.lay_out(self.design, "events")
+        curves = blocks.map(_nelson_aalen, blocks.total(plain_sums))
+        return grid, Whole(self.survivors.mean(curves.whole)) if self.death_stops else curves
+
+    @cached_property
+    def survivors(self) -> Survivors:
+        return Survivors(self.sample.whole)
+
+
+def _nelson_aalen(block: Block, sums: CellSums) -> Curve:
+    jump = ratio(sums.events, sums.at_risk.total)
+    process = Process.of_residuals(*block[:3], sums.at_risk, None, jump[:, None])
+    return Curve(
+        process, jump, np.empty((len(jump), 0)), influence=np.empty((process.n_clusters, 0))
+    )
+
+
+@fit_call(without=[*_NOT_A_REGRESSION, "n_boot", "seed", "executor", "progress"])
 def mean_function(
-    data: EventData,
-    by: Names = None,
-    *,
-    death: str = "stop",
-    cluster: str | None = None,
-    weights: str | None = None,
-    missing: str = "raise",
-    n_threads: int | None = None,
+    data: EventData, by: Names = None, *, death: str = "stop", **shared: Unpack[Shared]
 ) -> "MeanFunction":
     """Estimate the mean cumulative number of events, for each group and event type.
 
@@ -44,95 +75,75 @@ def mean_function(
         by: Columns whose combinations get a curve each.
         death: Where the data record deaths, ``"stop"`` gives Ghosh and Lin's mean, to which the
             dead add no events. ``"censor"`` gives the cumulative rate among survivors.
-        cluster: A column of independent groups of subjects. By default each subject is one.
-        weights: A column of sampling weights.
-        missing: ``"drop"`` leaves out follow-up with a missing value in a column used.
-        n_threads: By default every available core. The result does not depend on it.
     """
-    if is_lazy(data):
-        return data._hand_over(mean_function, locals())
-    check_data(data)
+    options = replace(FitOptions(**shared), strata=by)
     check_option("death", death, ("stop", "censor"))
-    with parallel(n_threads):
-        sample = select_sample(
-            data, [], strata=by, cluster=cluster, weights=weights, missing=missing
-        )
-        sample.warn_of_lone_strata()
-        return MeanFunction(sample, as_names(by), death == "stop", n_threads)
-
-
-def _nelson_aalen(sample: Sample) -> Curve:
-    grid, sets = sample.timeline.at_event_times()
-    weight, event_weight = sample.weight, sample.event_weight
-    at_risk = sets.sums(weight)
-    inverse = ratio(1.0, at_risk.total)
-    jump = sets.events_by_cell(event_weight) * inverse
-    process = Process(
-        grid,
-        sets,
-        sample.cluster,
-        len(sample.clusters),
-        event_term=inverse[sets.event_cell] * (1.0 if event_weight is None else event_weight),
-        loading=np.ones((sets.n_spells, 1)) if weight is None else weight[:, None],
-        increments=(jump * inverse)[:, None],
-        careful=at_risk.careful,
+    sample = options.summable(data, [])
+    warn_of_lone_strata(sample)
+    deaths, in_memory = sample.counts.deaths, isinstance(sample, Sample)
+    design, stops = sample.design(options.formula(data, "1")), death == "stop" and deaths > 0
+    equation = MeanEquation(sample, design, death_stops=stops)
+    if stops:
+        if not in_memory:
+            raise needs_memory('mean_function with deaths and death="stop", unlike death="censor",')
+        equation.survivors.warn_of_early_end()
+        title = "Mean function, with death (Ghosh-Lin)"
+        report = Report.of(sample.counts, title, {"deaths": deaths}, [])
+    else:
+        report = Report.of(sample.counts, "Mean function", {}, [AMONG_SURVIVORS] * (deaths > 0))
+    params, cov = np.empty(0), np.empty((0, 0))
+    curve = LiveCurve(partial(equation.baseline, params))
+    model = FittedModel(
+        [],
+        params,
+        Variance(cov, "robust"),
+        report,
+        outline=sample.outline,
+        curves=curve if in_memory else curve.table(),
+        details={"by": as_names(by), "death": death},
+        training=Training(equation, params, cov, cov, None, options) if in_memory else None,
+        partitioned=not in_memory,
+        id_names=sample.id_names,
     )
-    return Curve(
-        process, jump, np.empty((len(jump), 0)), np.empty((0, 0)), np.empty((process.n_clusters, 0))
-    )
+    return MeanFunction(model)
 
 
-class MeanFunction(Plottable, Portable):
-    """Mean cumulative functions with their standard errors.
+@stored("mean_function")
+class MeanFunction(Fit):
+    """Mean cumulative functions with their standard errors."""
 
-    Attributes:
-        nobs: The number of subjects used.
-        n_events: The number of events used.
-        dropped: What was left out, as counts by reason.
-    """
-
-    def __init__(
-        self, sample: Sample, by: list[str], death_stops: bool, n_threads: int | None
-    ) -> None:
-        self._sample, self._by, self._n_threads = sample, by, n_threads
-        self._curve, self._death_stops = _nelson_aalen(sample), death_stops
-        if death_stops and (n_deaths := sample.n_deaths):
-            self._survivors.warn_of_early_end()
-            self._curve = self._survivors.mean(self._curve)
-            report = sample.report(
-                "Mean function, with death (Ghosh-Lin)", {"deaths": n_deaths}, []
-            )
-        else:
-            report = sample.report("Mean function", {}, [sample.survivor_note()])
-        self._report = report
-        self.nobs, self.n_events, self.dropped = (
-            report.n_subjects,
-            report.n_events,
-            dict(report.dropped),
-        )
+    def __init__(self, model: FittedModel) -> None:
+        super().__init__(model)
+        assert model.outline is not None
+        self._outline, self._strata = model.outline, model.outline.strata
 
     def at(self, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """A frame of time, estimate, se, lower and upper; by default at every event time.
 
         Intervals are made on the log scale. A curve stays level past the end of follow-up.
         """
-        strata = self._sample.strata
-        with parallel(self._n_threads):
-            stratum, at, cells = curve_points(self._curve, np.arange(len(strata)), times)
-            columns = interval_columns(*self._curve.at(cells), alpha)
-        return strata.table(stratum, {"time": at, **columns})
+        with parallel(self._model.n_threads):
+            curve = self._model.curves.through(None)
+            stratum, at, cells = curve.points(np.arange(len(self._strata), dtype=np.int64), times)
+            columns = interval_columns(*curve.at(cells), alpha)
+        return self._strata.table(stratum, {"time": at, **columns})
 
     def while_alive(self, horizon: Any, *, alpha: float = 0.05) -> pd.DataFrame:
         """The event rate while alive, up to one horizon or each of several.
 
         The ``estimate`` is the mean number of ``events`` over the mean ``time_alive``.
         """
-        if not self._death_stops:
+        if self._model.details["death"] != "stop":
             raise ValueError('The while-alive rate needs a mean function with death="stop".')
-        horizons, strata = read_times(horizon), self._sample.strata
+        equation, horizons, strata = (
+            self._model.trained().equation,
+            read_times(horizon),
+            self._strata,
+        )
         check_size(7 * len(horizons) * len(strata), "The table")
-        with parallel(self._n_threads):
-            found = [self._survivors.while_alive(self._curve, time) for time in horizons]
+        with parallel(self._model.n_threads):
+            curve = self._model.curves.through(None)
+            found = [equation.survivors.while_alive(curve, time) for time in horizons]
         rate, variance, events, alive = np.reshape(found, (-1, 4, len(strata))).transpose(1, 2, 0)
         columns = {
             "time": np.tile(horizons, len(strata)),
@@ -142,10 +153,6 @@ class MeanFunction(Plottable, Portable):
         }
         return strata.table(np.repeat(np.arange(len(strata)), len(horizons)), columns)
 
-    @cached_property
-    def _survivors(self) -> Survivors:
-        return Survivors(self._sample)
-
     def test(self) -> ChiSquareTest:
         """Lawless and Nadeau's test that the groups share one mean function, within each type.
 
@@ -153,53 +160,56 @@ class MeanFunction(Plottable, Portable):
         and its variance comes from each group's own residuals. With deaths, mu is Ghosh and Lin's
         mean, and this is their test.
         """
-        sample = self._sample
-        if not self._by:
+        if "test" in self._model.details:
+            return self._model.details["test"]
+        sample, by = self._model.trained().equation.sample, self._model.details["by"]
+        curve = self._model.curves.through(None)
+        if not by:
             raise DataError("There are no groups to compare; pass by= to mean_function.")
-        group, labels = group_codes([sample.spells.columns[name] for name in self._by])
-        if sample.type_name in self._by and sample.spells.event_types:
+        group, labels = group_codes([sample.spells.columns[name] for name in by])
+        if sample.type_name in by and sample.spells.event_types:
             raise DataError(
                 "Groups are compared within each event type; leave the type out of by=."
             )
         if len(sample.lone_strata()):
             raise DataError("A test needs at least two clusters with weight in every group.")
         if len(labels) < 2:
-            raise DataError(f"{self._by} has one value, so there are no groups to compare.")
-        check_size(len(labels) * (len(group) + len(self._curve.jump)), "The test between groups")
-        with parallel(self._n_threads):
+            raise DataError(f"{by} has one value, so there are no groups to compare.")
+        check_size(len(labels) * (len(group) + len(curve.jump)), "The test between groups")
+        with parallel(self._model.n_threads):
             # The statistics sum to zero, so the last adds nothing.
-            integrands = self._test_weights(group, len(labels))[:-1]
-            statistic = np.array([weight @ self._curve.jump for weight in integrands])
-            cov = self._curve.covariance([weight.copy for weight in integrands])
-        if not (cov.diagonal() > 1e-20 * (np.abs(integrands) @ self._curve.jump) ** 2).all():
+            integrands = _test_weights(sample, curve.process.sets, group, len(labels))[:-1]
+            statistic = np.array([weight @ curve.jump for weight in integrands])
+            cov = curve.covariance([weight.copy for weight in integrands])
+        if not (cov.diagonal() > 1e-20 * (np.abs(integrands) @ curve.jump) ** 2).all():
             raise DataError(
                 "Some group is never at risk beside another, or its subjects are all alike."
             )
         return chi_square_test("Test of equal mean functions", statistic, cov)
 
-    def _test_weights(self, group: Ints, n_groups: int) -> Floats:
-        """(groups, cells): each statistic's weight on each jump of each group's curve."""
-        sample, sets = self._sample, self._curve.process.sets
-        types = max(len(sample.spells.event_types), 1)
-        pooled: RiskSets = sample.timeline._replace(
-            stratum=sample.spells.event_type, n_strata=types
-        ).at_event_times()[1]
-        at_risk = pooled.sums(sample.weight, np.eye(n_groups)[group], means=True)
-        cell, owner = np.empty((2, sets.n_cells), dtype=np.int64)
-        cell[sets.event_cell], owner[sets.event_cell] = pooled.event_cell, group[sets.event_spell]
-        share = at_risk.values[cell].T
-        own = at_risk.total[cell] * share[owner, np.arange(sets.n_cells)]
-        return own * ((np.arange(n_groups)[:, None] == owner) - share)
-
     def summary(self, alpha: float = 0.05) -> Summary:
         """The curves at four round times across follow-up, with the counts used."""
-        first, last = self._sample.timeline.start.min(), self._sample.timeline.stop.max()
+        first, last = self._outline.first.min(), self._outline.last.max()
         step = 10.0 ** np.floor(np.log10((last - first) / 4))
         table = self.at(np.floor(np.linspace(first, last, 5)[1:] / step) * step, alpha=alpha)
-        return self._report.summary(table.set_index(list(table.columns[:-4])), "robust")
+        return self._model.report.summary(table.set_index(list(table.columns[:-4])), "robust")
 
-    def __repr__(self) -> str:
-        return repr(self.summary())
+    def __stored__(self) -> dict[str, Any]:
+        """The test needs the data, so where there is one it is made now."""
+        with suppress(ValueError):
+            return {"model": self._model.with_details(test=self.test())}
+        return {"model": self._model}
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+
+def _test_weights(sample: Sample, sets: RiskSets, group: Ints, n_groups: int) -> Floats:
+    """(groups, cells): each statistic's weight on each jump of each group's curve."""
+    types = max(len(sample.spells.event_types), 1)
+    pooled: RiskSets = sample.timeline._replace(
+        stratum=sample.spells.event_type, n_strata=types
+    ).at_event_times()[1]
+    at_risk = pooled.sums(sample.weight, np.eye(n_groups)[group], means=True)
+    cell, owner = np.empty((2, sets.n_cells), dtype=np.int64)
+    cell[sets.event_cell], owner[sets.event_cell] = pooled.event_cell, group[sets.event_spell]
+    share = at_risk.values[cell].T
+    own = at_risk.total[cell] * share[owner, np.arange(sets.n_cells)]
+    return own * ((np.arange(n_groups)[:, None] == owner) - share)

@@ -9,6 +9,9 @@ import pandas as pd
 
 from recurx._core.types import Floats
 from recurx._data.frames import column_names, read_columns
+from recurx._data.queries import read_times
+from recurx._data.sample import Sample
+from recurx._data.strata import Strata
 from recurx._errors import DataError, check_option
 from recurx._models.additive.drift import DriftResult
 from recurx._models.additive.general import GeneralResult
@@ -19,10 +22,7 @@ from recurx._models.joint.part_results import RecurrentResult
 from recurx._models.joint.result import JointResult
 from recurx._models.marginal.result import MarginalResult
 from recurx._models.mean_function import MeanFunction
-from recurx._models.queries import read_times
-from recurx._models.rates_result import RatesResult
-from recurx._models.sample import Sample
-from recurx._models.strata import Strata
+from recurx._rates.result import RatesResult
 from recurx.plotting._canvas import MAX_CURVES, Axes, Canvas, describe, with_unit
 from recurx.plotting._kinds import draws
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from recurx._data.sample import Names, as_names
 from recurx._errors import DataError, check_option
 from recurx._inference.result import Result
-from recurx._models.sample import Names, as_names
 from recurx.plotting._canvas import COLOURS, Axes, Canvas
 from recurx.plotting._kinds import draws
 

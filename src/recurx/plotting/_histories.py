@@ -8,10 +8,10 @@ import pandas as pd
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.event_data import EventData
 from recurx._data.ordering import after
+from recurx._data.sample import Names, as_names
 from recurx._data.spells import Spells
 from recurx._errors import DataError, check_count, first_few
 from recurx._inference.resampling import Seed
-from recurx._models.sample import Names, as_names
 from recurx.plotting._canvas import COLOURS, MARKERS, PALE, Axes, Canvas, describe, with_unit
 from recurx.plotting._kinds import draws
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from recurx._data.sample import Names, as_names
 from recurx._errors import check_option
 from recurx._models.omitted.result import OmittedCovariateResult
-from recurx._models.sample import Names, as_names
 from recurx.plotting._canvas import DASHES, GREY, Axes, Canvas, describe
 from recurx.plotting._kinds import draws
 

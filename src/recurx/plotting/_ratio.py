@@ -8,8 +8,8 @@ import pandas as pd
 from recurx._core.types import Floats
 from recurx._data.frames import read_columns
 from recurx._data.ordering import take
+from recurx._data.queries import read_times
 from recurx._errors import DataError, check_numbers, first_few
-from recurx._models.queries import read_times
 from recurx._models.ratio.result import RateRatioResult
 from recurx._models.ratio.tiles import Times
 from recurx.plotting._canvas import Axes, Canvas, describe, with_unit

@@ -10,13 +10,13 @@ import pandas as pd
 from recurx._core.types import Floats, Ints
 from recurx._data.event_data import EventData
 from recurx._data.ordering import group_offsets, opens_time, order_by, same_time, take
+from recurx._data.queries import check_size
 from recurx._data.rows import Events, Rows
+from recurx._data.sample import Names, as_names, check_data
 from recurx._data.spells import Column
 from recurx._data.study import Study
 from recurx._data.visits import Visits
 from recurx._errors import check_numbers
-from recurx._models.queries import check_size
-from recurx._models.sample import Names, as_names, check_data
 from recurx.simulate._draws import Seed, poisson_events
 
 #: From a frame of ``time`` and the covariates to a number for each of its rows.

@@ -9,13 +9,13 @@ import pandas as pd
 from recurx._core.dynamics import Law, Paths
 from recurx._core.threads import parallel
 from recurx._core.types import Floats, Ints
+from recurx._data.queries import check_size
 from recurx._errors import check_count
 from recurx._inference.resampling import Seed
 from recurx._models.joint.ages import read_ages, reset_flags
 from recurx._models.joint.simulation import MAX_EVENTS, Labels, simulate_tables
 from recurx._models.joint.states import Space
 from recurx._models.joint.terms import CountEffect, count_features
-from recurx._models.queries import check_size
 
 
 @dataclass(frozen=True, kw_only=True)

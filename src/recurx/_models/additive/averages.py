@@ -18,9 +18,9 @@ from recurx._core.matrices import as_rows, scale_rows
 from recurx._core.risk_sets import RiskSets, RiskSums, ratio
 from recurx._core.sums import add_by_group, group_sums
 from recurx._core.types import Bools, Floats, Ints
+from recurx._data.sample import Sample
 from recurx._errors import DataError
-from recurx._models.additive.equation import cell_widths
-from recurx._models.sample import Sample
+from recurx._rates.additive import cell_widths
 
 
 @dataclass(frozen=True)

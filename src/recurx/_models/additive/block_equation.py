@@ -17,8 +17,8 @@ from recurx._core.matrices import combine_rows, cross_products, scale_rows
 from recurx._core.risk_sets import ratio
 from recurx._core.sums import add_by_group
 from recurx._core.types import Floats
-from recurx._inference.curve import Process
 from recurx._inference.newton import Solution, check_identified, invert
+from recurx._inference.process import Process
 from recurx._models.additive.averages import Block, Exact, Layout
 from recurx._models.additive.mixed_equation import Fitted
 from recurx._models.additive.pulls import Pull, averaged_process

@@ -15,13 +15,13 @@ from recurx._core.threads import parallel
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.columns import as_numbers
 from recurx._data.frames import read_columns
+from recurx._data.queries import check_size, curve_points, read_times
 from recurx._errors import DataError
 from recurx._inference.curve import Curve, Process
 from recurx._inference.intervals import critical_value, interval_columns
 from recurx._inference.resampling import N_BOOT, Seed, bootstrap
 from recurx._inference.variance import Variance
-from recurx._models.queries import check_size, curve_points, read_times
-from recurx._models.rates_result import RatesResult
+from recurx._rates.result import RatesResult
 
 _RATE_STEPS = 2000
 _BAND_TIMES = 51

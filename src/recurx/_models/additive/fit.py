@@ -7,19 +7,19 @@ from typing import Any
 from recurx._core.matrices import centre_columns
 from recurx._core.threads import parallel
 from recurx._data.event_data import EventData
+from recurx._data.sample import Names, Sample, check_data, is_lazy, select_sample
 from recurx._data.trim import until
 from recurx._errors import check_option
 from recurx._inference.newton import MAX_ITER, TOLERANCE, invert
 from recurx._inference.progress import fitting
 from recurx._inference.resampling import N_BOOT, Seed
 from recurx._inference.variance import Variance
-from recurx._models.additive.equation import Additive
 from recurx._models.additive.general import GeneralResult, fit_general
 from recurx._models.additive.parts import ADDITIVE_LINKS, TwoFormulas
 from recurx._models.additive.result import AdditiveResult
 from recurx._models.additive.visits.read import VisitOptions
-from recurx._models.links import Link, read_link
-from recurx._models.sample import Names, Sample, check_data, is_lazy, select_sample
+from recurx._rates.additive import Additive
+from recurx._rates.links import Link, read_link
 
 
 def additive_rates(

@@ -11,6 +11,7 @@ from recurx._core.matrices import multiply_rows
 from recurx._core.types import Bools, Floats
 from recurx._data.event_data import EventData
 from recurx._data.formula import Design
+from recurx._data.sample import Names, Sample, select_sample
 from recurx._errors import DataWarning, check_option, warn
 from recurx._inference.curve import Curve, Process
 from recurx._inference.newton import MAX_ITER, TOLERANCE, Solution, invert, starting_values
@@ -32,8 +33,7 @@ from recurx._models.additive.visits.read import (
     imputed,
 )
 from recurx._models.additive.visits.records import Points, design_at
-from recurx._models.links import LINKS, Link
-from recurx._models.sample import Names, Sample, select_sample
+from recurx._rates.links import LINKS, Link
 
 _DEFAULT_TIMES = 51
 

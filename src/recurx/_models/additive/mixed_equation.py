@@ -19,12 +19,12 @@ from recurx._core.matrices import cross_products
 from recurx._core.risk_sets import RiskSums, ratio
 from recurx._core.sums import add_by_group
 from recurx._core.types import Floats
-from recurx._inference.curve import Process
 from recurx._inference.newton import Solution, check_identified, solve
+from recurx._inference.process import Process
 from recurx._models.additive.averages import Exact, Layout, Rows
-from recurx._models.additive.equation import baseline_process
 from recurx._models.additive.parts import Rate, Terms
 from recurx._models.additive.pulls import Pull, averaged_process
+from recurx._rates.additive import baseline_process
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from recurx._data.spells import Column
 from recurx._errors import DataError, first_few
 from recurx._models.additive.averages import Rows
 from recurx._models.additive.drift import Effects
-from recurx._models.links import LINKS, Link
+from recurx._rates.links import LINKS, Link
 
 IDENTITY = Link(np.positive, np.ones_like, np.zeros_like, "identity")
 ADDITIVE_LINKS = {"identity": IDENTITY, "exp": LINKS["exp"], "softplus": LINKS["softplus"]}

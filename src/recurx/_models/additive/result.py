@@ -7,13 +7,13 @@ import numpy as np
 from recurx._core.matrices import multiply_rows
 from recurx._core.types import Floats
 from recurx._data.formula import Design
+from recurx._data.sample import Sample
 from recurx._inference.curve import Curve, Process
 from recurx._inference.newton import invert
 from recurx._inference.result import Report
 from recurx._inference.variance import Variance
 from recurx._models.additive.drift import DriftResult, Effects
-from recurx._models.additive.equation import Additive
-from recurx._models.sample import Sample
+from recurx._rates.additive import Additive
 
 
 class AdditiveResult(DriftResult):

@@ -9,6 +9,8 @@ import pandas as pd
 from recurx._core.matrices import linear_predictor
 from recurx._core.threads import parallel
 from recurx._core.types import Floats
+from recurx._data.queries import check_size
+from recurx._data.sample import Names, as_names, refuse_lazy
 from recurx._data.spells import Column
 from recurx._errors import DataError, DataWarning, check_count, first_few, warn
 from recurx._inference.multipliers import N_DRAWS, multiplier_paths, multiplier_pvalue
@@ -18,8 +20,6 @@ from recurx._inference.summary import Summary
 from recurx._models.additive.result import AdditiveResult
 from recurx._models.checks.residuals import MAX_GROUPS, Checkable, Residuals
 from recurx._models.proportional.result import ProportionalResult
-from recurx._models.queries import check_size
-from recurx._models.sample import Names, as_names, refuse_lazy
 from recurx._plottable import Plottable
 
 N_POINTS = 50

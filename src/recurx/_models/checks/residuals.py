@@ -18,10 +18,10 @@ from recurx._core.sums import add_by_group, group_sums
 from recurx._core.types import Floats
 from recurx._errors import DataError
 from recurx._inference.newton import invert
-from recurx._models.additive.equation import Additive
 from recurx._models.additive.result import AdditiveResult
-from recurx._models.proportional.equation import Equation
 from recurx._models.proportional.result import ProportionalResult
+from recurx._rates.additive import Additive
+from recurx._rates.partial_likelihood import Equation
 
 #: Beyond this many, clusters share multipliers. Sums of independent clusters are independent too.
 MAX_GROUPS = 10_000

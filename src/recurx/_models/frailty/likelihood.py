@@ -30,9 +30,10 @@ from recurx._core.risk_sets import ratio
 from recurx._core.sums import add_by_group
 from recurx._core.threads import CHUNK, run_chunks
 from recurx._core.types import Floats
+from recurx._data.sample import Sample
+from recurx._inference.equation import Evaluation
 from recurx._inference.newton import invert
-from recurx._models.proportional.equation import Equation
-from recurx._models.sample import Sample
+from recurx._rates.partial_likelihood import PartialLikelihood
 
 #: The relative error left in the baseline's equation. The profile feels only its square.
 _BASELINE_TOLERANCE = 1e-7
@@ -45,7 +46,7 @@ ROUGH, EXACT = 1e-3, 1e-7
 class Model:
     """The data of a fit. Weights are constant within subjects."""
 
-    def __init__(self, sample: Sample, equation: Equation) -> None:
+    def __init__(self, sample: Sample, equation: PartialLikelihood) -> None:
         self.sample, self.equation, self.sets = sample, equation, equation.sets
         spells = sample.spells
         self.count = sample.by_subject(self.sets.events_by_spell(spells.event_size))
@@ -192,25 +193,20 @@ class Profiled:
     state: State
     objective: float
     """The log likelihood, less the constant that makes it the partial likelihood at theta = 0."""
-    gradient: Floats
-    information: Floats
+    score: Floats
+    slope: Floats
+    """The information."""
     response: Floats
     """(cells, parameters): minus the derivative of the fitted jumps."""
     has_theta: bool
 
-    @property
-    def score(self) -> Floats:
-        """The gradient in the solver's parameters, which hold log theta."""
-        return self.gradient * self._units
-
-    @property
-    def slope(self) -> Floats:
-        """The information in those, raised away from a root so that log theta moves at most 1."""
-        slope = self.information * np.outer(self._units, self._units)
+    def on_log_scale(self) -> Evaluation:
+        """The solver's view: in log theta, which away from a root may move by at most 1."""
+        score, slope = self.score * self.units, self.slope * np.outer(self.units, self.units)
         if self.has_theta:
             shared = slope[-1, :-1] @ invert(slope[:-1, :-1]) @ slope[:-1, -1]
-            slope[-1, -1] = max(slope[-1, -1], shared + abs(self.score[-1]))
-        return slope
+            slope[-1, -1] = max(slope[-1, -1], shared + abs(score[-1]))
+        return Evaluation(score, slope, self.objective)
 
     def scores(self) -> Floats:
         """Per spell, the efficient scores. A subject's first spell holds its score for theta."""
@@ -224,8 +220,9 @@ class Profiled:
         return scores
 
     @property
-    def _units(self) -> Floats:
-        units = np.ones(len(self.gradient))
+    def units(self) -> Floats:
+        """The derivative of the parameters in the solver's."""
+        units = np.ones(len(self.score))
         units[len(units) - self.has_theta :] = self.state.theta
         return units
 
@@ -273,13 +270,21 @@ def profile(
 
 
 class Likelihood:
-    """What the solver evaluates. Each baseline starts from the best point so far."""
+    """A function of the coefficients and log theta. Each baseline starts from the best so far."""
 
     def __init__(self, model: Model, theta: float | None) -> None:
         self._model, self._theta = model, theta
         self._best: tuple[Floats, Profiled] | None = None
 
-    def __call__(self, params: Floats, tolerance: float = ROUGH) -> Profiled | None:
+    def __call__(self, params: Floats) -> Evaluation | None:
+        return None if (point := self.at(params, ROUGH)) is None else point.on_log_scale()
+
+    @property
+    def best(self) -> Profiled:
+        assert self._best is not None
+        return self._best[1]
+
+    def at(self, params: Floats, tolerance: float) -> Profiled | None:
         model, equation = self._model, self._model.equation
         beta, best = params[: equation.x.shape[1]], self._best
         with np.errstate(all="ignore"):
@@ -292,14 +297,14 @@ class Likelihood:
                 jump = ratio(equation.cell_events, at_risk.total)
             else:
                 near, jump = best[1], best[1].state.jump
-                change = near.response @ ((params - best[0]) * near._units)
+                change = near.response @ ((params - best[0]) * near.units)
                 jump = jump * np.exp(-ratio(change, jump))
             state = fit_baseline(State(model, risk, theta, jump, at_risk.careful))
             if state is None:
                 return None
             guess = None if best is None else best[1].response
             point = profile(state, beta, self._theta is None, tolerance, guess)
-        if not (np.isfinite(point.objective) and np.isfinite(point.information).all()):
+        if not (np.isfinite(point.objective) and np.isfinite(point.slope).all()):
             return None
         if best is None or point.objective >= best[1].objective:
             self._best = params, point

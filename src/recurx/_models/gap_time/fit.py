@@ -14,6 +14,7 @@ from recurx._core.threads import parallel
 from recurx._core.types import Floats, Ints
 from recurx._data.event_data import EventData
 from recurx._data.formula import Formula
+from recurx._data.sample import check_data, select_sample
 from recurx._errors import DataError, check_count, check_option
 from recurx._inference.newton import MAX_ITER, TOLERANCE, Solution, invert, starting_values
 from recurx._inference.progress import fitting
@@ -27,7 +28,6 @@ from recurx._models.gap_time.result import GapTimeResult
 from recurx._models.gap_time.roots import smoothed_root, unbounded_terms, unsmoothed_root
 from recurx._models.gap_time.smoothing import Smoothing
 from recurx._models.gap_time.ties import TieSample
-from recurx._models.sample import check_data, select_sample
 
 #: From this many gaps, a fast fit is the cheapest way to a start for the exact one.
 _WARM_START = 1000

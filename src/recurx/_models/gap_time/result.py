@@ -9,12 +9,12 @@ import pandas as pd
 from recurx._core.types import Floats, Ints
 from recurx._data.formula import Design
 from recurx._data.frames import read_columns
+from recurx._data.queries import check_size, read_times
 from recurx._errors import check_option
 from recurx._inference.intervals import critical_value
 from recurx._inference.result import Report, Result
 from recurx._inference.variance import Variance
 from recurx._models.gap_time.distribution import Curve, Residuals
-from recurx._models.queries import check_size, read_times
 
 
 class GapTimeResult(Result):

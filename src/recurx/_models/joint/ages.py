@@ -12,9 +12,9 @@ from recurx._core.types import Array, Floats, Ints
 from recurx._data.columns import as_numbers
 from recurx._data.messages import name_ids
 from recurx._data.ordering import after
+from recurx._data.selection import since
 from recurx._errors import DataError, check_option, first_few
 from recurx._models.joint.histories import Histories
-from recurx._models.sample import since
 
 NAMES = ("same_type", "any_type", "any_change", "calendar")
 

@@ -9,13 +9,13 @@ import pandas as pd
 
 from recurx._core.dynamics import Law, Paths
 from recurx._core.types import Array, Floats
+from recurx._data.queries import check_size, read_times
 from recurx._errors import check_count
 from recurx._inference.progress import progress_bar
 from recurx._inference.resampling import Seed
 from recurx._inference.summary import Summary
 from recurx._models.joint.law import FittedLaw, Starts
 from recurx._models.joint.simulation import run_paths
-from recurx._models.queries import check_size, read_times
 from recurx._plottable import Plottable
 
 _PATHS_PER_BATCH = 1 << 15

@@ -16,10 +16,10 @@ from recurx._core.types import Array, Floats, Ints
 from recurx._data.event_data import EventData
 from recurx._data.history import split_at_events
 from recurx._data.ordering import after, group_offsets, opens_time, search_groups, take
+from recurx._data.sample import Sample
 from recurx._data.spells import Column, Spells
 from recurx._models.joint.follow_up import read_follow_up
 from recurx._models.joint.states import Space
-from recurx._models.sample import Sample
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from recurx._models.joint.equation import Block, Part, StateBlock, WeibullBlock,
 from recurx._models.joint.histories import Histories
 from recurx._models.joint.states import Space
 from recurx._models.joint.terms import Terms
-from recurx._models.proportional.equation import Equation
+from recurx._rates.partial_likelihood import Equation
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from recurx._core.threads import run_chunks
 from recurx._core.types import Floats, Ints
 from recurx._data.formula import Encoder, Formula
 from recurx._data.ordering import take
+from recurx._data.queries import check_size
 from recurx._errors import DataError
 from recurx._models.joint.histories import Histories
-from recurx._models.queries import check_size
 
 CountEffect = Callable[[Floats], Any] | None
 

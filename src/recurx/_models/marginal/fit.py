@@ -1,117 +1,108 @@
-"""`marginal_means`: from the options to a result."""
+"""`marginal_means`: E N(t) = exp(beta'Z) mu0(t), where death stops N (Ghosh and Lin 2002).
 
-from concurrent.futures import Executor
-from functools import partial
-from typing import Any
+Its equation is that of the proportional rates model, on risk sets that keep the dead.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Unpack
 
 import numpy as np
 
-from recurx._core.threads import parallel
+from recurx._core.grid import Grid, Knots
 from recurx._core.types import Floats, Ints
 from recurx._data.event_data import EventData
-from recurx._data.formula import Formula
 from recurx._data.groups import group_codes
 from recurx._data.messages import name_ids
 from recurx._data.ordering import after
-from recurx._errors import DataError, DataWarning, check_option, first_few, warn
-from recurx._inference.newton import MAX_ITER, TOLERANCE
-from recurx._inference.progress import fitting
-from recurx._inference.resampling import N_BOOT, Seed, bootstrap
-from recurx._inference.variance import Variance
-from recurx._models.marginal.result import MarginalResult, Model
-from recurx._models.proportional.equation import Origin
-from recurx._models.proportional.fit import solve_rates
-from recurx._models.sample import Names, Sample, as_names, check_data, select_sample
+from recurx._data.parts import Parts, Whole
+from recurx._data.sample import Cells, Names, Sample, as_names
+from recurx._errors import DataError, caution, first_few
+from recurx._inference.curve import Curve
+from recurx._inference.options import FitOptions, Shared, fit_call
+from recurx._inference.pipeline import estimate
+from recurx._inference.pointwise import PointwiseCurve
+from recurx._models.marginal.weights import Censoring, WeightedProcess, WeightedSets
+from recurx._rates.means import rates_model
+from recurx._rates.multiplicative import Indexed, MultiplicativeEquation, Point
+from recurx._rates.partial_likelihood import Rates
+from recurx._rates.result import RatesResult
 
 _SMALLEST_GROUP = 5
 
 
+@dataclass(frozen=True, kw_only=True)
+class GhoshLinEquation(MultiplicativeEquation[Sample]):
+    level: Ints
+    """Per spell, its level of the censoring strata."""
+
+    def on(self, cells: Cells) -> Indexed:
+        living = super().on(cells)
+        own = living.likelihoods.whole
+        sets = WeightedSets(living.grid, own.sets, Censoring(self.sample, self.level))
+        return replace(living, likelihoods=Whole(replace(own, sets=sets)))
+
+    @cached_property
+    def indexed(self) -> Indexed:
+        return self.on("changes")
+
+    def scores(self, point: Point) -> Parts[Floats]:
+        return Whole(self.sample.by_cluster(self._by_spell(point.rates.whole)))
+
+    def score_residuals(self, params: Floats) -> Floats:
+        return self._by_spell(self.indexed.fitted_rates(params).whole)
+
+    def baseline(self, params: Floats, also: Knots | None) -> tuple[Grid, Parts[Curve]]:
+        grid, curves = super().baseline(params, also)
+        curve, cluster = curves.whole, self.sample.cluster
+        of_cluster = np.empty(self.counts.clusters, np.int64)
+        of_cluster[cluster] = self.level
+        kind = Curve if (of_cluster[cluster] == self.level).all() else PointwiseCurve
+        process = WeightedProcess(**vars(curve.process), sample=self.sample)
+        return grid, Whole(kind(process, curve.jump, curve.jump_slope))
+
+    def _by_spell(self, rates: Rates) -> Floats:
+        """A subject moves U directly, and through the censoring distribution."""
+        likelihood = self.indexed.likelihoods.whole
+        assert isinstance(likelihood.sets, WeightedSets)
+        return likelihood.score_residuals(rates) + likelihood.sets.censoring_scores(rates)
+
+
+@fit_call()
 def marginal_means(
-    data: EventData,
-    formula: str = "1",
-    *,
-    strata: Names = None,
-    censoring_strata: Names = None,
-    by_type: Names | bool = None,
-    cluster: str | None = None,
-    weights: str | None = None,
-    variance: str | None = "robust",
-    missing: str = "raise",
-    init: Any = None,
-    max_iter: int = MAX_ITER,
-    tol: float = TOLERANCE,
-    n_boot: int = N_BOOT,
-    seed: Seed = None,
-    executor: Executor | None = None,
-    progress: bool | None = None,
-    n_threads: int | None = None,
-) -> MarginalResult:
+    data: EventData, formula: str = "1", *, censoring_strata: Names = None, **shared: Unpack[Shared]
+) -> RatesResult:
     """Fit ``E[N(t) | Z] = exp(beta'Z) mu0(t)``, where death stops the count N (Ghosh and Lin 2002).
 
-    The censoring distribution is estimated within each stratum and event type. If anyone dies,
-    everyone must be followed without a break from a common origin, with fixed covariates.
+    The censoring distribution is estimated within each stratum and event type, and every standard
+    error includes its uncertainty. If anyone dies, everyone must be followed without a break from a
+    common origin, with fixed covariates. The baseline and predictions are counts that death stops.
 
     Args:
         data: The events, deaths and covariates.
         formula: The covariates.
         censoring_strata: Further columns that censoring may depend on.
-        variance: ``"robust"``, ``"bootstrap"`` (of clusters) or None. Both errors include the
-            uncertainty of the weights.
-
-    The other options are those of `proportional_rates`.
     """
-    check_data(data)
-    check_option("variance", variance, ("robust", "bootstrap", None))
-    terms, censored_by = Formula(formula, data.columns), as_names(censoring_strata)
-    with parallel(n_threads), fitting(progress):
-        sample = select_sample(
-            data,
-            [*terms.variables, *censored_by],
-            strata=strata,
-            cluster=cluster,
-            weights=weights,
-            missing=missing,
-        )
-        sample.check_events()
-        n_deaths = sample.n_deaths
-        level = _censoring_levels(sample, censored_by) if n_deaths else None
-        design = sample.design(terms, by_type)
-        origin = Origin.subtract(design.matrix, design.offset)
-        offset = None if design.offset is None else design.offset - origin.offset
-        model = Model(sample, design.matrix, offset, level)
-        equation = model.equation(*sample.timeline.between_changes())
-        solution = solve_rates(equation, design.names, init, max_iter, tol)
-        failure = solution.warn_if_failed(design.names)
+    options, censored_by = FitOptions(**shared), as_names(censoring_strata)
+    terms = options.formula(data, formula)
+    sample = options.sample(data, [*terms.variables, *censored_by])
+    level = _censoring_levels(sample, censored_by) if (deaths := sample.counts.deaths) else None
+    design = sample.design(terms, options.by_type).centred()
+    equation = MultiplicativeEquation(sample, design)
+    if level is not None:
+        equation = GhoshLinEquation(sample, design, level=level)
+    found = estimate(equation, options)
 
-        if variance is None:
-            spread = Variance.none(len(design.names))
-        else:
-            scores = sample.by_cluster(model.scores(equation, solution.point.rates))
-            spread = Variance.sandwich(solution.point.information, scores)
-        if variance == "bootstrap":
-            refit = partial(_refit, model, solution.params, tol)
-            draws = bootstrap(
-                refit, len(sample.clusters), n_boot, seed=seed, executor=executor, progress=progress
-            )
-            spread = spread.resampled(draws, n_boot)
-
-    within = [*sample.strata.labels, *censored_by]
-    facts = {
-        "deaths": n_deaths,
-        "censoring": "Kaplan-Meier" + (f" by {first_few(dict.fromkeys(within))}" if within else ""),
-    }
+    within = first_few(dict.fromkeys([*sample.strata.labels, *censored_by]))
+    facts = {"deaths": deaths, "censoring": "Kaplan-Meier" + (f" by {within}" if within else "")}
     note = (
         "Nobody dies in these data, so this is the proportional rates model. "
         "Deaths are read with terminal= when the data are built."
     )
-    report = sample.report(
-        "Marginal means (Ghosh-Lin)",
-        facts,
-        [failure, None if n_deaths else note],
-        ratio="mean ratio",
-        terms=design.terms,
+    title, notes = "Marginal means (Ghosh-Lin)", [] if deaths else [note]
+    return RatesResult(
+        rates_model(found, title, facts, notes, ratio="mean ratio", death_censors=False)
     )
-    return MarginalResult(design, solution, spread, report, model, origin, n_threads)
 
 
 def _censoring_levels(sample: Sample, names: list[str]) -> Ints:
@@ -149,20 +140,8 @@ def _censoring_levels(sample: Sample, names: list[str]) -> Ints:
         level = group_codes([spells.columns[name] for name in names])[0]
     n_groups = len(group_codes([level] if stratum is None else [level, stratum])[1])
     if n_groups > max(1, len(level) / _SMALLEST_GROUP):
-        warn(
+        caution(
             f"strata and censoring_strata make {n_groups:,} groups of {len(level):,} follow-ups. "
             "Censoring cannot be estimated in groups so small, and the fit may be biased.",
-            DataWarning,
         )
     return level
-
-
-def _refit(model: Model, start: Floats, tol: float, copies: Floats) -> Floats | None:
-    drawn = model._replace(sample=model.sample.resampled(copies))
-    try:
-        drawn.sample.check_events()
-        equation = drawn.equation(*drawn.sample.timeline.between_changes())
-        solution = solve_rates(equation, [""] * len(start), start, MAX_ITER, tol)
-    except DataError:
-        return None
-    return solution.params if solution.converged else None

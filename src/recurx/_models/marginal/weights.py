@@ -21,10 +21,10 @@ from recurx._core.risk_sets import RiskSets, RiskSums, ratio
 from recurx._core.sums import add_by_group, running_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.groups import dense_codes
-from recurx._inference.curve import Process
+from recurx._data.sample import Sample
+from recurx._inference.process import Process
 from recurx._inference.product_limit import ProductLimit, stratum_ends, with_tails
-from recurx._models.proportional.equation import Rates
-from recurx._models.sample import Sample
+from recurx._rates.partial_likelihood import Rates
 
 
 class Censoring:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from recurx._core.types import Array, Floats
+from recurx._data.queries import check_size
 from recurx._errors import check_count, check_numbers, check_option
 from recurx._inference.intervals import critical_value
 from recurx._inference.progress import progress_bar
@@ -16,7 +17,6 @@ from recurx._models.omitted.covariate import SETTINGS, covariate_settings
 from recurx._models.omitted.marginal import marginal_limit
 from recurx._models.omitted.result import OmittedCovariateResult
 from recurx._models.omitted.trial import Trial
-from recurx._models.queries import check_size
 
 OfTime = Callable[[Any], Any]
 

@@ -10,9 +10,9 @@ import pandas as pd
 
 from recurx._core.threads import parallel, run
 from recurx._core.types import Floats
+from recurx._data.queries import check_size, read_times
 from recurx._errors import check_count, check_option
 from recurx._inference.intervals import critical_value, interval_columns
-from recurx._models.queries import check_size, read_times
 from recurx._models.ratio.equation import Equation
 from recurx._models.ratio.forms import UNIT_FORM
 from recurx._models.ratio.integrals import INTEGRATION_TOL, Integrals

@@ -14,10 +14,10 @@ import numpy as np
 
 from recurx._core.matrices import cross_products
 from recurx._core.types import Floats
+from recurx._data.queries import check_size
 from recurx._data.spells import Column
 from recurx._errors import DataError
 from recurx._inference.newton import Solution, invert, solve
-from recurx._models.queries import check_size
 from recurx._models.ratio.forms import Evaluated, Form, Predictor, crossed
 from recurx._models.ratio.integrals import Integrals
 from recurx._models.ratio.pairs import Pairs

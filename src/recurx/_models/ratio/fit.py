@@ -10,6 +10,7 @@ import numpy as np
 from recurx._core.threads import parallel
 from recurx._core.types import Floats
 from recurx._data.formula import Formula
+from recurx._data.queries import read_times
 from recurx._errors import (
     DataError,
     check_numbers,
@@ -27,7 +28,6 @@ from recurx._inference.progress import fitting
 from recurx._inference.resampling import N_BOOT, Seed
 from recurx._inference.result import Report
 from recurx._inference.variance import Variance
-from recurx._models.queries import read_times
 from recurx._models.ratio import small_sample
 from recurx._models.ratio.breaks import first_tiling
 from recurx._models.ratio.doubts import assess

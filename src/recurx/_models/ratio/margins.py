@@ -18,18 +18,18 @@ from recurx._core.matrices import combine_rows, linear_predictor, scale_rows
 from recurx._core.risk_sets import RiskSets, RiskSums, ratio
 from recurx._core.sums import add_by_group, group_sums, running_sums
 from recurx._core.types import Floats, Ints
+from recurx._data.queries import check_size
+from recurx._data.sample import Sample
 from recurx._errors import DataError, first_few
 from recurx._inference.newton import check_identified, invert, solve
 from recurx._inference.variance import Variance
-from recurx._models.additive.equation import Additive
 from recurx._models.additive.result import AdditiveResult
-from recurx._models.proportional.efron import Ties
-from recurx._models.proportional.equation import Equation, Rates
 from recurx._models.proportional.result import ProportionalResult
-from recurx._models.queries import check_size
 from recurx._models.ratio.lattice import Lattice
 from recurx._models.ratio.recording import in_whole_units
-from recurx._models.sample import Sample
+from recurx._rates.additive import Additive
+from recurx._rates.efron import Ties
+from recurx._rates.partial_likelihood import Equation, Rates
 
 
 class Gradient:

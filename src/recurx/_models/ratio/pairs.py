@@ -16,15 +16,15 @@ from recurx._core.types import TIME_TOLERANCE, Floats, Ints
 from recurx._data.groups import group_codes
 from recurx._data.messages import name_ids, show, unknown_column
 from recurx._data.ordering import after, group_offsets, search_groups, take
+from recurx._data.queries import check_size
 from recurx._data.resolution import find_resolution
+from recurx._data.sample import refuse_lazy
 from recurx._data.spells import Column
 from recurx._errors import DataError, DataWarning, check_option, warn
-from recurx._models.queries import check_size
 from recurx._models.ratio.lattice import Lattice, Resolution, find_lattices, is_crowded
 from recurx._models.ratio.margins import Margin, read_margin, read_sample
 from recurx._models.ratio.recording import compare_scales, cut_note
 from recurx._models.ratio.tiles import Tile
-from recurx._models.sample import refuse_lazy
 
 _DEATHS = (
     "Death is treated as censoring. If it is related to either process, rho differs from 1 even "

@@ -7,10 +7,10 @@ import numpy as np
 from recurx._core.types import TIME_TOLERANCE, Floats, Ints
 from recurx._data.messages import counted, show
 from recurx._data.ordering import take
+from recurx._data.sample import Sample
 from recurx._data.spells import Spells
 from recurx._errors import DataError
 from recurx._models.ratio.lattice import Lattice
-from recurx._models.sample import Sample
 
 CUT = "events in units that an entry or exit cuts"
 #: Below this share of all units at risk, those that are cut move rho by about 0.3% or less.

@@ -11,6 +11,7 @@ from recurx._core.threads import parallel
 from recurx._core.types import Floats
 from recurx._data.columns import as_numbers
 from recurx._data.frames import column_names, read_columns
+from recurx._data.queries import check_size, read_times
 from recurx._errors import DataError, DataWarning, check_option, first_few, warn
 from recurx._inference.intervals import critical_value, interval_columns
 from recurx._inference.newton import Solution, starting_values
@@ -18,7 +19,6 @@ from recurx._inference.progress import fitting
 from recurx._inference.resampling import Seed
 from recurx._inference.result import Report, Result
 from recurx._inference.variance import Variance
-from recurx._models.queries import check_size, read_times
 from recurx._models.ratio import small_sample
 from recurx._models.ratio.equation import Equation, Integrands, Point, Weight
 from recurx._models.ratio.forms import LinkedFormula

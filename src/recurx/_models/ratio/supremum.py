@@ -14,10 +14,10 @@ import pandas as pd
 
 from recurx._core.threads import run, thread_count
 from recurx._core.types import Floats
+from recurx._data.queries import check_size, read_times
 from recurx._errors import DataError, check_count
 from recurx._inference.progress import progress_bar
 from recurx._inference.resampling import Seed
-from recurx._models.queries import check_size, read_times
 from recurx._models.ratio.breaks import first_tiling
 from recurx._models.ratio.equation import Equation, Integrands
 from recurx._models.ratio.integrals import Integrals

@@ -12,12 +12,12 @@ from recurx._core.risk_sets import ratio
 from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.messages import show
+from recurx._data.queries import check_size
 from recurx._errors import DataError, DataWarning, check_count, first_few, warn
 from recurx._inference.newton import MAX_ITER, check_identified, invert, solve, starting_values
 from recurx._inference.variance import Variance
-from recurx._models.proportional.efron import Ties
-from recurx._models.proportional.equation import Equation
-from recurx._models.queries import check_size
+from recurx._rates.efron import Ties
+from recurx._rates.partial_likelihood import Equation
 from recurx.compat.lifelines._errors import convergence_error, convergence_warning
 from recurx.compat.lifelines._penalty import ElasticNet, Penalized
 from recurx.compat.lifelines._periods import Periods

@@ -10,9 +10,9 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from recurx._core.threads import parallel
+from recurx._data.sample import as_names
 from recurx._errors import DataError, first_few
 from recurx._inference.intervals import critical_value
-from recurx._models.sample import as_names
 from recurx.compat.lifelines._display import Page, StatisticalResult, surprise
 from recurx.compat.lifelines._estimate import estimate
 from recurx.compat.lifelines._penalty import ElasticNet

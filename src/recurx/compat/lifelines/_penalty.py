@@ -12,7 +12,7 @@ import numpy as np
 
 from recurx._core.types import Bools, Floats
 from recurx._inference.newton import invert
-from recurx._models.proportional.equation import Fitted
+from recurx._rates.partial_likelihood import Fitted
 
 _SWEEPS = 1000
 

@@ -12,13 +12,13 @@ from recurx._core.risk_sets import ratio
 from recurx._core.types import Floats
 from recurx._data.formula import Design
 from recurx._data.ordering import after, take
+from recurx._data.sample import Sample
 from recurx._data.spells import Column
 from recurx._errors import first_few
 from recurx._models.additive.visits.quadrature import strata_of
 from recurx._models.additive.visits.rate import VisitDesign, VisitRate
 from recurx._models.additive.visits.records import Records
 from recurx._models.additive.visits.schedules import Schedule
-from recurx._models.sample import Sample
 
 #: The chance that the score tests of one fit, all together, raise a false alarm.
 _LEVEL = 0.003

@@ -15,11 +15,11 @@ from recurx._core.types import Floats, Ints
 from recurx._core.windows import left_out_loss
 from recurx._data.formula import stack
 from recurx._data.ordering import group_offsets
+from recurx._data.sample import Sample
 from recurx._errors import DataError
 from recurx._inference.progress import stage
 from recurx._models.additive.visits.quadrature import Stretches, strata_of
 from recurx._models.additive.visits.schedules import Schedule
-from recurx._models.sample import Sample
 
 _CANDIDATES = 9
 _NARROWEST = 0.01

@@ -7,10 +7,10 @@ import numpy as np
 from recurx._core.types import Bools, Floats
 from recurx._data.messages import counted, tally
 from recurx._data.ordering import after, take
+from recurx._data.sample import Sample
 from recurx._data.spells import Spells
 from recurx._data.trim import narrowed
 from recurx._models.additive.visits.records import Records
-from recurx._models.sample import Sample
 
 #: Beyond this share of events, values that are stale or absent are worth a warning.
 MANY = 0.05

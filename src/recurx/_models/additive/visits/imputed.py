@@ -11,6 +11,7 @@ import numpy as np
 from recurx._core.risk_sets import RiskSets
 from recurx._core.smoothing import Pieces, multiply_polynomials
 from recurx._core.types import Bools, Floats, Ints
+from recurx._data.sample import Sample
 from recurx._data.spells import Spells
 from recurx._models.additive.averages import (
     Average,
@@ -23,7 +24,6 @@ from recurx._models.additive.averages import (
 )
 from recurx._models.additive.visits.quadrature import make_nodes, strata_of
 from recurx._models.additive.visits.records import Records
-from recurx._models.sample import Sample
 
 #: Under interpolation, no piece of an integral is longer than this share of follow-up.
 _STEPS = 200

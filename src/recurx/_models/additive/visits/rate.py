@@ -17,15 +17,15 @@ from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.formula import Formula
 from recurx._data.ordering import after, group_offsets, search_groups, take
+from recurx._data.sample import Sample
 from recurx._errors import DataError, first_few
 from recurx._inference.newton import check_identified, invert, solve
 from recurx._models.additive.visits.imputed import Segments
 from recurx._models.additive.visits.quadrature import strata_of
 from recurx._models.additive.visits.records import Records, design_at
-from recurx._models.sample import Sample
 
 if TYPE_CHECKING:
-    from recurx._models.proportional.equation import Equation
+    from recurx._rates.partial_likelihood import Equation
 
 
 class VisitDesign(NamedTuple):
@@ -94,7 +94,7 @@ class VisitRate:
 
     def equation(self, x: Floats) -> "Equation":
         # Imported here since the proportional model's package imports this one.
-        from recurx._models.proportional.equation import Equation
+        from recurx._rates.partial_likelihood import Equation
 
         weight = None if self.sample.weight is None else take(self.sample.weight, self.design.spell)
         at_visits = None if weight is None else take(weight, self.sets.event_spell)

@@ -14,6 +14,7 @@ from recurx._data.formula import Design, Formula
 from recurx._data.groups import dense_codes
 from recurx._data.messages import counted, name_ids
 from recurx._data.ordering import after, group_offsets, take
+from recurx._data.sample import Sample
 from recurx._data.spells import Spells
 from recurx._data.trim import until
 from recurx._errors import DataError, check_numbers, check_option, first_few
@@ -28,7 +29,6 @@ from recurx._models.additive.visits.rate import VisitDesign, VisitRate
 from recurx._models.additive.visits.records import Points, Records
 from recurx._models.additive.visits.schedules import KnownColumns, Schedule
 from recurx._models.additive.visits.smoothed import Smoothed, Stationary
-from recurx._models.sample import Sample
 
 #: Builds the design at some sets of points; returns it with its rate and each set's rows.
 Builder = Callable[[list[Points]], tuple[Design, Rate, list[Rows]]]

@@ -15,11 +15,11 @@ from recurx._data.event_data import EventData
 from recurx._data.formula import Design, Formula
 from recurx._data.messages import counted, name_ids, unknown_column
 from recurx._data.ordering import after, group_offsets, search_groups, take
+from recurx._data.sample import Names, Sample
 from recurx._data.spells import Column, Spells
 from recurx._data.trim import narrowed
 from recurx._data.visits import Visits
 from recurx._errors import DataError
-from recurx._models.sample import Names, Sample
 
 
 def ranges(low: Ints, high: Ints) -> tuple[Ints, Ints]:

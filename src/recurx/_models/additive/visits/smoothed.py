@@ -9,6 +9,8 @@ import numpy as np
 from recurx._core.smoothing import Pieces, Times, multiply_polynomials, window_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import group_offsets, search_groups
+from recurx._data.queries import check_size
+from recurx._data.sample import Sample
 from recurx._models.additive.averages import Average, Block, Layout, Nodes, Pooled, Rows
 from recurx._models.additive.visits.bandwidth import Span, smallest_bandwidth
 from recurx._models.additive.visits.imputed import Polynomial
@@ -16,8 +18,6 @@ from recurx._models.additive.visits.quadrature import Knots, make_nodes
 from recurx._models.additive.visits.rate import VisitRate
 from recurx._models.additive.visits.records import ranges
 from recurx._models.additive.visits.schedules import KnownColumns, Schedule
-from recurx._models.queries import check_size
-from recurx._models.sample import Sample
 
 #: A piece of an integral spans at most this share of the bandwidth, and of the window's mass.
 _FINENESS = 0.05

@@ -7,11 +7,13 @@ from recurx._core.grid import Grid
 from recurx._core.risk_sets import RiskSets
 from recurx._core.sums import running_sums
 from recurx._core.types import Floats, Ints
-from recurx._models.proportional.equation import Equation, Rates
-from recurx._models.sample import Sample
+from recurx._data.sample import Sample
+from recurx._rates.partial_likelihood import PartialLikelihood, Rates
 
 
-def link_measures(sample: Sample, grid: Grid, equation: Equation, rates: Rates) -> pd.Series:
+def link_measures(
+    sample: Sample, grid: Grid, equation: PartialLikelihood, rates: Rates
+) -> pd.Series:
     """The sum of M(tau)^2 and the supremum of the sum of |M(t)|, each term weighted once."""
     spells = sample.spells
     opens = np.diff(spells.subject, prepend=-1) != 0
@@ -23,12 +25,11 @@ def link_measures(sample: Sample, grid: Grid, equation: Equation, rates: Rates) 
     if sample.weight is not None:
         unweighted = residual / np.where(sample.weight > 0, sample.weight, np.inf)
     squares = np.add.reduceat(residual, first) @ np.add.reduceat(unweighted, first)
-    on_total_time = sample.timeline.stop is spells.stop
-    supremum = _supremum(grid, equation, rates, first) if on_total_time else np.nan
+    supremum = _supremum(grid, equation, rates, first) if sample.clock == "total" else np.nan
     return pd.Series({"sum_of_squares": squares, "supremum": supremum})
 
 
-def _supremum(grid: Grid, equation: Equation, rates: Rates, first: Ints) -> float:
+def _supremum(grid: Grid, equation: PartialLikelihood, rates: Rates, first: Ints) -> float:
     """Between its events a residual only falls, so |M| is linear in the baseline up to one turn."""
     sets, jump = equation.sets, rates.baseline_jump
     size = (

@@ -1,14 +1,17 @@
 """Links: how a linear predictor becomes a rate ratio or a rate difference."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
 from recurx._core.types import Floats
+from recurx._storage.values import stored, users_function
 
 
+@stored("link")
 @dataclass(frozen=True)
 class Link:
     """A link g of the user's own. Each function maps an array to an array.
@@ -36,6 +39,15 @@ class Link:
         zeros = np.zeros_like(x)
         return zeros + value, zeros + first, zeros + second
 
+    def __stored__(self) -> dict[str, Any]:
+        return {"name": self.name, "own": self != _BUILT_IN.get(self.name)}
+
+    @classmethod
+    def __restored__(cls, functions: Mapping[str, Any], name: str, own: bool) -> "Link":
+        if own:
+            return read_link(users_function(name, functions), f"functions[{name!r}]", {})
+        return _BUILT_IN[name]
+
 
 def _central_difference(function: Callable[[Floats], Floats], x: Floats) -> Floats:
     step = 1e-5 * (1 + np.abs(x))
@@ -59,11 +71,15 @@ def _logistic_density(x: Floats) -> Floats:
     return expit(x) * expit(-x)
 
 
+EXP = Link(np.exp, np.exp, np.exp, "exp")
+IDENTITY = Link(np.positive, np.ones_like, np.zeros_like, "identity")
 LINKS = {
-    "exp": Link(np.exp, np.exp, np.exp, "exp"),
+    "exp": EXP,
     "linear": Link(_one_plus, np.ones_like, np.zeros_like, "linear"),
     "softplus": Link(_softplus, _logistic, _logistic_density, "softplus"),
 }
+ADDITIVE_LINKS = {"identity": IDENTITY, "exp": EXP, "softplus": LINKS["softplus"]}
+_BUILT_IN = LINKS | ADDITIVE_LINKS
 
 
 def read_link(link: str | Link, option: str = "link", known: dict[str, Link] = LINKS) -> Link:

@@ -12,11 +12,11 @@ import numpy as np
 
 from recurx._core.risk_sets import RiskSets
 from recurx._core.sums import group_sums, running_sums
-from recurx._core.types import Floats, Ints
-from recurx._errors import DataError, DataWarning, first_few, warn
+from recurx._core.types import Floats
+from recurx._data.sample import Sample
+from recurx._errors import DataError, DataWarning, warn
 from recurx._inference.curve import Curve
 from recurx._inference.product_limit import ProductLimit, stratum_ends, with_tails
-from recurx._models.sample import Sample
 
 
 class Survivors:
@@ -30,7 +30,7 @@ class Survivors:
         leave = sets.leave.copy()
         leave[dead] -= 1
         stays = RiskSets(len(grid), sets.enter, leave, dead, sets.event_cell)
-        self._sample, self._grid = sample, grid
+        self._sample, self._grid, self._name = sample, grid, sample.strata.name
         self._survival = ProductLimit(grid, stays, sample.weight)
         self._followed = sets.sums(sample.weight).total > 0
 
@@ -101,7 +101,3 @@ class Survivors:
                 f"The horizon {horizon:g} is past the end of follow-up in {self._name(short)}. "
                 f"Choose one of at most {grid.times[ends[short] - 1].min()}."
             )
-
-    def _name(self, strata: Ints) -> str:
-        labels = self._sample.strata.table(np.unique(strata)[:6], {}).to_dict("records")
-        return first_few(labels) or "the data"

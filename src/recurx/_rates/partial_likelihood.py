@@ -1,21 +1,21 @@
-"""The estimating equation of the proportional rates model, E dN(t) = g(beta'Z(t)) dmu0(t).
+"""The partial likelihood of E dN(t) = g(beta'Z(t)) dmu0(t), on one block of spells.
 
 With Z* = Z g'/g, which is Z under the exp link, Cai and Schaubel's (2004) equation 5 is
 
     U(beta) = sum over events of {Z* - E(t)},    E = S1/S0,
 
 where S0 and S1 sum g and g Z* over the risk set. Zhong and Cook's (2019) equation 9 is the same
-with strata by the number of earlier events.
+with strata by the number of earlier events. Given S0 and S1, every sum is one over blocks.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from recurx._core.grid import Grid
 from recurx._core.matrices import (
-    centre_columns,
     combine_rows,
     cross_products,
     exp_risk,
@@ -27,29 +27,44 @@ from recurx._core.risk_sets import RiskSets, RiskSums, ratio
 from recurx._core.sums import add_by_group
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import take
-from recurx._inference.curve import Process
-from recurx._models.links import LINKS, Link
-from recurx._models.proportional.efron import EfronTerms, Ties
+from recurx._data.sample import Block
+from recurx._inference.process import Process
+from recurx._rates.cell_sums import CellSums
+from recurx._rates.efron import EfronTerms, Ties
+from recurx._rates.links import EXP, Link
+
+R = TypeVar("R")
 
 
-@dataclass(frozen=True)
-class Origin:
-    """What was taken off the covariates and the offset. Under the exp link the baseline absorbs it,
-    and it keeps a covariate far from zero from overflowing or cancelling."""
+class Risks(NamedTuple):
+    """What the coefficients make of each spell."""
 
-    x: Floats
-    offset: float
+    risk: Floats
+    """Its weight times g."""
+    z: Floats
+    """Z*."""
+    curvature: Floats | None
+    """(log g)''; None under the exp link."""
+    event_log_risk: float
+    """The sum over events of log g."""
 
-    @classmethod
-    def subtract(cls, x: Floats, offset: Floats | None) -> "Origin":
-        """Centre ``x`` in place."""
-        return cls(centre_columns(x), 0.0 if offset is None else float(offset.mean()))
+
+class Rates(NamedTuple):
+    """The `Risks`, and the rates that they give cell by cell."""
+
+    risk: Floats
+    z: Floats
+    curvature: Floats | None
+    event_log_risk: float
+    at_risk: RiskSums
+    """Per cell, S0 and E."""
+    baseline_jump: Floats
+    expected: Floats
+    """Per spell, the integral of its risk against the baseline."""
+    efron: EfronTerms | None
 
 
-@dataclass(frozen=True)
-class Fitted:
-    """The model at some coefficients."""
-
+class Derivatives(NamedTuple):
     objective: float
     """The log partial likelihood."""
     score: Floats
@@ -59,7 +74,18 @@ class Fitted:
     """-dU/dbeta. It differs from `information` only under links other than exp."""
     size: Floats
     """The diagonal of `information` before E E' is taken off."""
-    rates: "Rates"
+
+
+@dataclass(frozen=True)
+class LikelihoodPoint(Generic[R]):
+    """The `Derivatives` at some coefficients, with the rates behind them."""
+
+    objective: float
+    score: Floats
+    information: Floats
+    derivative: Floats
+    size: Floats
+    rates: R
 
     @property
     def slope(self) -> Floats:
@@ -73,35 +99,22 @@ class Fitted:
 
 
 @dataclass(frozen=True)
-class Rates:
-    """The fitted rates, spell by spell and cell by cell."""
-
-    risk: Floats
-    """Per spell, its weight times g."""
-    z: Floats
-    """Per spell, Z*."""
-    curvature: Floats | None
-    """Per spell, (log g)''; None under the exp link."""
-    event_log_risk: float
-    """The sum over events of log g."""
-    at_risk: RiskSums
-    """Per cell, S0 and E."""
-    baseline_jump: Floats
-    expected: Floats
-    """Per spell, the integral of its risk against the baseline."""
-    efron: EfronTerms | None
-
-
-@dataclass(frozen=True)
-class Equation:
+class PartialLikelihood:
     sets: RiskSets
     x: Floats
     offset: Floats | None
     weight: Floats | None
     event_weight: Floats | None
-    link: Link = LINKS["exp"]
+    link: Link = EXP
     ties: Ties | None = None
     """The tied events, for Efron's method; None for Breslow's."""
+
+    @classmethod
+    def of(cls, block: Block, link: Link = EXP, ties: str = "breslow") -> "PartialLikelihood":
+        """Efron's ``ties`` need the grid of event times."""
+        sample, sets = block.sample, block.sets
+        tied = Ties.find(sets, sample.event_weight, sample.copies) if ties == "efron" else None
+        return cls(sets, block.x, block.offset, sample.weight, sample.event_weight, link, tied)
 
     @cached_property
     def cell_events(self) -> Floats:
@@ -117,9 +130,21 @@ class Equation:
         offset = 0.0 if self.offset is None else float(np.sum(self.spell_events * self.offset))
         return cross_products(self.x, None, self.spell_events)[1], offset
 
+    def __call__(self, beta: Floats) -> LikelihoodPoint[Rates] | None:
+        """The likelihood where this block is all the data."""
+        if (rates := self.rates(beta)) is None or (found := self.derivatives(rates)) is None:
+            return None
+        return LikelihoodPoint(*found, rates)
+
     def rates(self, beta: Floats) -> Rates | None:
-        """Equation 6 at ``beta``; None if some spell's rate is not positive and finite."""
-        if self.link == LINKS["exp"]:
+        """The rates where this block is all the data."""
+        risks = self.risks(beta)
+        return None if risks is None else self.rates_given(risks, self.cell_sums(risks))
+
+    @np.errstate(all="ignore")
+    def risks(self, beta: Floats) -> Risks | None:
+        """None if some spell's rate is not positive and finite."""
+        if self.link == EXP:
             risk, z, curvature = exp_risk(self.x, beta, self.offset, self.weight), self.x, None
             event_log_risk = float(self._event_sums[0] @ beta) + self._event_sums[1]
         else:
@@ -132,30 +157,32 @@ class Equation:
             risk = g if self.weight is None else g * self.weight
             z, curvature = scale_rows(self.x, first), second / g - first**2
             event_log_risk = weighted_log_sum(g, self.spell_events)
-        if not risk.max() < 1e150:
-            return None
-        at_risk = self.sets.sums(risk, z, means=True)
-        jump = ratio(self.cell_events, at_risk.total)
-        efron = None if self.ties is None else self.ties.terms(risk, z, at_risk, self.cell_events)
-        if efron is not None:
+        return Risks(risk, z, curvature, event_log_risk) if risk.max() < 1e150 else None
+
+    def cell_sums(self, risks: Risks) -> CellSums:
+        return CellSums(self.sets.sums(risks.risk, risks.z, means=True), self.cell_events)
+
+    @np.errstate(all="ignore")
+    def rates_given(self, risks: Risks, sums: CellSums) -> Rates:
+        """Equation 6, from the sums over all blocks."""
+        risk, at_risk, efron = risks.risk, sums.at_risk, None
+        jump = ratio(sums.events, at_risk.total)
+        if self.ties is not None:
+            efron = self.ties.terms(risk, risks.z, at_risk, sums.events)
             efron.adjust(jump, at_risk.values)
         expected = self.sets.integrals(jump, careful=at_risk.careful)
         if efron is not None:
             expected -= efron.spared_exposure(len(risk))
         expected *= risk
-        return Rates(risk, z, curvature, event_log_risk, at_risk, jump, expected, efron)
+        return Rates(*risks, at_risk, jump, expected, efron)
 
-    def __call__(self, beta: Floats) -> Fitted | None:
-        with np.errstate(all="ignore"):
-            rates = self.rates(beta)
-            return None if rates is None else self.fitted(rates)
-
-    def fitted(self, rates: Rates) -> Fitted | None:
+    @np.errstate(all="ignore")
+    def derivatives(self, rates: Rates) -> Derivatives | None:
         """U and its derivative. The sum of S3/S0 dN is Z*' diag(expected) Z*, one product."""
         objective = rates.event_log_risk - weighted_log_sum(rates.at_risk.total, self.cell_events)
         residual = self.spell_events - rates.expected
-        spread, score = cross_products(rates.z, rates.expected, residual)
-        information = spread - cross_products(rates.at_risk.values, self.cell_events)[0]
+        moments, score = cross_products(rates.z, rates.expected, residual)
+        information = moments - cross_products(rates.at_risk.values, self.cell_events)[0]
         if rates.efron is not None:
             objective += rates.efron.objective
             information -= rates.efron.lost_information()
@@ -164,7 +191,7 @@ class Equation:
             derivative = information - cross_products(self.x, rates.curvature * residual)[0]
         if not (np.isfinite(objective) and np.isfinite(derivative).all()):
             return None
-        return Fitted(objective, score, information, derivative, spread.diagonal(), rates)
+        return Derivatives(objective, score, information, derivative, moments.diagonal())
 
     def score_residuals(self, rates: Rates) -> Floats:
         """Per spell, the integral of {Z* - E} dM: equation 7."""
@@ -212,7 +239,3 @@ class Equation:
             increments[:, None],
             rates.at_risk.careful,
         )
-
-    def reindexed(self, sets: RiskSets) -> "Equation":
-        """The same equation on another grid. Efron's method needs the grid of event times."""
-        return replace(self, sets=sets)

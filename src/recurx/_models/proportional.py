@@ -1,0 +1,132 @@
+"""`proportional_rates`: E dN(t) = g(beta'Z(t)) dmu0(t), with a baseline per stratum and type.
+
+Cai and Schaubel's (2004) equation 5 is `MultiplicativeEquation`. Strata by the number of earlier
+events make it Zhong and Cook's (2019) equation 9.
+"""
+
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+
+from recurx._core.threads import parallel
+from recurx._data.event_data import EventData, is_partitioned
+from recurx._errors import caution, check_option, needs_memory
+from recurx._inference.options import FitOptions, Shared, fit_call
+from recurx._inference.pipeline import Estimate, estimate
+from recurx._rates.link_measures import link_measures
+from recurx._rates.links import EXP, Link, read_link
+from recurx._rates.means import rates_model
+from recurx._rates.multiplicative import MultiplicativeEquation
+from recurx._rates.result import RatesResult
+from recurx._storage.values import stored
+
+
+@stored("proportional_result")
+class ProportionalResult(RatesResult):
+    """A fitted proportional rates model."""
+
+    @property
+    def llf(self) -> float:
+        """The log partial likelihood.
+
+        Events of one subject are dependent, so differences in it do not give a valid test.
+        """
+        return self._model.details["llf"]
+
+    @property
+    def score(self) -> pd.Series:
+        """The estimating function at `params`: zero, unless the fit stopped early."""
+        return self._series(self._model.details["score"])
+
+    @property
+    def information(self) -> pd.DataFrame:
+        """The information at `params`: Cai and Schaubel's (2004) equation 8, times n."""
+        return self._matrix(self._model.details["information"])
+
+    def residual_measures(self) -> pd.Series:
+        """How far the events are from the fit, for comparing links; smaller is better.
+
+        ``sum_of_squares`` adds M(tau)^2 over subjects and event types, and ``supremum`` is the
+        largest sum of |M(t)| over time (Cai and Schaubel 2004, section 6). On the gap time scale
+        the supremum is NaN.
+        """
+        fit = self._model.trained()
+        with parallel(self._model.n_threads):
+            on = fit.equation.on("events")
+            rates = on.fitted_rates(fit.params).whole
+            return link_measures(fit.equation.sample, on.grid, on.likelihoods.whole, rates)
+
+
+@fit_call(variances=["model"])
+def proportional_rates(
+    data: EventData,
+    formula: str = "1",
+    *,
+    link: str | Link = "exp",
+    ties: str = "breslow",
+    event_strata: int | None = None,
+    timescale: str = "total",
+    between_visits: str = "smooth",
+    bandwidth: float | str = "auto",
+    kernel: str = "epanechnikov",
+    at_events: str = "raise",
+    regular: str | None = None,
+    **shared: Unpack[Shared],
+) -> ProportionalResult:
+    """Fit ``E[dN(t) | Z(t)] = g(beta'Z(t)) dmu0(t)``, with a baseline per stratum and event type.
+
+    Where the formula uses a column of ``visits``, the options ``between_visits``, ``bandwidth``,
+    ``kernel``, ``at_events`` and ``regular`` are those of `additive_rates`.
+
+    Args:
+        data: The events and covariates.
+        formula: The covariates, such as ``"trt + log(age) + C(site)"``.
+        link: g: ``"exp"``, ``"linear"`` (1 + x), ``"softplus"`` (log(1 + e^x)) or a `Link`.
+        ties: ``"breslow"``, which is the one for counts, or ``"efron"``.
+        event_strata: k, to stratify on min(N(t-), k): the partially conditional model.
+        timescale: ``"total"``, or ``"gap"`` for the time since entry or the last event.
+    """
+    options, g = FitOptions(**shared), read_link(link)
+    check_option("ties", ties, ("breslow", "efron"))
+    if ties == "efron" and is_partitioned(data):
+        raise needs_memory("proportional_rates with ties='efron'")
+    terms = options.formula(data, formula)
+    title = "Proportional rates" if event_strata is None else "Partially conditional rates"
+    sample = options.summable(data, terms.variables, event_strata=event_strata, timescale=timescale)
+    design = sample.design(terms, options.by_type)
+    equation = MultiplicativeEquation(sample, design.centred() if g == EXP else design, g, ties)
+    found = estimate(equation, options)
+    if ties == "efron":
+        _caution_of_counts(found)
+    point = found.solution.point
+    model = rates_model(
+        found,
+        title,
+        {"link": g.name, "ties": ties, "time scale": timescale},
+        ratio="rate ratio" if g == EXP else None,
+        llf=point.objective,
+        score=point.score,
+        information=point.information,
+    )
+    return ProportionalResult(model)
+
+
+def _caution_of_counts(found: Estimate[MultiplicativeEquation]) -> None:
+    """Efron's method takes those with a tied event out of the risk set, though they stay at risk.
+
+    That inflates a coefficient by about half their share of the risk set.
+    """
+    sample, efron = found.equation.sample.whole, found.solution.point.rates.whole.efron
+    counts, line = sample.counts, sample.timeline
+    repeats, bias = 1 - len(line.event_time) / counts.events, 0.0
+    if efron is not None:
+        stays = line.event_time[efron.ties.event] < line.stop[efron.ties.spell]
+        share = efron.share[efron.ties.slot] @ stays / len(line.event_time)
+        precision = found.training.derivative.diagonal().clip(min=0) ** 0.5
+        bias = share / 2 * np.abs(found.solution.params * precision).max(initial=0)
+    if repeats > 0.01 or bias > 0.3:
+        caution(
+            "Subjects have several events at one time, or stay at risk after a tied event. Efron's "
+            'method then overstates the effects: Breslow\'s, ties="breslow", is the one for counts.'
+        )

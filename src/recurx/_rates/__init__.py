@@ -1,0 +1,1 @@
+"""The engines that several rates models share."""

@@ -1,0 +1,92 @@
+"""Results whose mean also moves between events, and so may fall: E dN = g dt + h dmu0."""
+
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recurx._core.threads import parallel
+from recurx._core.types import Floats
+from recurx._data.queries import check_size, read_times
+from recurx._inference.fitted import Training
+from recurx._inference.intervals import critical_value
+from recurx._inference.pipeline import refit
+from recurx._inference.resampling import N_BOOT, Seed, bootstrap
+from recurx._rates.means import Means
+from recurx._rates.result import RatesResult
+from recurx._storage.values import stored
+
+_BAND_TIMES = 51
+
+
+@stored("additive_result")
+class AdditiveResult(RatesResult):
+    """A fitted model with an additive part, whose coefficients are rate differences.
+
+    Its curves are exact at any time, and count only the time in which someone in the stratum is at
+    risk. They may fall, and their intervals are symmetric.
+    """
+
+    def baseline(
+        self, times: Any = None, *, monotone: bool = False, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The baseline mean mu0 of each stratum.
+
+        By default it is given wherever it jumps or bends, or with covariates seen at visits at 51
+        times across follow-up. ``monotone`` gives its largest value so far, with that value's
+        interval.
+        """
+        with parallel(self._model.n_threads):
+            return self._table(*self._means.baseline(times, monotone), alpha)
+
+    def baseline_bands(
+        self,
+        times: Any = None,
+        *,
+        monotone: bool = False,
+        alpha: float = 0.05,
+        n_boot: int = N_BOOT,
+        seed: Seed = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The baseline mean with bands from a bootstrap of clusters; by default at 51 times.
+
+        ``lower`` and ``upper`` are pointwise percentiles. ``band_lower`` and ``band_upper`` hold
+        the whole curve of a stratum, at these times, with probability ``1 - alpha``.
+        """
+        critical_value(alpha)
+        fit = replace(self._model.trained(), influence=None, model_cov=None)
+        if times is None:
+            times = np.linspace(self._outline.first.min(), self._outline.last.max(), _BAND_TIMES)
+        times = read_times(times)
+        stratum, at, estimate, _ = Means.of(fit).baseline(times, monotone)
+        check_size(len(at) * n_boot, "The bootstrap's baselines")
+        draws = bootstrap(
+            partial(_redrawn_baseline, fit, times, monotone),
+            fit.equation.counts.clusters,
+            n_boot,
+            seed=seed,
+            executor=executor,
+            progress=progress,
+        )
+        se = draws.std(axis=0, ddof=1)
+        distance = np.divide(abs(draws - estimate), se, out=np.zeros_like(draws), where=se > 0)
+        furthest = distance.reshape(len(draws), len(self._strata), -1).max(axis=2, initial=0)
+        width = np.quantile(furthest, 1 - alpha, axis=0).repeat(len(times)) * se
+        lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+        columns = {"time": at, "estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        columns |= {"band_lower": estimate - width, "band_upper": estimate + width}
+        return self._strata.table(stratum, columns)
+
+
+def _redrawn_baseline(
+    fit: Training, times: Floats, monotone: bool, copies: Floats
+) -> Floats | None:
+    if (found := refit(fit.equation, fit.params, fit.options, copies)) is None:
+        return None
+    drawn = replace(fit, equation=found[0], params=found[1].params)
+    return Means.of(drawn).baseline(times, monotone)[2]
