@@ -64,6 +64,12 @@ def assess(
     return solution, notes
 
 
+def is_hopeless(equation: Equation, form: Form, theta: Floats) -> bool:
+    """Whether finer tiles would only follow a smooth form's collapse onto a spike at lag 0."""
+    spike = _spike(equation, form, theta, False)
+    return spike is not None and spike.observed > 5 * _TOWERING * spike.usual
+
+
 def _spike(equation: Equation, form: Form, theta: Floats, failed: bool) -> Spike | None:
     """A spike at lag 0 that a smooth form either misses, or follows at the cost of other lags."""
     integrals, tiling = equation.integrals, equation.tiling

@@ -30,7 +30,7 @@ from recurx._inference.result import Report
 from recurx._inference.variance import Variance
 from recurx._models.ratio import small_sample
 from recurx._models.ratio.breaks import first_tiling
-from recurx._models.ratio.doubts import assess
+from recurx._models.ratio.doubts import assess, is_hopeless
 from recurx._models.ratio.equation import Equation, Integrands, Point, Weight
 from recurx._models.ratio.forms import (
     UNIT_FORM,
@@ -268,6 +268,8 @@ def _solve(
             _check_estimable(equation, form, integrands.theta)
         solution = equation.solve(start, max_iter, tol, cold=cold)
         theta = solution.params
+        if solution.n_iter and is_hopeless(equation, form, theta):
+            break
         if solution.converged:
             start, cold = theta, False
         elif solution.n_iter:
