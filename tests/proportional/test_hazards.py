@@ -214,3 +214,13 @@ def test_a_result_survives_pickling():
     pd.testing.assert_frame_equal(copy.predict(new, [4]), fit.predict(new, [4]))
     exp = fit_to(FRAME)
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(exp)).baseline(), exp.baseline())
+
+
+def test_a_rare_group_with_all_the_events_is_flagged():
+    """One long step lands where the score and the information are both rounding error."""
+    rng, ids = np.random.default_rng(0), np.arange(5000)
+    who = np.repeat(ids[:20], 3)
+    subjects = {"id": ids, "exit": 1.0, "rare": 1 * (ids < 20)}
+    data = rx.EventData.from_events(subjects, {"id": who, "time": rng.random(60)})
+    with pytest.warns(rx.ConvergenceWarning, match="rare is heading for infinity"):
+        assert not rx.proportional_rates(data, "rare").converged

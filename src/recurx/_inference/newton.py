@@ -121,6 +121,9 @@ def solve(
             # At the edge of its domain the slope can explode, which shortens steps without a root.
             if point.score**2 @ metric > scale * max(tol, 1e-8):
                 return Solution(params, point, False, n_iter, blocked=True)
+            # One long step can land where the score and the information are both rounding error.
+            if len(lost := np.flatnonzero(np.abs(inverse.diagonal()) > 1e9 * first_variance)):
+                return Solution(params, point, False, n_iter, tuple(lost.tolist()))
             return Solution(params + step if n_iter < max_iter else params, point, True, n_iter)
         if n_iter == max_iter:
             return Solution(params, point, False, n_iter, blocked=blocked)
