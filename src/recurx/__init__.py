@@ -31,9 +31,9 @@ if TYPE_CHECKING:
     from recurx._models.mean_function import mean_function as mean_function
     from recurx._models.omitted import omitted_covariate as omitted_covariate
     from recurx._models.proportional import proportional_rates as proportional_rates
-    from recurx._models.ratio import empirical_rate_ratio as empirical_rate_ratio
-    from recurx._models.ratio import independence_test as independence_test
-    from recurx._models.ratio import rate_ratio as rate_ratio
+    from recurx._derived.ratio import empirical_rate_ratio as empirical_rate_ratio
+    from recurx._derived.ratio import independence_test as independence_test
+    from recurx._derived.ratio import rate_ratio as rate_ratio
     from recurx._rates.links import Link as Link
 
 _SUBMODULES = (

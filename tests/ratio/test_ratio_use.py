@@ -8,7 +8,7 @@ import pytest
 from cohorts import messy_cohort
 
 import recurx as rx
-from recurx._models.ratio.small_sample import _refit, replicates
+from recurx._derived.ratio.small_sample import _refit, replicates
 
 FRAME = messy_cohort(5, 60, whole_days=True, types=2)
 
@@ -280,7 +280,7 @@ def test_a_narrow_piece_of_a_function_is_found():
 
 
 def test_a_form_that_no_tiles_can_follow_warns(fits, monkeypatch):
-    monkeypatch.setattr("recurx._models.ratio.tiles.MAX_TILES", 4)
+    monkeypatch.setattr("recurx._derived.ratio.tiles.MAX_TILES", 4)
     with pytest.warns(rx.ConvergenceWarning, match="relative error"):
         assert "relative error" in repr(rx.rate_ratio(*fits, "I(s * t < 40)"))
 

@@ -10,7 +10,7 @@ from recurx._data.event_data import EventData
 from recurx._data.ordering import group_offsets
 from recurx._errors import DataError, check_count
 from recurx._inference.resampling import Seed
-from recurx._models.ratio.result import RateRatioResult
+from recurx._derived.ratio.result import RateRatioResult
 from recurx._rates.result import RatesResult
 from recurx.plotting._canvas import GREY, Axes, Canvas, with_unit
 from recurx.plotting._kinds import draws

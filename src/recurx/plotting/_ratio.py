@@ -10,8 +10,8 @@ from recurx._data.frames import read_columns
 from recurx._data.ordering import take
 from recurx._data.queries import read_times
 from recurx._errors import DataError, check_numbers, first_few
-from recurx._models.ratio.result import RateRatioResult
-from recurx._models.ratio.tiles import Times
+from recurx._derived.ratio.result import RateRatioResult
+from recurx._derived.ratio.tiles import Times
 from recurx.plotting._canvas import Axes, Canvas, describe, with_unit
 from recurx.plotting._kinds import draws
 

@@ -19,11 +19,11 @@ from recurx._inference.progress import fitting
 from recurx._inference.resampling import Seed
 from recurx._inference.result import Report, Result
 from recurx._inference.variance import Variance
-from recurx._models.ratio import small_sample
-from recurx._models.ratio.equation import Equation, Integrands, Point, Weight
-from recurx._models.ratio.forms import LinkedFormula
-from recurx._models.ratio.supremum import GRID, N_DRAWS, SupremumTest, supremum_test
-from recurx._models.ratio.tiles import Times
+from recurx._derived.ratio import small_sample
+from recurx._derived.ratio.equation import Equation, Integrands, Point, Weight
+from recurx._derived.ratio.forms import LinkedFormula
+from recurx._derived.ratio.supremum import GRID, N_DRAWS, SupremumTest, supremum_test
+from recurx._derived.ratio.tiles import Times
 
 
 class RateRatioResult(Result):

@@ -18,11 +18,11 @@ from recurx._data.queries import check_size, read_times
 from recurx._errors import DataError, check_count
 from recurx._inference.progress import progress_bar
 from recurx._inference.resampling import Seed
-from recurx._models.ratio.breaks import first_tiling
-from recurx._models.ratio.equation import Equation, Integrands
-from recurx._models.ratio.integrals import Integrals
-from recurx._models.ratio.strips import grid_residuals
-from recurx._models.ratio.tiles import Tile, Tiling, Times
+from recurx._derived.ratio.breaks import first_tiling
+from recurx._derived.ratio.equation import Equation, Integrands
+from recurx._derived.ratio.integrals import Integrals
+from recurx._derived.ratio.strips import grid_residuals
+from recurx._derived.ratio.tiles import Tile, Tiling, Times
 from recurx._plottable import Plottable
 
 GRID = 20

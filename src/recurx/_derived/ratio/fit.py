@@ -28,11 +28,11 @@ from recurx._inference.progress import fitting
 from recurx._inference.resampling import N_BOOT, Seed
 from recurx._inference.result import Report
 from recurx._inference.variance import Variance
-from recurx._models.ratio import small_sample
-from recurx._models.ratio.breaks import first_tiling
-from recurx._models.ratio.doubts import assess, is_hopeless
-from recurx._models.ratio.equation import Equation, Integrands, Point, Weight
-from recurx._models.ratio.forms import (
+from recurx._derived.ratio import small_sample
+from recurx._derived.ratio.breaks import first_tiling
+from recurx._derived.ratio.doubts import assess, is_hopeless
+from recurx._derived.ratio.equation import Equation, Integrands, Point, Weight
+from recurx._derived.ratio.forms import (
     UNIT_FORM,
     Form,
     LinkedFormula,
@@ -40,13 +40,13 @@ from recurx._models.ratio.forms import (
     crossed,
     read_function,
 )
-from recurx._models.ratio.integrals import INTEGRATION_TOL, Integrals
-from recurx._models.ratio.lattice import Resolution
-from recurx._models.ratio.margins import Margin
-from recurx._models.ratio.pairs import Pairs, column_sources, match, read_margins
-from recurx._models.ratio.result import RateRatioResult
-from recurx._models.ratio.supremum import GRID, N_DRAWS, SupremumTest, supremum_test
-from recurx._models.ratio.tiles import Tile, Tiling, Times
+from recurx._derived.ratio.integrals import INTEGRATION_TOL, Integrals
+from recurx._derived.ratio.lattice import Resolution
+from recurx._derived.ratio.margins import Margin
+from recurx._derived.ratio.pairs import Pairs, column_sources, match, read_margins
+from recurx._derived.ratio.result import RateRatioResult
+from recurx._derived.ratio.supremum import GRID, N_DRAWS, SupremumTest, supremum_test
+from recurx._derived.ratio.tiles import Tile, Tiling, Times
 
 _ROUNDS = 8
 

@@ -18,10 +18,10 @@ from recurx._data.queries import check_size
 from recurx._data.spells import Column
 from recurx._errors import DataError
 from recurx._inference.newton import Solution, invert, solve
-from recurx._models.ratio.forms import Evaluated, Form, Predictor, crossed
-from recurx._models.ratio.integrals import Integrals
-from recurx._models.ratio.pairs import Pairs
-from recurx._models.ratio.tiles import Rule, Tiling, Times
+from recurx._derived.ratio.forms import Evaluated, Form, Predictor, crossed
+from recurx._derived.ratio.integrals import Integrals
+from recurx._derived.ratio.pairs import Pairs
+from recurx._derived.ratio.tiles import Rule, Tiling, Times
 
 Weight = Callable[[Floats, Floats], Floats]
 

@@ -9,9 +9,9 @@ import numpy as np
 from recurx._core.types import Floats
 from recurx._errors import ConvergenceWarning, DataWarning, warn
 from recurx._inference.newton import Solution
-from recurx._models.ratio.equation import Equation, Point
-from recurx._models.ratio.forms import UNIT_FORM, Form
-from recurx._models.ratio.tiles import Tile, Tiling
+from recurx._derived.ratio.equation import Equation, Point
+from recurx._derived.ratio.forms import UNIT_FORM, Form
+from recurx._derived.ratio.tiles import Tile, Tiling
 
 #: With a larger relative error in the integrals, a root of them says nothing.
 _FAILED = 1e-2

@@ -25,8 +25,8 @@ from recurx._inference.newton import check_identified, invert, solve
 from recurx._inference.variance import Variance
 from recurx._models.additive.result import AdditiveResult
 from recurx._models.proportional.result import ProportionalResult
-from recurx._models.ratio.lattice import Lattice
-from recurx._models.ratio.recording import in_whole_units
+from recurx._derived.ratio.lattice import Lattice
+from recurx._derived.ratio.recording import in_whole_units
 from recurx._rates.additive import Additive
 from recurx._rates.efron import Ties
 from recurx._rates.partial_likelihood import Equation, Rates

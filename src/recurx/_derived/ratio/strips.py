@@ -13,10 +13,10 @@ from recurx._core.sums import group_sums
 from recurx._core.threads import run
 from recurx._core.types import Floats
 from recurx._inference.progress import stage
-from recurx._models.ratio.boxes import Strip
-from recurx._models.ratio.forms import Evaluated
-from recurx._models.ratio.margins import Gradient
-from recurx._models.ratio.pairs import Pairs
+from recurx._derived.ratio.boxes import Strip
+from recurx._derived.ratio.forms import Evaluated
+from recurx._derived.ratio.margins import Gradient
+from recurx._derived.ratio.pairs import Pairs
 
 
 def grid_residuals(

@@ -10,7 +10,7 @@ from recurx._core.types import Floats
 from recurx._errors import DataError
 from recurx._inference.newton import MAX_ITER, TOLERANCE
 from recurx._inference.resampling import Seed, bootstrap
-from recurx._models.ratio.equation import Equation
+from recurx._derived.ratio.equation import Equation
 
 
 def replicates(

@@ -15,9 +15,9 @@ from recurx._data.ordering import take
 from recurx._data.spells import Column
 from recurx._errors import DataError
 from recurx._inference.newton import starting_values
-from recurx._models.ratio.pairs import Pairs
-from recurx._models.ratio.thresholds import NoisyTimes, with_margins
-from recurx._models.ratio.tiles import Times
+from recurx._derived.ratio.pairs import Pairs
+from recurx._derived.ratio.thresholds import NoisyTimes, with_margins
+from recurx._derived.ratio.tiles import Times
 
 Columns = Mapping[str, Column]
 RhoFunction = Callable[[Floats, Floats, Mapping[str, Any], Floats], Any]

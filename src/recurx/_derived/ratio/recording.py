@@ -10,7 +10,7 @@ from recurx._data.ordering import take
 from recurx._data.sample import Sample
 from recurx._data.spells import Spells
 from recurx._errors import DataError
-from recurx._models.ratio.lattice import Lattice
+from recurx._derived.ratio.lattice import Lattice
 
 CUT = "events in units that an entry or exit cuts"
 #: Below this share of all units at risk, those that are cut move rho by about 0.3% or less.

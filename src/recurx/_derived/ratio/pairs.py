@@ -21,10 +21,10 @@ from recurx._data.resolution import find_resolution
 from recurx._data.sample import refuse_lazy
 from recurx._data.spells import Column
 from recurx._errors import DataError, DataWarning, check_option, warn
-from recurx._models.ratio.lattice import Lattice, Resolution, find_lattices, is_crowded
-from recurx._models.ratio.margins import Margin, read_margin, read_sample
-from recurx._models.ratio.recording import compare_scales, cut_note
-from recurx._models.ratio.tiles import Tile
+from recurx._derived.ratio.lattice import Lattice, Resolution, find_lattices, is_crowded
+from recurx._derived.ratio.margins import Margin, read_margin, read_sample
+from recurx._derived.ratio.recording import compare_scales, cut_note
+from recurx._derived.ratio.tiles import Tile
 
 _DEATHS = (
     "Death is treated as censoring. If it is related to either process, rho differs from 1 even "

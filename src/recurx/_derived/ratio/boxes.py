@@ -12,9 +12,9 @@ from recurx._core.matrices import combine_rows, scale_rows
 from recurx._core.sums import add_by_group, running_sums
 from recurx._core.threads import run
 from recurx._core.types import Floats
-from recurx._models.ratio.margins import Gradient
-from recurx._models.ratio.pairs import Group, Pairs
-from recurx._models.ratio.tiles import Tile
+from recurx._derived.ratio.margins import Gradient
+from recurx._derived.ratio.pairs import Group, Pairs
+from recurx._derived.ratio.tiles import Tile
 
 #: The boxes that share their strips at one time, which bounds the memory.
 _BATCH = 9

@@ -18,10 +18,10 @@ from recurx._core.double_sums import Axis, Events, HalfPlane
 from recurx._core.sums import add_by_group, group_sums
 from recurx._core.threads import run, run_chunks, thread_count
 from recurx._core.types import Floats, Ints
-from recurx._models.ratio.boxes import Boxes
-from recurx._models.ratio.margins import Gradient, Margin
-from recurx._models.ratio.pairs import Group, Pairs
-from recurx._models.ratio.tiles import Tile
+from recurx._derived.ratio.boxes import Boxes
+from recurx._derived.ratio.margins import Gradient, Margin
+from recurx._derived.ratio.pairs import Group, Pairs
+from recurx._derived.ratio.tiles import Tile
 
 INTEGRATION_TOL = 1e-7
 #: Gauss's two points, as fractions of a step from its middle.

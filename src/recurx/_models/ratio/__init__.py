@@ -1,4 +1,0 @@
-from recurx._models.ratio.empirical import empirical_rate_ratio
-from recurx._models.ratio.fit import independence_test, rate_ratio
-
-__all__ = ["empirical_rate_ratio", "independence_test", "rate_ratio"]
