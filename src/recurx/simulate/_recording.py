@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from recurx._core.types import Floats, Ints
-from recurx._data.event_data import EventData
+from recurx._data.event_data import EventData, check_data
 from recurx._data.ordering import group_offsets, opens_time, order_by, same_time, take
 from recurx._data.queries import check_size
 from recurx._data.rows import Events, Rows
-from recurx._data.sample import Names, as_names, check_data
+from recurx._data.sample import Names, as_names
 from recurx._data.spells import Column
 from recurx._data.study import Study
 from recurx._data.visits import Visits

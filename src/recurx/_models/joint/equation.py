@@ -26,7 +26,7 @@ from recurx._core.types import Floats, Ints
 from recurx._data.ordering import take
 from recurx._errors import DataError
 from recurx._inference.newton import Solution, check_identified, solve
-from recurx._rates.partial_likelihood import Equation, Fitted, Rates
+from recurx._rates.partial_likelihood import LikelihoodPoint as Fitted, PartialLikelihood as Equation, Rates
 
 _PILOT_TOLERANCE, _PILOT_STEPS = 1e-2, 10
 

@@ -13,12 +13,14 @@ from recurx._core.threads import parallel
 from recurx._core.types import Floats, Ints
 from recurx._data.event_data import EventData
 from recurx._data.formula import Formula
-from recurx._data.sample import Names, as_names, check_data, columns_by_type
+from recurx._data.sample import Names, as_names
+from recurx._data.design import columns_by_type
+from recurx._data.event_data import check_data
 from recurx._errors import DataError, check_option, first_few
 from recurx._inference.newton import MAX_ITER, TOLERANCE, Solution, starting_values
 from recurx._inference.progress import fitting
 from recurx._inference.resampling import N_BOOT, Seed, bootstrap
-from recurx._inference.result import Report
+from recurx._inference.fitted import Report
 from recurx._inference.variance import Variance
 from recurx._models.joint.ages import Age, age_columns, read_ages
 from recurx._models.joint.equation import Part, Point
@@ -28,7 +30,6 @@ from recurx._models.joint.parts import Exposure, recurrent_part, transition_part
 from recurx._models.joint.result import JointResult
 from recurx._models.joint.states import Space
 from recurx._models.joint.terms import CountEffect, build_terms
-from recurx._rates.partial_likelihood import Origin
 
 #: A cohort of this many subjects starts from a fit to one in so many of them.
 _PILOT_FROM, _PILOT_STEP = 2000, 13

@@ -11,7 +11,8 @@ from recurx._data.columns import concatenate, is_absent, unusable
 from recurx._data.event_data import EventData
 from recurx._data.messages import counted, name_ids, tally
 from recurx._data.ordering import after, order_by, same_time, take
-from recurx._data.sample import Sample, select_sample
+from recurx._data.sample import Sample
+from recurx._data.selection import select_sample
 from recurx._data.spells import Column, Spells
 from recurx._errors import DataError, DataWarning, check_option, warn
 from recurx._models.joint.states import Space

@@ -13,13 +13,14 @@ from recurx._core.sums import group_sums
 from recurx._core.threads import parallel
 from recurx._core.types import Floats, Ints
 from recurx._data.messages import counted
-from recurx._data.queries import check_size, curve_points, read_times
+from recurx._data.queries import check_size, read_times
 from recurx._data.strata import Strata
 from recurx._errors import DataError, DataWarning, check_option, first_few, warn
 from recurx._inference.curve import Curve
 from recurx._inference.intervals import interval_columns
 from recurx._inference.newton import Solution
-from recurx._inference.result import Report, Result
+from recurx._inference.fitted import Report
+from recurx._inference.result import Result
 from recurx._inference.variance import Variance
 from recurx._models.joint.equation import Part, Point
 from recurx._models.joint.parts import Baselines, Exposure, Moves

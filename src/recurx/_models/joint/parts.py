@@ -13,13 +13,13 @@ from recurx._data.groups import dense_codes
 from recurx._data.messages import counted, name_ids, show, tally
 from recurx._data.ordering import take
 from recurx._errors import DataError, DataWarning, warn
-from recurx._models.coarse_times import share_out_of_order
+from recurx._rates.coarse_times import share_out_of_order
 from recurx._models.joint.ages import Age, age_line, on_age_scale, risk_sets
 from recurx._models.joint.equation import Block, Part, StateBlock, WeibullBlock, state_sets
 from recurx._models.joint.histories import Histories
 from recurx._models.joint.states import Space
 from recurx._models.joint.terms import Terms
-from recurx._rates.partial_likelihood import Equation
+from recurx._rates.partial_likelihood import PartialLikelihood as Equation
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,10 @@ from recurx._core.threads import parallel
 from recurx._core.types import Floats
 from recurx._data.event_data import EventData
 from recurx._inference.resampling import Seed
-from recurx._inference.result import Report, Result
+from recurx._inference.fitted import Report
+from recurx._inference.result import Result
 from recurx._inference.variance import Variance
-from recurx._models.coarse_times import warn_if_coarse
+from recurx._rates.coarse_times import warn_if_coarse
 from recurx._models.joint.forecast import Forecast, forecast
 from recurx._models.joint.law import FittedLaw
 from recurx._models.joint.part_results import PartResult, RecurrentResult, TransitionResult
