@@ -17,10 +17,10 @@ if TYPE_CHECKING:
     from recurx._data.event_data import EventData as EventData
     from recurx._derived.loading import load as load
     from recurx._inference.result import Result as Result
-    from recurx._models.additive import (
+    from recurx._models.additive import additive_rates as additive_rates
+    from recurx._models.additive_multiplicative import (
         additive_multiplicative_rates as additive_multiplicative_rates,
     )
-    from recurx._models.additive import additive_rates as additive_rates
     from recurx._models.checks import check_constancy as check_constancy
     from recurx._models.checks import check_form as check_form
     from recurx._models.frailty import frailty_rates as frailty_rates

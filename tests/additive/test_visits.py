@@ -159,7 +159,7 @@ def test_cross_validation_and_the_cube_root_rule():
 def test_merging_kinks_costs_no_accuracy(monkeypatch):
     data = rx.simulate.additive_visits(4000, covariates="binary", seed=1)
     merged = rx.additive_rates(data, "z", bandwidth=3)
-    monkeypatch.setattr("recurx._models.additive.visits.smoothed._KINK_SHARE", 1e-12)
+    monkeypatch.setattr("recurx._rates.visits.smoothed._KINK_SHARE", 1e-12)
     every = rx.additive_rates(data, "z", bandwidth=3)
     assert 0 < abs(merged.params["z"] / every.params["z"] - 1) < 1e-7
     assert_allclose(merged.bse, every.bse, rtol=1e-5)

@@ -5,8 +5,8 @@ import numpy as np
 from recurx._core.smoothing import Times, window_sums
 from recurx._errors import DataError, check_count, check_option
 from recurx._inference.resampling import Seed
-from recurx._models.additive.general import GeneralResult
-from recurx._models.additive.visits.smoothed import Smoothed
+from recurx._rates.two_part.result import TwoPartResult
+from recurx._rates.visits.smoothed import Smoothed
 from recurx.plotting._canvas import GREY, Axes, Canvas, with_unit
 from recurx.plotting._curves import Where, chosen_strata, stratum_label
 from recurx.plotting._kinds import draws
@@ -14,9 +14,9 @@ from recurx.plotting._kinds import draws
 _N_TIMES = 300
 
 
-@draws(GeneralResult)
+@draws(TwoPartResult)
 def covariate_means(
-    fit: GeneralResult,
+    fit: TwoPartResult,
     /,
     term: str | None = None,
     *,
@@ -79,8 +79,8 @@ def covariate_means(
     return canvas.finish(with_unit("Time", sample.data), term)
 
 
-@draws(GeneralResult)
-def cross_validation(fit: GeneralResult, /, *, ax: Axes | None = None) -> Axes:
+@draws(TwoPartResult)
+def cross_validation(fit: TwoPartResult, /, *, ax: Axes | None = None) -> Axes:
     """The prediction error of each bandwidth tried, and the narrower one that the fit then used."""
     search = fit.bandwidth_search
     if search is None or fit.bandwidth is None:

@@ -18,8 +18,8 @@ from recurx._data.ordering import group_offsets
 from recurx._data.sample import Sample
 from recurx._errors import DataError
 from recurx._inference.progress import stage
-from recurx._models.additive.visits.quadrature import Stretches, strata_of
-from recurx._models.additive.visits.schedules import Schedule
+from recurx._rates.visits.quadrature import Stretches, strata_of
+from recurx._rates.visits.schedules import Schedule
 
 _CANDIDATES = 9
 _NARROWEST = 0.01

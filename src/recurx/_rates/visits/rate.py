@@ -20,9 +20,9 @@ from recurx._data.ordering import after, group_offsets, search_groups, take
 from recurx._data.sample import Sample
 from recurx._errors import DataError, first_few
 from recurx._inference.newton import check_identified, invert, solve
-from recurx._models.additive.visits.imputed import Segments
-from recurx._models.additive.visits.quadrature import strata_of
-from recurx._models.additive.visits.records import Records, design_at
+from recurx._rates.visits.imputed import Segments
+from recurx._rates.visits.quadrature import strata_of
+from recurx._rates.visits.records import Records, design_at
 
 if TYPE_CHECKING:
     from recurx._rates.partial_likelihood import Equation

@@ -13,7 +13,7 @@ from recurx._data.encoders import JoinedEncoder
 from recurx._data.formula import Design, Formula
 from recurx._data.spells import Column
 from recurx._errors import DataError, first_few
-from recurx._models.additive.averages import Rows
+from recurx._rates.two_part.averages import Rows
 from recurx._models.additive.drift import Effects
 from recurx._rates.links import LINKS, Link
 

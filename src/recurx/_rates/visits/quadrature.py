@@ -11,8 +11,8 @@ from recurx._core.sums import group_sums
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.ordering import group_offsets, search_groups, take
 from recurx._data.sample import Sample
-from recurx._models.additive.averages import Nodes
-from recurx._models.additive.visits.records import ranges
+from recurx._rates.two_part.averages import Nodes
+from recurx._rates.visits.records import ranges
 
 _GAUSS = 0.5 - 0.5 / np.sqrt(3)
 _ROUNDS, _MOST_PARTS = 5, 16

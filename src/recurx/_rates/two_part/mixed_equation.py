@@ -21,9 +21,9 @@ from recurx._core.sums import add_by_group
 from recurx._core.types import Floats
 from recurx._inference.newton import Solution, check_identified, solve
 from recurx._inference.process import Process
-from recurx._models.additive.averages import Exact, Layout, Rows
-from recurx._models.additive.parts import Rate, Terms
-from recurx._models.additive.pulls import Pull, averaged_process
+from recurx._rates.two_part.averages import Exact, Layout, Rows
+from recurx._rates.two_part.formulas import Rate, Terms
+from recurx._rates.two_part.pulls import Pull, averaged_process
 from recurx._rates.additive import baseline_process
 
 

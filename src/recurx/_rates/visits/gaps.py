@@ -10,7 +10,7 @@ from recurx._data.ordering import after, take
 from recurx._data.sample import Sample
 from recurx._data.spells import Spells
 from recurx._data.trim import narrowed
-from recurx._models.additive.visits.records import Records
+from recurx._rates.visits.records import Records
 
 #: Beyond this share of events, values that are stale or absent are worth a warning.
 MANY = 0.05

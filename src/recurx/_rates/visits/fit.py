@@ -17,22 +17,22 @@ from recurx._inference.curve import Curve, Process
 from recurx._inference.newton import MAX_ITER, TOLERANCE, Solution, invert, starting_values
 from recurx._inference.result import Report
 from recurx._inference.variance import Variance
-from recurx._models.additive.averages import Known, Rows, Source
-from recurx._models.additive.block_equation import BlockEquation
+from recurx._rates.two_part.averages import Known, Rows, Source
+from recurx._rates.two_part.block_equation import BlockEquation
 from recurx._models.additive.drift import DriftResult, Effects
-from recurx._models.additive.mixed_equation import Fitted, MixedEquation
-from recurx._models.additive.parts import IDENTITY, Rate, TwoFormulas
-from recurx._models.additive.pulls import AveragedCurve
-from recurx._models.additive.visits.doubts import biases
-from recurx._models.additive.visits.gaps import without_unmeasured
-from recurx._models.additive.visits.read import (
+from recurx._rates.two_part.mixed_equation import Fitted, MixedEquation
+from recurx._rates.two_part.formulas import IDENTITY, Rate, TwoFormulas
+from recurx._rates.two_part.pulls import AveragedCurve
+from recurx._rates.visits.doubts import biases
+from recurx._rates.visits.gaps import without_unmeasured
+from recurx._rates.visits.read import (
     Prepared,
     VisitFormula,
     VisitOptions,
     averaged,
     imputed,
 )
-from recurx._models.additive.visits.records import Points, design_at
+from recurx._rates.visits.records import Points, design_at
 from recurx._rates.links import LINKS, Link
 
 _DEFAULT_TIMES = 51

@@ -16,9 +16,9 @@ import numpy as np
 from recurx._core.risk_sets import ratio
 from recurx._core.sums import group_sums
 from recurx._core.types import Bools, Floats, Ints
-from recurx._models.additive.averages import Average, Block, Layout
-from recurx._models.additive.parts import Rate
-from recurx._models.additive.visits.quadrature import strata_of
+from recurx._rates.two_part.averages import Average, Block, Layout
+from recurx._rates.two_part.formulas import Rate
+from recurx._rates.visits.quadrature import strata_of
 
 _BINS, _MOST_KNOTS, _ROWS_A_KNOT = 2048, 48, 40
 

@@ -5,11 +5,11 @@ from scipy.special import stdtrit
 
 from recurx._core.types import Floats
 from recurx._inference.newton import invert
-from recurx._models.additive.averages import Layout
-from recurx._models.additive.visits.attendance import share_hidden_by_events
-from recurx._models.additive.visits.read import Prepared, VisitOptions
-from recurx._models.additive.visits.smoothed import Smoothed, Stationary
-from recurx._models.additive.visits.trend import drift_biases
+from recurx._rates.two_part.averages import Layout
+from recurx._rates.visits.attendance import share_hidden_by_events
+from recurx._rates.visits.read import Prepared, VisitOptions
+from recurx._rates.visits.smoothed import Smoothed, Stationary
+from recurx._rates.visits.trend import drift_biases
 
 #: A bias of this many standard errors takes a 95% interval's coverage down to 0.92.
 _HARMFUL = 0.5

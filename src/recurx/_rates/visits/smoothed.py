@@ -11,13 +11,13 @@ from recurx._core.types import Floats, Ints
 from recurx._data.ordering import group_offsets, search_groups
 from recurx._data.queries import check_size
 from recurx._data.sample import Sample
-from recurx._models.additive.averages import Average, Block, Layout, Nodes, Pooled, Rows
-from recurx._models.additive.visits.bandwidth import Span, smallest_bandwidth
-from recurx._models.additive.visits.imputed import Polynomial
-from recurx._models.additive.visits.quadrature import Knots, make_nodes
-from recurx._models.additive.visits.rate import VisitRate
-from recurx._models.additive.visits.records import ranges
-from recurx._models.additive.visits.schedules import KnownColumns, Schedule
+from recurx._rates.two_part.averages import Average, Block, Layout, Nodes, Pooled, Rows
+from recurx._rates.visits.bandwidth import Span, smallest_bandwidth
+from recurx._rates.visits.imputed import Polynomial
+from recurx._rates.visits.quadrature import Knots, make_nodes
+from recurx._rates.visits.rate import VisitRate
+from recurx._rates.visits.records import ranges
+from recurx._rates.visits.schedules import KnownColumns, Schedule
 
 #: A piece of an integral spans at most this share of the bandwidth, and of the window's mass.
 _FINENESS = 0.05

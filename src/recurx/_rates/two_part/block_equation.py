@@ -19,9 +19,9 @@ from recurx._core.sums import add_by_group
 from recurx._core.types import Floats
 from recurx._inference.newton import Solution, check_identified, invert
 from recurx._inference.process import Process
-from recurx._models.additive.averages import Block, Exact, Layout
-from recurx._models.additive.mixed_equation import Fitted
-from recurx._models.additive.pulls import Pull, averaged_process
+from recurx._rates.two_part.averages import Block, Exact, Layout
+from recurx._rates.two_part.mixed_equation import Fitted
+from recurx._rates.two_part.pulls import Pull, averaged_process
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
 from recurx._inference.curve import Curve, Process
 from recurx._inference.pointwise import check_passes
-from recurx._models.additive.averages import Average, Nodes
-from recurx._models.additive.visits.quadrature import strata_of
+from recurx._rates.two_part.averages import Average, Nodes
+from recurx._rates.visits.quadrature import strata_of
 
 
 class Pull(NamedTuple):

@@ -13,7 +13,7 @@ from recurx._core.smoothing import Pieces, multiply_polynomials
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.sample import Sample
 from recurx._data.spells import Spells
-from recurx._models.additive.averages import (
+from recurx._rates.two_part.averages import (
     Average,
     Block,
     Exact,
@@ -22,8 +22,8 @@ from recurx._models.additive.averages import (
     Nodes,
     Rows,
 )
-from recurx._models.additive.visits.quadrature import make_nodes, strata_of
-from recurx._models.additive.visits.records import Records
+from recurx._rates.visits.quadrature import make_nodes, strata_of
+from recurx._rates.visits.records import Records
 
 #: Under interpolation, no piece of an integral is longer than this share of follow-up.
 _STEPS = 200

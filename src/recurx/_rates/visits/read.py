@@ -18,17 +18,17 @@ from recurx._data.sample import Sample
 from recurx._data.spells import Spells
 from recurx._data.trim import until
 from recurx._errors import DataError, check_numbers, check_option, first_few
-from recurx._models.additive.averages import Rows, Source
-from recurx._models.additive.parts import Rate
-from recurx._models.additive.visits import gaps
-from recurx._models.additive.visits.attendance import Suspects, uneven_visits
-from recurx._models.additive.visits.bandwidth import Span, choose_bandwidth, smallest_bandwidth
-from recurx._models.additive.visits.imputed import Imputed, Segments
-from recurx._models.additive.visits.quadrature import strata_of
-from recurx._models.additive.visits.rate import VisitDesign, VisitRate
-from recurx._models.additive.visits.records import Points, Records
-from recurx._models.additive.visits.schedules import KnownColumns, Schedule
-from recurx._models.additive.visits.smoothed import Smoothed, Stationary
+from recurx._rates.two_part.averages import Rows, Source
+from recurx._rates.two_part.formulas import Rate
+from recurx._rates.visits import gaps
+from recurx._rates.visits.attendance import Suspects, uneven_visits
+from recurx._rates.visits.bandwidth import Span, choose_bandwidth, smallest_bandwidth
+from recurx._rates.visits.imputed import Imputed, Segments
+from recurx._rates.visits.quadrature import strata_of
+from recurx._rates.visits.rate import VisitDesign, VisitRate
+from recurx._rates.visits.records import Points, Records
+from recurx._rates.visits.schedules import KnownColumns, Schedule
+from recurx._rates.visits.smoothed import Smoothed, Stationary
 
 #: Builds the design at some sets of points; returns it with its rate and each set's rows.
 Builder = Callable[[list[Points]], tuple[Design, Rate, list[Rows]]]

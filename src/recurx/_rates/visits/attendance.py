@@ -15,10 +15,10 @@ from recurx._data.ordering import after, take
 from recurx._data.sample import Sample
 from recurx._data.spells import Column
 from recurx._errors import first_few
-from recurx._models.additive.visits.quadrature import strata_of
-from recurx._models.additive.visits.rate import VisitDesign, VisitRate
-from recurx._models.additive.visits.records import Records
-from recurx._models.additive.visits.schedules import Schedule
+from recurx._rates.visits.quadrature import strata_of
+from recurx._rates.visits.rate import VisitDesign, VisitRate
+from recurx._rates.visits.records import Records
+from recurx._rates.visits.schedules import Schedule
 
 #: The chance that the score tests of one fit, all together, raise a false alarm.
 _LEVEL = 0.003

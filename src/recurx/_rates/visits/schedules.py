@@ -10,8 +10,8 @@ from recurx._core.smoothing import Times
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import group_offsets, search_groups, take
 from recurx._data.sample import Sample
-from recurx._models.additive.averages import Average, Block, Exact, Nodes, Rows
-from recurx._models.additive.visits.rate import VisitRate
+from recurx._rates.two_part.averages import Average, Block, Exact, Nodes, Rows
+from recurx._rates.visits.rate import VisitRate
 
 
 class BySubject(NamedTuple):
