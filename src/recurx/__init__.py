@@ -15,14 +15,17 @@ if TYPE_CHECKING:
     from recurx import plotting as plotting
     from recurx import simulate as simulate
     from recurx._data.event_data import EventData as EventData
+    from recurx._derived.checks import check_constancy as check_constancy
+    from recurx._derived.checks import check_form as check_form
     from recurx._derived.loading import load as load
+    from recurx._derived.ratio import empirical_rate_ratio as empirical_rate_ratio
+    from recurx._derived.ratio import independence_test as independence_test
+    from recurx._derived.ratio import rate_ratio as rate_ratio
     from recurx._inference.result import Result as Result
     from recurx._models.additive import additive_rates as additive_rates
     from recurx._models.additive_multiplicative import (
         additive_multiplicative_rates as additive_multiplicative_rates,
     )
-    from recurx._models.checks import check_constancy as check_constancy
-    from recurx._models.checks import check_form as check_form
     from recurx._models.frailty import frailty_rates as frailty_rates
     from recurx._models.gap_time import gap_time_aft as gap_time_aft
     from recurx._models.joint import EffectiveAge as EffectiveAge
@@ -31,9 +34,6 @@ if TYPE_CHECKING:
     from recurx._models.mean_function import mean_function as mean_function
     from recurx._models.omitted import omitted_covariate as omitted_covariate
     from recurx._models.proportional import proportional_rates as proportional_rates
-    from recurx._derived.ratio import empirical_rate_ratio as empirical_rate_ratio
-    from recurx._derived.ratio import independence_test as independence_test
-    from recurx._derived.ratio import rate_ratio as rate_ratio
     from recurx._rates.links import Link as Link
 
 _SUBMODULES = (

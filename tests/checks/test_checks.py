@@ -7,7 +7,7 @@ from cohorts import messy_cohort, weight_derivatives
 from numpy.testing import assert_allclose
 
 import recurx as rx
-from recurx._models.checks import check, residuals
+from recurx._derived.checks import check, residuals
 
 build = rx.EventData.from_intervals
 

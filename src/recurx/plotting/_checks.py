@@ -3,10 +3,10 @@
 import numpy as np
 
 from recurx._core.types import Floats
+from recurx._derived.checks.check import ModelCheck
+from recurx._derived.ratio.supremum import SupremumTest
 from recurx._errors import check_option
 from recurx._inference.intervals import critical_value
-from recurx._models.checks.check import ModelCheck
-from recurx._derived.ratio.supremum import SupremumTest
 from recurx.plotting._canvas import PALE, Axes, Canvas
 from recurx.plotting._kinds import draws
 from recurx.plotting._ratio import S_AXIS, T_AXIS

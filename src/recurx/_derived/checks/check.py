@@ -10,17 +10,19 @@ from recurx._core.matrices import linear_predictor
 from recurx._core.threads import parallel
 from recurx._core.types import Floats
 from recurx._data.queries import check_size
-from recurx._data.sample import Names, as_names, refuse_lazy
+from recurx._data.sample import Names, as_names
 from recurx._data.spells import Column
+from recurx._derived.checks.residuals import CHECKABLE, MAX_GROUPS, Residuals
 from recurx._errors import DataError, DataWarning, check_count, first_few, warn
+from recurx._inference.fitted import FittedModel
 from recurx._inference.multipliers import N_DRAWS, multiplier_paths, multiplier_pvalue
 from recurx._inference.progress import progress_bar
 from recurx._inference.resampling import Seed
+from recurx._inference.result import Fit, Result, fitted_model
 from recurx._inference.summary import Summary
-from recurx._models.additive.result import AdditiveResult
-from recurx._models.checks.residuals import MAX_GROUPS, Checkable, Residuals
-from recurx._models.proportional.result import ProportionalResult
 from recurx._plottable import Plottable
+from recurx._storage.archive import Savable
+from recurx._storage.values import stored
 
 N_POINTS = 50
 _PATHS_KEPT = 50
@@ -29,7 +31,7 @@ _PREDICTOR = "linear predictor"
 _NEGLIGIBLE = 1e-7
 
 
-class _Process(NamedTuple):
+class _ResidualProcess(NamedTuple):
     at: Floats
     terms: Floats
     """(groups, points)"""
@@ -37,7 +39,7 @@ class _Process(NamedTuple):
 
 
 def check_constancy(
-    fit: Checkable,
+    fit: Result,
     terms: Names = None,
     *,
     n_points: int = N_POINTS,
@@ -57,31 +59,31 @@ def check_constancy(
         progress: Whether to show a bar; by default only in a terminal or a notebook.
         n_threads: By default every available core. The result does not depend on it.
     """
-    _check_options(fit, n_points, n_draws)
-    names = fit._names if terms is None else as_names(terms)
-    chosen = list(dict.fromkeys(j for name in names for j in _positions(fit, name)))
+    model = _checkable(fit, n_points, n_draws)
+    names = model.names if terms is None else as_names(terms)
+    chosen = list(dict.fromkeys(j for name in names for j in _positions(model, name)))
     _check_room(len(chosen), n_points, n_draws)
-    timeline = fit._sample.timeline
+    timeline = model.trained().equation.sample.timeline
     ends = [timeline.start.min(), timeline.stop.max()]
     times = np.union1d(_quantiles(timeline.event_time, n_points), ends)
     with parallel(n_threads), progress_bar(len(times), "residuals", progress) as bar:
-        residuals = Residuals(fit, times)
+        residuals = Residuals(model.trained(), times)
         z, mean = (part.take(chosen, axis=1) for part in (residuals.z, residuals.mean))
         sums = np.empty((len(chosen), residuals.n_groups, len(times)))
         for k, time in enumerate(times):
             sums[:, :, k] = residuals.terms(z, mean, time).T
             bar.update()
     processes = {
-        fit._names[j]: _Process(times, own, residuals.score_size[j])
+        model.names[j]: _ResidualProcess(times, own, residuals.score_size[j])
         for j, own in zip(chosen, sums, strict=True)
     }
     reason = "its information all comes at one time"
     kept = _testable(processes, terms is not None, reason)
-    return ModelCheck("Constancy of effects over time", fit, "time", kept, n_draws, seed)
+    return _tested("Constancy of effects over time", model, "time", kept, n_draws, seed)
 
 
 def check_form(
-    fit: Checkable,
+    fit: Result,
     covariates: Names = None,
     *,
     n_points: int = N_POINTS,
@@ -101,15 +103,15 @@ def check_form(
 
     The other options are those of `check_constancy`.
     """
-    _check_options(fit, n_points, n_draws)
+    model = _checkable(fit, n_points, n_draws)
     names = as_names(covariates)
     if covariates is None:
-        names = [*fit._names, *[_PREDICTOR] * (len(fit._names) > 1)]
+        names = [*model.names, *[_PREDICTOR] * (len(model.names) > 1)]
     with parallel(n_threads):
-        residuals = Residuals(fit)
+        residuals = Residuals(model.trained())
         columns: dict[str, Floats] = {}
         for name in names:
-            columns |= _values(fit, residuals, name)
+            columns |= _values(model, residuals, name)
         _check_room(len(columns), n_points, n_draws)
         processes = {}
         with progress_bar(len(columns) * n_points, "residuals", progress) as bar:
@@ -117,10 +119,11 @@ def check_form(
                 processes[name] = _over_values(residuals, values, n_points, bar)
     reason = "the model already fits each of its values, as with a binary covariate"
     kept = _testable(processes, covariates is not None, reason)
-    return ModelCheck("Form of the covariates", fit, "value", kept, n_draws, seed)
+    return _tested("Form of the covariates", model, "value", kept, n_draws, seed)
 
 
-class ModelCheck(Plottable):
+@stored("model_check")
+class ModelCheck(Plottable, Savable):
     """Supremum tests of cumulative residuals.
 
     Attributes:
@@ -133,34 +136,13 @@ class ModelCheck(Plottable):
     def __init__(
         self,
         title: str,
-        fit: Checkable,
-        axis: str,
-        processes: Mapping[str, _Process],
-        n_draws: int,
-        seed: Seed,
+        facts: Mapping[str, object],
+        table: pd.DataFrame,
+        pvalue: float,
+        paths: Mapping[str, pd.DataFrame],
     ) -> None:
-        terms = np.hstack([process.terms for process in processes.values()])
-        cov = terms.T @ terms
-        paths = np.vstack([terms.sum(axis=0), multiplier_paths(cov, n_draws, seed)])
-        self._paths, largest, begin = {}, np.empty((len(paths), len(processes))), 0
-        labels = ["observed", *(f"draw {k + 1}" for k in range(min(n_draws, _PATHS_KEPT)))]
-        for j, (name, process) in enumerate(processes.items()):
-            own = slice(begin, begin := begin + len(process.at))
-            largest[:, j] = np.abs(paths[:, own]).max(axis=1) / np.sqrt(cov.diagonal()[own].max())
-            index = pd.Index(process.at, name=axis)
-            self._paths[name] = pd.DataFrame(paths[: len(labels), own].T.copy(), index, labels)
-        pvalues = multiplier_pvalue(largest[0], largest[1:])
-        self.table = pd.DataFrame({"statistic": largest[0], "p": pvalues}, list(processes))
-        self.statistic = float(largest[0].max())
-        self.pvalue = float(multiplier_pvalue(self.statistic, largest[1:].max(axis=1)))
-        self._title = title
-        self._facts = {
-            "model": fit._report.title,
-            "subjects": fit.nobs,
-            "events": fit.n_events,
-            "multiplier draws": n_draws,
-            "p, all terms": f"{self.pvalue:.4f}",
-        }
+        self.table, self.statistic, self.pvalue = table, float(table["statistic"].max()), pvalue
+        self._title, self._facts, self._paths = title, facts, paths
 
     def paths(self, term: str) -> pd.DataFrame:
         """A term's process by time or value: ``observed``, and the first 50 simulated draws."""
@@ -170,7 +152,9 @@ class ModelCheck(Plottable):
 
     def summary(self) -> Summary:
         """The table, with the counts used."""
-        return Summary(self._title, self.table, self._facts)
+        return Summary(
+            self._title, self.table, {**self._facts, "p, all terms": f"{self.pvalue:.4f}"}
+        )
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -178,20 +162,50 @@ class ModelCheck(Plottable):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
+    def __stored__(self) -> dict[str, Any]:
+        state = {"title": self._title, "facts": self._facts, "paths": self._paths}
+        return {**state, "table": self.table, "pvalue": self.pvalue}
 
-def _check_options(fit: Any, n_points: int, n_draws: int) -> None:
-    refuse_lazy(fit)
-    if type(fit) not in (ProportionalResult, AdditiveResult):
+
+def _tested(
+    title: str,
+    model: FittedModel,
+    axis: str,
+    processes: Mapping[str, _ResidualProcess],
+    n_draws: int,
+    seed: Seed,
+) -> ModelCheck:
+    terms = np.hstack([process.terms for process in processes.values()])
+    cov = terms.T @ terms
+    paths = np.vstack([terms.sum(axis=0), multiplier_paths(cov, n_draws, seed)])
+    kept, largest, begin = {}, np.empty((len(paths), len(processes))), 0
+    labels = ["observed", *(f"draw {k + 1}" for k in range(min(n_draws, _PATHS_KEPT)))]
+    for j, (name, process) in enumerate(processes.items()):
+        own = slice(begin, begin := begin + len(process.at))
+        largest[:, j] = np.abs(paths[:, own]).max(axis=1) / np.sqrt(cov.diagonal()[own].max())
+        index = pd.Index(process.at, name=axis)
+        kept[name] = pd.DataFrame(paths[: len(labels), own].T.copy(), index, labels)
+    pvalues, report = multiplier_pvalue(largest[0], largest[1:]), model.report
+    table = pd.DataFrame({"statistic": largest[0], "p": pvalues}, list(processes))
+    pvalue = float(multiplier_pvalue(largest[0].max(), largest[1:].max(axis=1)))
+    facts = {"model": report.title, "subjects": report.n_subjects, "events": report.n_events}
+    return ModelCheck(title, {**facts, "multiplier draws": n_draws}, table, pvalue, kept)
+
+
+def _checkable(fit: Any, n_points: int, n_draws: int) -> FittedModel:
+    if not isinstance(fit, Fit) or type(fitted_model(fit).trained().equation) not in CHECKABLE:
         raise TypeError(
             "The checks take a result of proportional_rates or additive_rates whose covariates are "
             f"known at all times, not {type(fit).__name__}."
         )
     check_count("n_points", n_points, 2)
     check_count("n_draws", n_draws, 1)
-    if not fit.converged:
+    model = fitted_model(fit)
+    if not model.converged:
         raise DataError("The fit did not converge, so its residuals cannot be checked.")
-    if (n_clusters := len(fit._sample.clusters)) <= len(fit._names) + 1:
-        raise DataError(f"{n_clusters} clusters are too few to check {len(fit._names)} terms.")
+    if (n_clusters := model.report.n_clusters) <= len(model.names) + 1:
+        raise DataError(f"{n_clusters} clusters are too few to check {len(model.names)} terms.")
+    return model
 
 
 def _check_room(n_terms: int, n_points: int, n_draws: int) -> None:
@@ -201,22 +215,24 @@ def _check_room(n_terms: int, n_points: int, n_draws: int) -> None:
     check_size(width * max(MAX_GROUPS, width, n_draws), "The processes (terms by n_points)")
 
 
-def _positions(fit: Checkable, name: str) -> list[int]:
-    if name in fit._names:
-        return [fit._names.index(name)]
-    if name in fit._report.terms:
-        return list(fit._report.terms[name])
-    raise DataError(f"{name!r} is not a term of the fit ({first_few(fit._names, 20)}).")
+def _positions(model: FittedModel, name: str) -> list[int]:
+    if name in model.names:
+        return [model.names.index(name)]
+    if name in model.terms:
+        return list(model.terms[name])
+    raise DataError(f"{name!r} is not a term of the fit ({first_few(model.names, 20)}).")
 
 
-def _values(fit: Checkable, residuals: Residuals, name: str) -> dict[str, Floats]:
+def _values(model: FittedModel, residuals: Residuals, name: str) -> dict[str, Floats]:
     """Per spell, what a name stands for: one column, or those of a term."""
-    column: Column | None = fit._sample.spells.columns.get(name)
+    column: Column | None = model.trained().equation.sample.spells.columns.get(name)
     if isinstance(column, np.ndarray):
         return {name: column.astype(np.float64, copy=False)}
     if name == _PREDICTOR:
-        return {name: linear_predictor(residuals.x, fit._params) + residuals.centre @ fit._params}
-    return {fit._names[j]: residuals.x[:, j] + residuals.centre[j] for j in _positions(fit, name)}
+        return {name: linear_predictor(residuals.x, model.params) + residuals.centre @ model.params}
+    return {
+        model.names[j]: residuals.x[:, j] + residuals.centre[j] for j in _positions(model, name)
+    }
 
 
 def _quantiles(values: Floats, n_points: int) -> Floats:
@@ -228,7 +244,7 @@ def _quantiles(values: Floats, n_points: int) -> Floats:
     return np.unique(ordered[np.arange(1, n_points + 1) * len(ordered) // n_points - 1])
 
 
-def _over_values(residuals: Residuals, values: Floats, n_points: int, bar: Any) -> _Process:
+def _over_values(residuals: Residuals, values: Floats, n_points: int, bar: Any) -> _ResidualProcess:
     points = _quantiles(values, n_points)
     rounding = 1e-13 * np.abs(points).max()
     sums = np.zeros((residuals.n_groups, len(points)))
@@ -238,10 +254,12 @@ def _over_values(residuals: Residuals, values: Floats, n_points: int, bar: Any) 
         sums[:, k] = residuals.terms(below, share)[:, 0]
         bar.update()
     bar.update(n_points + 1 - len(points))
-    return _Process(points, sums, float(residuals.count_size))
+    return _ResidualProcess(points, sums, float(residuals.count_size))
 
 
-def _testable(processes: dict[str, _Process], asked: bool, reason: str) -> dict[str, _Process]:
+def _testable(
+    processes: dict[str, _ResidualProcess], asked: bool, reason: str
+) -> dict[str, _ResidualProcess]:
     """Clear the points that the fit pins at zero, and leave out the processes with no others."""
     for process in processes.values():
         pinned = np.linalg.norm(process.terms, axis=0) <= _NEGLIGIBLE * process.size

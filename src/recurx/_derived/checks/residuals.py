@@ -13,20 +13,22 @@ where fbar is the mean of f over the risk set, A is the information, and D = -dW
 
 import numpy as np
 
+from recurx._core.grid import Knots
 from recurx._core.matrices import combine_rows, linear_predictor, scale_rows
 from recurx._core.sums import add_by_group, group_sums
 from recurx._core.types import Floats
 from recurx._errors import DataError
+from recurx._inference.fitted import Training
 from recurx._inference.newton import invert
-from recurx._models.additive.result import AdditiveResult
-from recurx._models.proportional.result import ProportionalResult
-from recurx._rates.additive import Additive
-from recurx._rates.partial_likelihood import Equation
+from recurx._rates.additive import AdditiveCells, AdditiveEquation
+from recurx._rates.cell_sums import plain_sums
+from recurx._rates.multiplicative import MultiplicativeEquation
+from recurx._rates.partial_likelihood import PartialLikelihood
 
 #: Beyond this many, clusters share multipliers. Sums of independent clusters are independent too.
 MAX_GROUPS = 10_000
 
-Checkable = ProportionalResult | AdditiveResult
+CHECKABLE = (MultiplicativeEquation, AdditiveEquation)
 
 
 class Residuals:
@@ -38,29 +40,28 @@ class Residuals:
         risk: Per spell, its weight in the means over risk sets.
     """
 
-    def __init__(self, fit: Checkable, also: Floats | None = None) -> None:
-        sample, beta = fit._sample, fit._params
-        self.grid, self.sets = grid, sets = sample.timeline.between_changes(also=also)
+    def __init__(self, fit: Training, also: Floats | None = None) -> None:
+        equation, beta = fit.equation, fit.params
+        sample, design = equation.sample.whole, equation.design
+        knots = None if also is None else Knots.everywhere(also, len(sample.strata))
+        self.grid, blocks = sample.lay_out(design, "changes", knots)
+        block = blocks.whole
+        self.sets, self.x, self.centre = block.sets, design.matrix, design.origin
         self._event_weight = sample.event_weight
         # A spell expects loading * increment events in a cell, summed over the pairs in _expected.
         # The derivative of that in beta is risk * _base * (Z - E).
-        if isinstance(fit, AdditiveResult):
-            model = Additive(sample, fit._x, grid, sets)
-            self.x, self.centre, self.z, at_risk = fit._x, fit._centre, fit._x, model.at_risk
-            self.risk = np.ones(sets.n_spells) if sample.weight is None else sample.weight
-            self._base = model.width
+        if isinstance(equation, AdditiveEquation):
+            cells = AdditiveCells.of(block, plain_sums(block))
+            self.z, at_risk, self._base = self.x, cells.at_risk, cells.width
+            self.risk = np.ones(len(self.x)) if sample.weight is None else sample.weight
             self._expected = [
-                (self.risk, model.baseline_jump(beta)),
-                (self.risk * linear_predictor(self.x, beta), model.width),
+                (self.risk, cells.baseline_jump(beta)),
+                (self.risk * linear_predictor(self.x, beta), cells.width),
             ]
         else:
-            own = fit._equation
-            rates = Equation(sets, own.x, own.offset, own.weight, own.event_weight, own.link).rates(
-                beta
-            )
-            if rates is None:
+            if (rates := PartialLikelihood.of(block, equation.link).rates(beta)) is None:
                 raise DataError("The rates are not positive and finite at these coefficients.")
-            self.x, self.centre, self.z, at_risk = own.x, fit._origin.x, rates.z, rates.at_risk
+            self.z, at_risk = rates.z, rates.at_risk
             self.risk, self._base = rates.risk, rates.baseline_jump
             self._expected = [(self.risk, rates.baseline_jump)]
         self._total, self._careful = at_risk.total, at_risk.careful

@@ -1,3 +1,0 @@
-from recurx._models.checks.check import check_constancy, check_form
-
-__all__ = ["check_constancy", "check_form"]
