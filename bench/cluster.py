@@ -20,9 +20,9 @@ import pandas as pd
 import psutil
 from _harness import Row, main, megabytes, seconds
 from dask.distributed import Client, LocalCluster
-from recurx._distributed import proportional
 
 import recurx as rx
+from recurx._rates.multiplicative import MultiplicativeEquation
 
 FORMULA = "trt + age + sex + marker"
 ROWS_PER_SUBJECT = 10
@@ -98,7 +98,7 @@ def rows(quick: bool) -> list[Row]:
                 _, cpu, sent, _ = np.sum(list(client.run(meters).values()), axis=0)
                 return np.array([time.perf_counter(), cpu, sent])
 
-            evaluate, iterations = proportional._Equation.__call__, []
+            evaluate, iterations = MultiplicativeEquation.__call__, []
 
             def metered(equation, beta):
                 before = reading()
@@ -108,7 +108,7 @@ def rows(quick: bool) -> list[Row]:
                 return point
 
             pids, began = {each[0] for each in client.run(meters).values()}, reading()
-            with patch.object(proportional._Equation, "__call__", metered):
+            with patch.object(MultiplicativeEquation, "__call__", metered):
                 data = rx.EventData.from_intervals(dd.read_parquet(folder))
                 fit = rx.proportional_rates(data, FORMULA)
             whole, workers = reading() - began, list(client.run(meters).values())

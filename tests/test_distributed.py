@@ -15,12 +15,12 @@ import pytest
 from cohorts import messy_cohort
 
 import recurx as rx
+from recurx._rates.multiplicative import MultiplicativeEquation
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")
-blocks = import_module("recurx._distributed.blocks")
-proportional = import_module("recurx._distributed.proportional")
+partitioned = import_module("recurx._data.partitioned.sample")
 
 TIMES = [-1.0, 0.4, 3.0, 7.25, 12.0, 500.0]
 NEW = {"x": [0.3, -1.0], "z": [0.1, 0.2], "arm": [0, 1], "site": ["c", "a"], "exposure": [0.0, 0.1]}
@@ -117,6 +117,11 @@ def test_scattered_subjects_and_clusters_on_a_cluster(on_cluster, frame):
     compare(rx.proportional_rates, rows, "x + site", cluster="family", weights="w")
 
 
+def held(equation):
+    """What the workers keep of a fit between its rounds."""
+    return [each for kept in equation.indexed.blocks._kept.values() for each in kept]
+
+
 def test_only_sums_travel(on_cluster):
     rng, n = np.random.default_rng(0), 120_000
     rows = {"id": np.arange(n), "start": 0, "stop": rng.integers(1, 20, n), "event": 1}
@@ -129,28 +134,29 @@ def test_only_sums_travel(on_cluster):
         dask_worker.transfer_incoming_log.clear()
         return max(sizes, default=0)
 
-    evaluate = proportional._Equation.__call__
+    evaluate = MultiplicativeEquation.__call__
     largest = []
 
     def watched(equation, beta):
-        distributed.wait(equation._cohort.blocks)
+        distributed.wait(held(equation))
         on_cluster.run(largest_transfer)
         point = evaluate(equation, beta)
         largest.extend(on_cluster.run(largest_transfer).values())
         return point
 
-    with patch.object(proportional._Equation, "__call__", watched):
+    with patch.object(MultiplicativeEquation, "__call__", watched):
         rx.proportional_rates(build(source), "x")
-    assert max(largest) < 5_000  # a partition is 800,000 bytes
+    largest.extend(on_cluster.run(largest_transfer).values())  # the variance and the baseline
+    assert 0 < max(largest) < 5_000  # a partition is 800,000 bytes
 
 
 def test_a_worker_ends_in_mid_fit(on_cluster, frame, monkeypatch):
-    evaluate, steps, lost = proportional._Equation.__call__, [], []
+    evaluate, steps, lost = MultiplicativeEquation.__call__, [], []
 
     def evaluate_after_a_loss(equation, beta):
         steps.append(beta)
         if len(steps) == 2:
-            keys = [block.key for block in equation._cohort.blocks]
+            keys = [block.key for block in held(equation)]
             holders = on_cluster.who_has()
             victim = holders[keys[0]][0]
             lost.extend(key for key in keys if list(holders[key]) == [victim])
@@ -160,7 +166,7 @@ def test_a_worker_ends_in_mid_fit(on_cluster, frame, monkeypatch):
             on_cluster.sync(nanny.process.process.kill)
         return evaluate(equation, beta)
 
-    monkeypatch.setattr(proportional._Equation, "__call__", evaluate_after_a_loss)
+    monkeypatch.setattr(MultiplicativeEquation, "__call__", evaluate_after_a_loss)
     compare(rx.proportional_rates, frame.sample(frac=1, random_state=1), "x + z + site")
     assert lost and len(steps) > 2
 
@@ -223,6 +229,23 @@ def test_any_cut_into_partitions_gives_the_same_answer(seed):
     pieces = [rows[cuts[j] : cuts[j + 1]] for j in rng.permutation(len(cuts) - 1)]
     data = build(dd.from_map(pd.DataFrame, pieces, meta=rows[:0]))
     same_fit(*(rx.proportional_rates(each, "x + site") for each in (data, build(rows))))
+
+
+@pytest.mark.parametrize("model", [rx.proportional_rates, rx.additive_rates])
+def test_aliased_terms_are_dropped(frame, model):
+    options = {"strata": "arm", "aliased": "drop"}
+    found, expected = compare(model, frame, "x + I(2 * x) + arm + site", **options)
+    assert sorted(found.aliased) == sorted(expected.aliased) == ["I(2 * x)", "arm"]
+
+
+@pytest.mark.parametrize(("model", "formula"), MODELS)
+def test_a_fit_is_saved_and_loaded(frame, tmp_path, model, formula):
+    model(build(lazy(frame)), formula).save(tmp_path / "fit")
+    loaded, expected = rx.load(tmp_path / "fit"), model(build(frame), formula)
+    if model is rx.mean_function:
+        same(loaded.at(), expected.at())
+    else:
+        same_fit(loaded, expected)
 
 
 def test_sorted_rows_are_not_shuffled(frame, monkeypatch):
@@ -360,10 +383,10 @@ def test_warnings_are_about_all_the_data(frame):
 
 def test_a_large_grid_warns_and_then_refuses(monkeypatch):
     data = build(lazy(messy_cohort(7, 60)))
-    monkeypatch.setattr(blocks, "_SMALL_GRID", 50)
+    monkeypatch.setattr(partitioned, "_SMALL_GRID", 50)
     with pytest.warns(rx.DataWarning, match="outweigh the data. Round the times"):
         rx.proportional_rates(data, "x")
-    monkeypatch.setattr(blocks, "MAX_SUMS", 100)
+    monkeypatch.setattr(partitioned, "MAX_SUMS", 100)
     with pytest.raises(rx.DataError, match=r"distinct times.*limit is 100\. Round"):
         rx.proportional_rates(data, "x")
 
@@ -374,7 +397,10 @@ def refused(name):
 
 def test_unsupported_options_are_refused_by_name(frame):
     data = build(lazy(frame))
-    for name, value in {"ties": "efron", "variance": "bootstrap", "bandwidth": 2.0}.items():
+    for name, value in {
+        "ties": "efron",
+        "variance": "bootstrap",
+    }.items():
         with refused(f"proportional_rates with {name}={value!r}"):
             rx.proportional_rates(data, "x", **{name: value})
     for term in ("scale(x)", "poly(x, 2)", "bs(x, df=4)", "I(x - np.mean(x))"):

@@ -130,3 +130,27 @@ def test_choosing_terms_and_refusals():
         rx.check_constancy(fit, n_draws=10**9)
     with pytest.raises(TypeError, match="FrailtyResult"):
         rx.check_constancy(rx.frailty_rates(data, "x"))
+
+
+@pytest.mark.parametrize("function", [rx.check_constancy, rx.check_form])
+def test_a_check_is_saved_but_a_loaded_fit_cannot_be_checked(function, tmp_path):
+    fit, path = rx.proportional_rates(build(messy_cohort(0, 40)), "x + z"), tmp_path / "saved"
+    found = function(fit, n_points=6, n_draws=60, seed=0)
+    found.save(path)
+    loaded = rx.load(path)
+    assert repr(loaded) == repr(found)
+    assert (loaded.statistic, loaded.pvalue) == (found.statistic, found.pvalue)
+    pd.testing.assert_frame_equal(loaded.table, found.table)
+    pd.testing.assert_frame_equal(loaded.paths("x"), found.paths("x"))
+    fit.save(path)
+    with pytest.raises(rx.DataError, match=f"{function.__name__} needs the data"):
+        function(rx.load(path))
+
+
+@pytest.mark.parametrize("model", [rx.proportional_rates, rx.additive_rates])
+def test_a_check_follows_aliased_terms_and_tau(model):
+    rows = messy_cohort(0, 40)
+    cut = rows[rows["start"] < 9].assign(event=lambda f: f["event"] * (f["stop"] <= 9))
+    cut["stop"] = cut["stop"].clip(upper=9)
+    fits = model(build(rows), "x + I(2 * x) + z", aliased="drop", tau=9), model(build(cut), "x + z")
+    pd.testing.assert_frame_equal(*(rx.check_constancy(fit, seed=0).table for fit in fits))

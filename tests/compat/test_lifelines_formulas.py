@@ -83,3 +83,14 @@ def test_habits_from_r(formula, advice):
 def test_lost_arithmetic_warns(formula):
     with pytest.warns(rx.DataWarning, match="Write"):
         assert fit(formula).params_.index.tolist() == ["x2"]
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+@pytest.mark.parametrize("formula", ["site", "C(site, Treatment('é'))", "I(site == 'b')"])
+def test_bytes_are_read_as_text(formula, dtype):
+    text = ROWS.assign(site=np.array(["a", "b", "é"])[ROWS.k])
+    raw = text.assign(site=text.site.str.encode("utf-8").astype(dtype))
+    found, expected = fit(formula, raw), fit(formula, text)
+    assert found.params_.to_dict() == pytest.approx(expected.params_.to_dict())
+    for rows in (raw, text):
+        assert_allclose(found.predict_partial_hazard(rows), expected.predict_partial_hazard(text))

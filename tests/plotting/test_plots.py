@@ -303,17 +303,34 @@ def test_a_conditional_baseline_is_not_called_a_mean(registry):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Gap time", "Baseline cumulative rate")
 
 
+def same_curves(found, expected):
+    assert (note(found), found.get_xlabel()) == (note(expected), expected.get_xlabel())
+    for a, b in zip(found.lines, expected.lines, strict=True):
+        assert (a.get_label(), a.get_drawstyle()) == (b.get_label(), b.get_drawstyle())
+        assert_allclose(a.get_xydata(), b.get_xydata(), atol=1e-9)
+    for a, b in zip(found.collections, expected.collections, strict=True):
+        assert_allclose(a.get_paths()[0].vertices, b.get_paths()[0].vertices, atol=1e-7)
+
+
 def test_fits_on_dask_have_the_same_curves():
     dask_frames = pytest.importorskip("dask.dataframe")
     frame = rx.simulate.registry(60, n_strata=2, seed=0)
-    lazy = rx.EventData.from_intervals(dask_frames.from_pandas(frame, 1))
-    data = rx.EventData.from_intervals(frame)
+    lazy = rx.EventData.from_intervals(dask_frames.from_pandas(frame, 2))
+    both = lazy, rx.EventData.from_intervals(frame)
     for model in (rx.proportional_rates, rx.additive_rates):
-        ax = model(lazy, "x1", strata="site").plot("predictions", newdata={"x1": 1})
-        time, values = line(ax, "site = 1")
-        expected = model(data, "x1", strata="site").predict({"x1": 1, "site": 1}, time)
-        assert_allclose(values, expected["estimate"], atol=1e-9)
-    time, values = rx.mean_function(lazy).plot().lines[0].get_xydata().T
-    assert_allclose(values, rx.mean_function(data).at(time)["estimate"])
+        fits = (model(data, "x1", strata="site") for data in both)
+        same_curves(*(fit.plot("predictions", newdata={"x1": 1}) for fit in fits))
+    same_curves(*(rx.mean_function(data, "site").plot() for data in both))
     with pytest.raises(ValueError, match="memory"):
         lazy.plot()
+
+
+@pytest.mark.parametrize(
+    "model",
+    ["mean_function", "proportional_rates", "additive_rates", "frailty_rates", "marginal_means"],
+)
+def test_a_loaded_fit_has_the_same_curves(model, tmp_path):
+    fit = getattr(rx, model)(rx.simulate.terminal_trial(20, seed=0), "trt")
+    fit.save(tmp_path / "fit")
+    kind = None if model == "mean_function" else "baseline"
+    same_curves(rx.load(tmp_path / "fit").plot(kind), fit.plot(kind))

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from recurx._core.types import Floats
-from recurx._data.event_data import EventData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes
@@ -142,7 +141,6 @@ def brief(value: object) -> str:
     return str(value)
 
 
-def with_unit(label: str, data: EventData | None) -> str:
+def with_unit(label: str, unit: str | None) -> str:
     """An axis of time, with its unit where the data have one."""
-    unit = None if data is None else data._study.unit
     return f"{label} ({unit})" if unit else label

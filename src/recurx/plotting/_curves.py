@@ -10,18 +10,17 @@ import pandas as pd
 from recurx._core.types import Floats
 from recurx._data.frames import column_names, read_columns
 from recurx._data.queries import read_times
-from recurx._data.sample import Sample
+from recurx._data.sample import Outline
 from recurx._data.strata import Strata
 from recurx._errors import DataError, check_option
-from recurx._models.additive.drift import DriftResult
-from recurx._models.additive.general import GeneralResult
-from recurx._models.additive.visits.bandwidth import Span
-from recurx._models.frailty.result import FrailtyResult
+from recurx._inference.curve import LiveCurve
+from recurx._inference.fitted import FittedModel
+from recurx._inference.result import Fit, fitted_model
 from recurx._models.gap_time.result import GapTimeResult
 from recurx._models.joint.part_results import RecurrentResult
 from recurx._models.joint.result import JointResult
-from recurx._models.marginal.result import MarginalResult
 from recurx._models.mean_function import MeanFunction
+from recurx._rates.means import Means
 from recurx._rates.result import RatesResult
 from recurx.plotting._canvas import MAX_CURVES, Axes, Canvas, describe, with_unit
 from recurx.plotting._kinds import draws
@@ -29,9 +28,9 @@ from recurx.plotting._kinds import draws
 Where = Mapping[str, object] | None
 
 _MAX_TIMES, _GAP_TIMES = 500, 100
-#: In these models each time can cost a pass over the data.
-_COSTLY = (FrailtyResult, GeneralResult, MarginalResult)
+#: For curves in which each time costs a pass over the data.
 _COSTLY_TIMES, _LARGE_COSTLY_TIMES, _LARGE = 50, 12, 50_000
+_AXES = {"total": "Time", "gap": "Gap time", "effective age": "Effective age"}
 
 
 @draws(MeanFunction, usual=True)
@@ -75,8 +74,7 @@ def baseline(
     The options are those of `mean_function`.
     """
     fit = fit.recurrent if isinstance(fit, JointResult) else fit
-    name = "cumulative hazard" if isinstance(fit, RecurrentResult) else _quantity(fit)
-    return _draw(fit, fit.baseline, f"Baseline {name}", times, where, alpha, label, ax)
+    return _draw(fit, fit.baseline, f"Baseline {_quantity(fit)}", times, where, alpha, label, ax)
 
 
 @draws(RatesResult)
@@ -97,8 +95,8 @@ def baseline_rate(
     Each time costs a pass over the data, so ``progress`` may show a bar. The other options are
     those of `mean_function`.
     """
-    line = fit._sample.timeline
-    first, last = line.start.min(), line.stop.max()
+    outline = _outline(fit)
+    first, last = outline.first.min(), outline.last.max()
     width = (last - first) / 10 if bandwidth is None else bandwidth
     times = np.linspace(first, last, 50) if times is None else times
     read, name = partial(fit.baseline_rate, bandwidth=width, progress=progress), "Baseline rate"
@@ -121,8 +119,8 @@ def predictions(
 
     The options are those of `mean_function`.
     """
-    strata = fit._sample.strata.labels
-    rows = _first_rows(newdata, [*fit._encoder.variables, *strata], strata)
+    strata = _outline(fit).strata.labels
+    rows = _first_rows(newdata, [*_variables(fit), *strata], strata)
     read, name = partial(fit.predict, rows.frame), f"Predicted {_quantity(fit)}"
     return _draw(fit, read, name, times, where, alpha, label, ax, rows.labels, rows.notes)
 
@@ -164,7 +162,7 @@ def gap_distribution(
     read: Callable[..., pd.DataFrame] = fit.baseline
     labels, notes = [""], ["every covariate at zero"]
     if newdata is not None:
-        frame, labels, notes = _first_rows(newdata, fit._encoder.variables)
+        frame, labels, notes = _first_rows(newdata, _variables(fit))
         read = partial(fit.predict, frame)
 
     def curves(at: Any) -> list[pd.DataFrame]:
@@ -212,47 +210,43 @@ def _first_rows(newdata: Any, names: Sequence[str], unlabelled: Any = ()) -> _Ro
     return _Rows(frame, labels, notes + [f"the first {n} of {n_rows:,} rows"] * (n < n_rows))
 
 
-class _Layout(NamedTuple):
-    """Where a fit's curves live."""
-
-    strata: Strata
-    span: Span
-    event_time: Floats
-    steps: bool
-    axis: str
+def _outline(fit: Fit) -> Outline:
+    outline = fitted_model(fit).outline
+    assert outline is not None
+    return outline
 
 
-def _layout(fit: Any) -> _Layout:
-    if isinstance(fit, RecurrentResult):
-        lines = fit._baselines.timelines
-        span = Span(*np.array([(line.start.min(), line.stop.max()) for line in lines]).T)
-        ages = np.concatenate([line.event_time for line in lines])
-        steps = fit._baselines.form == "nonparametric"
-        return _Layout(fit._strata, span, ages, steps, "Effective age")
-    sample, steps = fit._sample, not isinstance(fit, DriftResult)
-    line, axis = sample.timeline, "Gap time" if _is_on_gaps(fit) else "Time"
-    if isinstance(sample, Sample):
-        span, axis = Span.of(sample), with_unit(axis, sample.data)
-        return _Layout(sample.strata, span, line.event_time, steps, axis)
-    # A fit on Dask keeps no spells, so a curve ends at its own last time.
-    grid, first = fit._curve.grid, np.full(len(sample.strata), line.start.min())
-    last = first.copy()
-    np.maximum.at(last, grid.stratum, grid.times)
-    return _Layout(sample.strata, Span(first, last), grid.times, steps, axis)
+def _variables(fit: Fit) -> list[str]:
+    encoder = fitted_model(fit).encoder
+    return [] if encoder is None else list(encoder.variables)
 
 
-def _is_on_gaps(fit: Any) -> bool:
-    return fit._report.facts.get("time scale") == "gap"
-
-
-def _quantity(fit: RatesResult) -> str:
+def _quantity(fit: Fit) -> str:
     """A model that conditions on earlier events has no mean counts."""
-    conditional = _is_on_gaps(fit) or "prior_events" in fit._sample.strata.labels
-    return "cumulative rate" if conditional else "mean"
+    if (outline := _outline(fit)).clock == "effective age":
+        return "cumulative hazard"
+    return "cumulative rate" if outline.conditional else "mean"
+
+
+def _jumps(model: FittedModel) -> tuple[Floats, bool]:
+    """The times at which a fit's curves may jump or bend, and whether they are level between."""
+    if "jump_times" in model.details:
+        return model.details["jump_times"], model.details["steps"]
+    source = model.curves.source if isinstance(model.curves, Means) else model.curves
+    if isinstance(source, LiveCurve):
+        level = source.knots is None
+        return (source.knots() if source.knots else source.through(None).grid).times, level
+    return source.times, source.thirds is None
+
+
+def _most_times(model: FittedModel) -> int:
+    if not isinstance(model.curves, Means) or model.curves.default_times is None:
+        return _MAX_TIMES
+    return _LARGE_COSTLY_TIMES if model.report.n_subjects > _LARGE else _COSTLY_TIMES
 
 
 def _draw(
-    fit: Any,
+    fit: Fit,
     read: Callable[..., pd.DataFrame],
     name: str,
     times: Any,
@@ -264,16 +258,14 @@ def _draw(
     notes: Sequence[str] = (),
 ) -> Axes:
     """Draw ``read(times)``: a block of times for each stratum, or for each of some named rows."""
-    strata, span, event_time, steps, axis = _layout(fit)
-    chosen = chosen_strata(strata, where)
+    model, span = fitted_model(fit), _outline(fit)
+    strata, chosen = span.strata, chosen_strata(span.strata, where)
     first, last, thinned = span.first[chosen].min(), span.last[chosen].max(), False
     if times is not None:
         at, steps = _given(times), False
     else:
-        limit = _MAX_TIMES
-        if isinstance(fit, _COSTLY):
-            limit = _LARGE_COSTLY_TIMES if fit.nobs > _LARGE else _COSTLY_TIMES
-        at, grid = pd.unique(event_time), np.linspace(first, last, limit)
+        (jumps, steps), limit = _jumps(model), _most_times(model)
+        at, grid = pd.unique(jumps), np.linspace(first, last, limit)
         if thinned := len(at) > limit:
             at, steps = grid, False
         elif steps:
@@ -301,7 +293,7 @@ def _draw(
     if thinned:
         canvas.notes.append(f"read at {len(at)} times")
     canvas.note_failure(fit)
-    return canvas.finish(axis, name)
+    return canvas.finish(with_unit(_AXES[span.clock], span.unit), name)
 
 
 def chosen_strata(strata: Strata, where: Where) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 
 from recurx._data.sample import Names, as_names
 from recurx._errors import DataError, check_option
-from recurx._inference.result import Result
+from recurx._inference.result import Result, fitted_model
 from recurx.plotting._canvas import COLOURS, Axes, Canvas
 from recurx.plotting._kinds import draws
 
@@ -27,13 +27,13 @@ def forest(
     """
     table = fit.conf_int(alpha).assign(estimate=fit.params)
     if terms is not None:
-        known = {name: [j] for j, name in enumerate(table.index)} | dict(fit._report.terms)
+        known = {name: [j] for j, name in enumerate(table.index)} | dict(fitted_model(fit).terms)
         for term in as_names(terms):
             check_option("terms", term, list(known))
         table = table.iloc[[j for term in as_names(terms) for j in known[term]]]
     if not (n_terms := len(table)):
         raise DataError("There are no coefficients to draw.")
-    table, ratio = table.head(_MAX_TERMS), fit._report.ratio
+    table, ratio = table.head(_MAX_TERMS), fitted_model(fit).report.ratio
     values = table[["estimate", "lower", "upper"]].to_numpy().T
     with np.errstate(over="ignore"):
         exact = np.exp(values) if ratio else values

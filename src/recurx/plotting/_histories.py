@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from recurx._core.types import Array, Floats, Ints
-from recurx._data.event_data import EventData
+from recurx._data.event_data import EventData, study_of
 from recurx._data.ordering import after
 from recurx._data.sample import Names, as_names
 from recurx._data.spells import Spells
@@ -45,7 +45,7 @@ def histories(
     names, rng = as_names(states), np.random.default_rng(seed)
     if len(names) > len(_SHADES):
         raise ValueError(f"states takes at most {len(_SHADES)} columns; got {len(names)}.")
-    chosen, spells = _choose(data, ids, n_subjects, rng), data._study.unmerged(names)
+    chosen, spells = _choose(data, ids, n_subjects, rng), study_of(data).unmerged(names)
     place = np.full(data.n_subjects, -1)
     place[chosen] = np.arange(len(chosen))
     rows = np.flatnonzero(place[spells.subject] >= 0)
@@ -65,7 +65,7 @@ def histories(
         canvas.notes.append(f"{how}{len(chosen):,} of {data.n_subjects:,} subjects")
     ax.hlines(y[rows], spells.start[rows], spells.stop[rows], color=PALE, zorder=1)
     _draw_events(canvas, data, spells, y, rng, plain=bool(names))
-    if (death := data._study.death) is not None and len(dead := chosen[death[chosen] < np.inf]):
+    if (death := study_of(data).death) is not None and len(dead := chosen[death[chosen] < np.inf]):
         ax.plot(death[dead], place[dead], "x", color="black", label="death")
     for lane, name in enumerate(names):
         width = 0.66 / len(names)
@@ -75,7 +75,7 @@ def histories(
     ax.set_yticks(range(len(labelled)), map(canvas.text, data.ids[labelled]), fontsize="x-small")
     ax.set_ylim(len(chosen) - 0.3, -0.7)
     ax.tick_params(axis="y", length=0)
-    return canvas.finish(with_unit("Time", data), "Subject", crowded=True)
+    return canvas.finish(with_unit("Time", study_of(data).unit), "Subject", crowded=True)
 
 
 def _choose(data: EventData, ids: Any, n_subjects: int, rng: np.random.Generator) -> Ints:
@@ -99,7 +99,7 @@ def _draw_events(
         events = rng.choice(events, _MAX_EVENTS, replace=False)
     row, time = spells.event_spell[events], spells.event_time[events]
     kind = np.zeros_like(row) if spells.event_type is None else spells.event_type[row]
-    labels = [describe({data._study.type_name: each}) for each in data.event_types] or ["event"]
+    labels = [describe({study_of(data).type_name: each}) for each in data.event_types] or ["event"]
     if len(labels) > len(MARKERS):
         labels[len(MARKERS) - 1 :] = ["other types"]
         kind = np.minimum(kind, len(labels) - 1)
@@ -154,7 +154,7 @@ def _add_boxes(canvas: Canvas, corners: Floats, colour: Any, label: str) -> None
 
 def _changes_at_exit(data: EventData, name: str, place: Ints, end: Floats) -> tuple[Ints, Array]:
     """States that begin as follow-up ends, such as absorbing ones: no row holds them."""
-    changes = data._changes
+    changes = study_of(data).changes
     if changes is None or name not in changes.columns:
         return place[:0], end[:0]
     own = np.flatnonzero(place[changes.subject] >= 0)

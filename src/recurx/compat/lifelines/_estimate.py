@@ -13,20 +13,29 @@ from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.messages import show
 from recurx._data.queries import check_size
-from recurx._errors import DataError, DataWarning, check_count, first_few, warn
-from recurx._inference.newton import MAX_ITER, check_identified, invert, solve, starting_values
-from recurx._inference.variance import Variance
+from recurx._errors import AliasedError, DataError, DataWarning, check_count, first_few, warn
+from recurx._inference.newton import (
+    MAX_ITER,
+    UndefinedStart,
+    check_identified,
+    invert,
+    solve,
+    starting_values,
+)
+from recurx._inference.penalties import ElasticNet, Penalized
+from recurx._inference.variance import sandwich
 from recurx._rates.efron import Ties
-from recurx._rates.partial_likelihood import Equation
+from recurx._rates.partial_likelihood import LikelihoodPoint, PartialLikelihood, Rates
 from recurx.compat.lifelines._errors import convergence_error, convergence_warning
-from recurx.compat.lifelines._penalty import ElasticNet, Penalized
 from recurx.compat.lifelines._periods import Periods
 
 _FIT_OPTIONS = ("step_size", "precision", "r_precision", "max_steps")
+_TOO_HEAVY = "The weights are too large to sum; divide them by a constant."
+_PenalizedPoint = Penalized[LikelihoodPoint[Rates]]
 
 
 @dataclass(frozen=True)
-class Baseline:
+class BreslowBaseline:
     """Breslow's jumps at the covariates' means, with each one's time and stratum."""
 
     jump: Floats
@@ -44,7 +53,7 @@ class Baseline:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class CoxEstimate:
     params: Floats
     cov: Floats
     mean: Floats
@@ -52,7 +61,7 @@ class Estimate:
     log_likelihood: float
     """With the penalty taken off."""
     null_log_likelihood: float
-    baseline: Baseline
+    baseline: BreslowBaseline
 
 
 def estimate(
@@ -65,7 +74,7 @@ def estimate(
     initial_point: Any,
     options: Mapping[str, Any],
     show_progress: bool,
-) -> Estimate:
+) -> CoxEstimate:
     """Fit on the scale of standard deviations, where lifelines penalizes. Overwrites ``x``."""
     if unknown := [name for name in options if name not in _FIT_OPTIONS]:
         raise TypeError(f"fit_options takes {show(_FIT_OPTIONS)}; got {show(unknown)}.")
@@ -74,9 +83,10 @@ def estimate(
     grid, sets = periods.timeline.at_event_times()
     weight = periods.weight
     event_weight = None if weight is None else weight[sets.event_spell]
-    equation = Equation(sets, x, None, weight, event_weight, ties=Ties.find(sets, event_weight))
+    ties = Ties.find(sets, event_weight)
+    equation = PartialLikelihood(sets, x, None, weight, event_weight, ties=ties)
 
-    def evaluate(beta: Floats) -> Penalized | None:
+    def evaluate(beta: Floats) -> _PenalizedPoint | None:
         if (fitted := equation(beta)) is None:
             return None
         point = penalty.apply(beta, fitted)
@@ -84,16 +94,25 @@ def estimate(
             print(f"log partial likelihood {point.objective:.5f}")
         return point
 
-    if (null := evaluate(np.zeros(len(names)))) is None:
-        raise DataError("The weights are too large to sum; divide them by a constant.")
-    try:
+    null_objective = np.nan
+
+    def check(at: Floats, point: _PenalizedPoint) -> None:
+        """At zero, which is also where the likelihood ratio test looks."""
+        nonlocal null_objective
+        if (null := evaluate(np.zeros_like(at)) if at.any() else point) is None:
+            raise DataError(_TOO_HEAVY)
+        null_objective = null.objective
         check_identified(null.curvature + np.diag(penalty.lasso), null.fitted.size, names)
-    except DataError as error:
-        raise convergence_error(f"{error} Or set a penalizer.") from None
+
     start, scale = starting_values(initial_point, names), float(equation.cell_events.sum())
-    solution = solve(
-        evaluate, start, scale=scale, max_iter=max_steps, first=None if start.any() else null
-    )
+    try:
+        solution = solve(evaluate, start, scale=scale, max_iter=max_steps, check=check)
+    except AliasedError as error:
+        raise convergence_error(f"{error} Or set a penalizer.") from None
+    except UndefinedStart:
+        if evaluate(np.zeros_like(start)) is None:
+            raise DataError(_TOO_HEAVY) from None
+        raise
     if show_progress:
         print(f"{'Converged' if solution.converged else 'Stopped'} after {solution.n_iter} steps.")
     if solution.diverging:
@@ -117,9 +136,9 @@ def estimate(
     row = np.empty(sets.n_cells, np.int64)
     row[sets.event_cell] = sets.event_spell
     time = pd.Index(periods.times["stop"].array.take(row))
-    baseline = Baseline(jump, time, grid.stratum, periods.strata)
-    return Estimate(
-        beta / sd, cov / np.outer(sd, sd), mean, sd, point.objective, null.objective, baseline
+    baseline = BreslowBaseline(jump, time, grid.stratum, periods.strata)
+    return CoxEstimate(
+        beta / sd, cov / np.outer(sd, sd), mean, sd, point.objective, null_objective, baseline
     )
 
 
@@ -134,7 +153,9 @@ def _standardize(x: Floats, names: list[Any]) -> tuple[Floats, Floats]:
     return mean, sd
 
 
-def _covariance(equation: Equation, point: Penalized, periods: Periods, robust: bool) -> Floats:
+def _covariance(
+    equation: PartialLikelihood, point: _PenalizedPoint, periods: Periods, robust: bool
+) -> Floats:
     """A coefficient that the lasso holds at zero stays there when the data change a little."""
     free = np.flatnonzero(~point.held)
     block, cov = np.ix_(free, free), np.zeros_like(point.curvature)
@@ -146,8 +167,7 @@ def _covariance(equation: Equation, point: Penalized, periods: Periods, robust: 
         scores = group_sums(periods.subject, periods.n_subjects, scores)
     elif np.ptp(periods.timeline.start) > 0:
         warn("Without id_col, robust=True takes each row for a subject of its own.", DataWarning)
-    variance = Variance.sandwich(point.curvature[block], scores)
-    if variance.too_few_clusters:
+    if len(free) >= len(scores) - 1:  # the scores sum to zero
         warn(f"{len(scores)} subjects are too few for robust standard errors.", DataWarning)
-    cov[block] = variance.cov
+    cov[block] = sandwich(point.curvature[block], scores)[0]
     return cov

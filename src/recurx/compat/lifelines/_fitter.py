@@ -13,9 +13,9 @@ from recurx._core.threads import parallel
 from recurx._data.sample import as_names
 from recurx._errors import DataError, first_few
 from recurx._inference.intervals import critical_value
+from recurx._inference.penalties import ElasticNet
 from recurx.compat.lifelines._display import Page, StatisticalResult, surprise
 from recurx.compat.lifelines._estimate import estimate
-from recurx.compat.lifelines._penalty import ElasticNet
 from recurx.compat.lifelines._periods import Covariates, Periods
 
 _MAKETABLES_COLUMNS = {
@@ -101,10 +101,10 @@ class CoxTimeVaryingFitter:
                 df, event_col, start_col, stop_col, weights_col, id_col, as_names(strata)
             )
             regressors = Covariates(formula, periods.covariates, bool(np.any(self.penalizer)))
-            names = regressors._names
+            names = regressors.names
             fit = estimate(
                 periods,
-                regressors._matrix(periods.covariates),
+                regressors.matrix(periods.covariates),
                 list(names),
                 ElasticNet.read(self.penalizer, self.l1_ratio, len(df), len(names)),
                 robust=robust,
@@ -205,7 +205,7 @@ class CoxTimeVaryingFitter:
         if isinstance(X, pd.Series):
             X = X.to_frame().T.infer_objects()
         if isinstance(X, pd.DataFrame):
-            x = self.regressors._matrix(X)
+            x = self.regressors.matrix(X)
         else:
             x = np.array(X, np.float64, ndmin=2)
             if x.shape[1:] != self.params_.shape or not np.isfinite(x).all():

@@ -15,6 +15,7 @@ from formulaic.transforms import TRANSFORMS as FORMULAIC
 
 from recurx._core.types import Floats, Ints
 from recurx._data.arithmetic import OperatorError, widened
+from recurx._data.encoding import decoded
 from recurx._data.expressions import (
     HELPERS,
     Learner,
@@ -119,7 +120,7 @@ class FittedFormula:
         names |= {f"_rx{j}_": name for j, name in enumerate(quoted)}
         names |= {name: name for name in frame if "Q" in names and repr(name) in text}
         self._in_expressions |= set(names.values())
-        data = {key: widened(frame[name]) for key, name in names.items() if name in frame}
+        data = {key: _readable(frame[name]) for key, name in names.items() if name in frame}
         data = {key: column.reset_index(drop=True) for key, column in data.items()}
         scope = {"__builtins__": builtins, **FORMULAIC, **self._context(), "Q": data.get, **data}
         splines = {name: TRANSFORMS[name] for name in self._splines}
@@ -140,7 +141,7 @@ class FittedFormula:
         used = [name for name in frame if name in alone or name in self._in_expressions]
         data = frame.reset_index(drop=True)
         for name in used:
-            column = data[name] = widened(data[name])
+            column = data[name] = _readable(data[name])
             if name in alone and column.dtype.kind in "iu":
                 data[name] = column.to_numpy(np.float64, na_value=np.nan)
         with warnings.catch_warnings():
@@ -156,6 +157,15 @@ class FittedFormula:
             lost = ~np.isin(np.arange(len(frame)), design.index)
             self._refuse_missing(lost, frame.index, f"A term made from {show(culprits)} is missing")
         return design
+
+
+def _readable(column: pd.Series) -> pd.Series:
+    """Numbers in 64 bits, and bytes as text."""
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if pd.api.types.infer_dtype(column.cat.categories if categorical else column) != "bytes":
+        return widened(column)
+    text = pd.Series(decoded(pd.Categorical(column)), column.index, name=column.name)
+    return text if categorical else text.astype(object)
 
 
 def _digest(design: Any) -> int:

@@ -91,18 +91,18 @@ class Covariates:
             names = self._formula.names
         else:
             names = list(frame.columns if formula is None else formula)
-        self._names = pd.Index(names, name="covariate")
+        self.names = pd.Index(names, name="covariate")
 
-    def _matrix(self, frame: pd.DataFrame) -> Floats:
+    def matrix(self, frame: pd.DataFrame) -> Floats:
         if self._formula is None:
-            require_columns(frame, list(self._names))
+            require_columns(frame, list(self.names))
         else:
             frame = self._formula.columns(frame)
-        return stack([numbers(frame, name) for name in self._names], len(frame))
+        return stack([numbers(frame, name) for name in self.names], len(frame))
 
     def transform_df(self, df: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """The design for a frame, under the key ``"beta_"``."""
-        return {"beta_": pd.DataFrame(self._matrix(df), df.index, self._names)}
+        return {"beta_": pd.DataFrame(self.matrix(df), df.index, self.names)}
 
 
 def require_columns(frame: pd.DataFrame, names: list[Any]) -> None:

@@ -1,24 +1,44 @@
-"""The elastic net on the partial likelihood, in a form that the one solver can follow.
+"""The elastic net on a log likelihood, in a form that the one solver can follow.
 
-    objective = log partial likelihood - sum(lasso |beta| + ridge beta^2 / 2)
+    objective = log likelihood - sum(lasso |beta| + ridge beta^2 / 2)
 
 The lasso has no derivative at zero. Each step therefore goes to the exact maximum of the
 likelihood's quadratic approximation less the penalty: a proximal Newton step.
 """
 
 from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from recurx._core.types import Bools, Floats
 from recurx._inference.newton import invert
-from recurx._rates.partial_likelihood import Fitted
 
 _SWEEPS = 1000
 
 
+class Likelihood(Protocol):
+    """A log likelihood at some coefficients."""
+
+    @property
+    def objective(self) -> float: ...
+
+    @property
+    def score(self) -> Floats: ...
+
+    @property
+    def information(self) -> Floats: ...
+
+    @property
+    def size(self) -> Floats:
+        """What sets the rounding error of the information, as in `check_identified`."""
+
+
+L = TypeVar("L", bound=Likelihood)
+
+
 @dataclass(frozen=True)
-class Penalized:
+class Penalized(Generic[L]):
     objective: float
     score: Floats
     slope: Floats
@@ -27,7 +47,7 @@ class Penalized:
     """The information plus the ridge."""
     held: Bools
     """Whether the lasso holds each coefficient at zero."""
-    fitted: Fitted
+    fitted: L
 
 
 @dataclass(frozen=True)
@@ -36,13 +56,13 @@ class ElasticNet:
     ridge: Floats
 
     @classmethod
-    def read(cls, penalizer: object, l1_ratio: object, n_rows: int, n_terms: int) -> "ElasticNet":
-        """As in lifelines, the penalty grows with the number of rows."""
-        strength = n_rows * _per_term("penalizer", penalizer, n_terms, np.inf)
+    def read(cls, penalizer: object, l1_ratio: object, scale: float, n_terms: int) -> "ElasticNet":
+        """From one number, or one a term. The penalty is ``scale`` times ``penalizer``."""
+        strength = scale * _per_term("penalizer", penalizer, n_terms, np.inf)
         share = _per_term("l1_ratio", l1_ratio, n_terms, 1.0)
         return cls(strength * share, strength * (1 - share))
 
-    def apply(self, beta: Floats, fitted: Fitted) -> Penalized:
+    def apply(self, beta: Floats, fitted: L) -> Penalized[L]:
         objective = fitted.objective - float(self.lasso @ np.abs(beta) + self.ridge @ beta**2 / 2)
         score, curvature = (
             fitted.score - self.ridge * beta,
@@ -76,13 +96,16 @@ def _lasso(a: Floats, b: Floats, penalty: Floats, start: Floats) -> Floats:
     for _ in range(_SWEEPS):
         before = x.copy()
         for j in range(len(x)):
-            pull = b[j] - a[j] @ x + a[j, j] * x[j]
-            x[j] = np.sign(pull) * max(abs(pull) - penalty[j], 0.0) / a[j, j]
+            rest = b[j] - a[j] @ x + a[j, j] * x[j]
+            x[j] = np.sign(rest) * max(abs(rest) - penalty[j], 0.0) / a[j, j]
         free, exact = x != 0, np.zeros_like(x)
         exact[free] = invert(a[np.ix_(free, free)]) @ (b - penalty * np.sign(x))[free]
-        pulls, slack = b - a @ exact, 1e-12 * np.abs(b).max()
+        gradient, slack = b - a @ exact, 1e-12 * np.abs(b).max()
         kept_signs = (exact * x * penalty >= 0).all()
-        if kept_signs and (np.abs(pulls - penalty * np.sign(x)) <= slack + penalty * ~free).all():
+        if (
+            kept_signs
+            and (np.abs(gradient - penalty * np.sign(x)) <= slack + penalty * ~free).all()
+        ):
             return exact
         if np.abs(x - before).max() < 1e-13:
             break
