@@ -11,6 +11,7 @@ import pandas as pd
 from _harness import Row, argsort_baseline, best_times, main, megabytes, peak_memory, seconds
 
 import recurx as rx
+from recurx._data.event_data import study_of
 
 Frames = tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]
 
@@ -42,7 +43,7 @@ def visit_frames(n: int) -> Frames:
     subjects = (
         data.to_frame().groupby("id", as_index=False).agg(exit=("stop", "max"), w=("w", "max"))
     )
-    records = data._visits
+    records = study_of(data).visits
     table = pd.DataFrame({"id": records.subject, "time": records.time, **records.columns})
     return subjects, table[records.at_event], table[~records.at_event]
 

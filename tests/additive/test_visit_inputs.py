@@ -198,11 +198,12 @@ def test_what_only_the_additive_model_takes():
 
 
 def test_the_monotone_baseline_and_paths():
-    result = fit(cohort(13), "x + age", strata="arm", bandwidth=6)
-    times = np.unique(np.r_[0, cohort(13).events.time])
-    raw, monotone = (
-        result._without_variance().baseline(times, monotone=each) for each in (False, True)
+    result, plain = (
+        fit(cohort(13), "x + age", strata="arm", bandwidth=6, variance=each)
+        for each in ("robust", None)
     )
+    times = np.unique(np.r_[0, cohort(13).events.time])
+    raw, monotone = (plain.baseline(times, monotone=each) for each in (False, True))
     assert (raw.groupby("arm").estimate.diff() < 0).any()
     # The curve may also peak between these times.
     assert (monotone.estimate - raw.groupby("arm").estimate.cummax()).between(-1e-12, 1e-3).all()

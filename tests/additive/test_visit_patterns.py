@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 from visit_cohorts import Tables, clinic, cohort
 
 import recurx as rx
+from recurx._inference.pipeline import refit
+from recurx._inference.result import fitted_model
 
 pytestmark = pytest.mark.filterwarnings("error::recurx.DataWarning")
 TRUTH = np.array([0.7, 0.3])
@@ -79,7 +81,9 @@ def test_the_bootstrap_refits_the_visits():
     copies = np.random.default_rng(0).poisson(1, 200).astype(float)
     drawn = Tables(subjects.assign(w=copies), events, visits)
     expected = rates(drawn, visit_rate="ill", bandwidth=60, weights="w")
-    assert_allclose(fit._redrawn_params(copies), expected.params, rtol=1e-6)
+    kept = fitted_model(fit).trained()
+    _, solution = refit(kept.equation, kept.params, kept.options, copies)
+    assert_allclose(solution.params, expected.params, rtol=1e-6)
 
 
 def test_event_types_share_the_model_of_the_visits():

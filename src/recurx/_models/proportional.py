@@ -19,6 +19,10 @@ from recurx._rates.links import EXP, Link, read_link
 from recurx._rates.means import rates_model
 from recurx._rates.multiplicative import MultiplicativeEquation
 from recurx._rates.result import RatesResult
+from recurx._rates.two_part.parts import TwoFormulas
+from recurx._rates.two_part.result import TwoPartResult
+from recurx._rates.visits.fit import fit_two_parts
+from recurx._rates.visits.read import VisitOptions
 from recurx._storage.values import stored
 
 
@@ -72,12 +76,13 @@ def proportional_rates(
     kernel: str = "epanechnikov",
     at_events: str = "raise",
     regular: str | None = None,
+    visit_rate: str | None = None,
     **shared: Unpack[Shared],
-) -> ProportionalResult:
+) -> ProportionalResult | TwoPartResult:
     """Fit ``E[dN(t) | Z(t)] = g(beta'Z(t)) dmu0(t)``, with a baseline per stratum and event type.
 
     Where the formula uses a column of ``visits``, the options ``between_visits``, ``bandwidth``,
-    ``kernel``, ``at_events`` and ``regular`` are those of `additive_rates`.
+    ``kernel``, ``at_events``, ``regular`` and ``visit_rate`` are those of `additive_rates`.
 
     Args:
         data: The events and covariates.
@@ -93,6 +98,12 @@ def proportional_rates(
         raise needs_memory("proportional_rates with ties='efron'")
     terms = options.formula(data, formula)
     title = "Proportional rates" if event_strata is None else "Partially conditional rates"
+    visits = VisitOptions(between_visits, bandwidth, kernel, at_events, regular, visit_rate)
+    if visits.records(terms, data):
+        check_option("ties, with covariates seen at visits,", ties, ("breslow",))
+        check_option("timescale, with covariates seen at visits,", timescale, ("total",))
+        parts = TwoFormulas("1", terms.text, data.columns)
+        return fit_two_parts(title, data, parts, visits, options, h=g, event_strata=event_strata)
     sample = options.summable(data, terms.variables, event_strata=event_strata, timescale=timescale)
     design = sample.design(terms, options.by_type)
     equation = MultiplicativeEquation(sample, design.centred() if g == EXP else design, g, ties)

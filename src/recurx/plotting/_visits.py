@@ -5,6 +5,7 @@ import numpy as np
 from recurx._core.smoothing import Times, window_sums
 from recurx._errors import DataError, check_count, check_option
 from recurx._inference.resampling import Seed
+from recurx._inference.result import fitted_model
 from recurx._rates.two_part.result import TwoPartResult
 from recurx._rates.visits.smoothed import Smoothed
 from recurx.plotting._canvas import GREY, Axes, Canvas, with_unit
@@ -37,19 +38,20 @@ def covariate_means(
         seed: For that sample.
         ax: The axes to draw on; by default those of a new figure.
     """
-    source, sample = fit._model.source, fit._sample
+    equation = fitted_model(fit).trained().equation
+    source, sample = equation.source, equation.sample
     if not isinstance(source, Smoothed):
         raise DataError('This fit smoothed nothing: that needs visits and between_visits="smooth".')
     check_count("n_visits", n_visits, 0)
     homes = {
-        fit._names[column]: (schedule, j)
+        equation.names[column]: (schedule, j)
         for schedule in source.schedules
         for j, column in enumerate(schedule.columns[: schedule.n_own])
     }
     term = next(iter(homes)) if term is None else term
     check_option("term", term, list(homes))
     (schedule, j), span, h = homes[term], source.span, source.bandwidth
-    values = schedule.rows.x[:, j] + fit._model.rate.centre[schedule.columns[j]]
+    values = schedule.rows.x[:, j] + equation.rate.centre[schedule.columns[j]]
     weight, strata = schedule.weight(sample.weight), chosen_strata(sample.strata, where)
 
     canvas = Canvas(ax)

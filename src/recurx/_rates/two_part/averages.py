@@ -13,14 +13,23 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from recurx._core.grid import Grid
+from recurx._core.grid import Grid, Knots
 from recurx._core.matrices import as_rows, scale_rows
 from recurx._core.risk_sets import RiskSets, RiskSums, ratio
 from recurx._core.sums import add_by_group, group_sums
 from recurx._core.types import Bools, Floats, Ints
+from recurx._data.ordering import take
 from recurx._data.sample import Sample
 from recurx._errors import DataError
 from recurx._rates.additive import cell_widths
+
+
+def strata_of(sample: Sample, spell: Ints | None = None) -> Ints:
+    """The strata of some spells; by default of all."""
+    stratum = sample.timeline.stratum
+    if stratum is None:
+        return np.zeros(len(sample.cluster if spell is None else spell), np.int64)
+    return take(stratum, spell)
 
 
 @dataclass(frozen=True)
@@ -177,21 +186,21 @@ class Pooled(Average):
         return group_sums(self._nodes, len(self.nodes.sample.strata), values)[self._rows]
 
 
-class Rows(NamedTuple):
+class DesignRows(NamedTuple):
     """Rows of the design."""
 
     x: Floats
     offset: Floats | None = None
 
-    def take(self, rows: Ints | slice) -> "Rows":
-        return Rows(self.x[rows], None if self.offset is None else self.offset[rows])
+    def take(self, rows: Ints | slice) -> "DesignRows":
+        return DesignRows(self.x[rows], None if self.offset is None else self.offset[rows])
 
 
-class Block(NamedTuple):
+class CovariateBlock(NamedTuple):
     """An average, with the covariates that it sees."""
 
     average: Average
-    rows: Rows
+    rows: DesignRows
     columns: Ints
     """The design's columns that `rows` holds."""
     own: Bools
@@ -200,43 +209,43 @@ class Block(NamedTuple):
     """Per pair of columns, whether their covariance comes from this block."""
 
     @classmethod
-    def whole(cls, average: Average, rows: Rows, columns: Ints | None = None) -> "Block":
+    def whole(
+        cls, average: Average, rows: DesignRows, columns: Ints | None = None
+    ) -> "CovariateBlock":
         p = rows.x.shape[1]
         columns = np.arange(p) if columns is None else columns
         return cls(average, rows, columns, np.ones(p, np.bool_), np.ones((p, p), np.bool_))
 
 
-class Layout(NamedTuple):
+class MeansLayout(NamedTuple):
     """All that an equation reads."""
 
     nodes: Nodes
-    blocks: list[Block]
-    at_events: Rows | None
+    blocks: list[CovariateBlock]
+    at_events: DesignRows | None
     """The covariates at each event; None where they are the spells', in the only block."""
 
 
-class Source(Protocol):
+class MeanSource(Protocol):
     """A way to find the means."""
 
-    def lay_out(self, sample: Sample, curve_times: Floats | None = None) -> Layout:
+    def lay_out(self, sample: Sample, curve_times: Knots | None = None) -> MeansLayout:
         """The layout for a fit; with ``curve_times``, for curves exact there and at the events."""
 
-    def for_resample(self, sample: Sample) -> "Source":
+    def for_resample(self, sample: Sample) -> "MeanSource":
         """The source for a bootstrap sample."""
 
 
 @dataclass(frozen=True)
-class Known:
+class KnownCovariates:
     """Covariates that are constant over each spell."""
 
-    rows: Rows
+    rows: DesignRows
 
-    def lay_out(self, sample: Sample, curve_times: Floats | None = None) -> Layout:
-        grid, sets = sample.timeline.between_changes(
-            split_at_events=curve_times is not None, also=curve_times
-        )
+    def lay_out(self, sample: Sample, curve_times: Knots | None = None) -> MeansLayout:
+        grid, sets = sample.index("changes" if curve_times is None else "both", curve_times)
         nodes = Nodes(sample, grid, sets, cell_widths(grid, sets.sums(sample.weight).total))
-        return Layout(nodes, [Block.whole(Exact(nodes), self.rows)], None)
+        return MeansLayout(nodes, [CovariateBlock.whole(Exact(nodes), self.rows)], None)
 
-    def for_resample(self, sample: Sample) -> "Known":
+    def for_resample(self, sample: Sample) -> "KnownCovariates":
         return self

@@ -17,33 +17,42 @@ from recurx._core.matrices import combine_rows, cross_products, scale_rows
 from recurx._core.risk_sets import ratio
 from recurx._core.sums import add_by_group
 from recurx._core.types import Floats
+from recurx._inference.curve import Curve
 from recurx._inference.newton import Solution, check_identified, invert
-from recurx._inference.process import Process
-from recurx._rates.two_part.averages import Block, Exact, Layout
-from recurx._rates.two_part.mixed_equation import Fitted
-from recurx._rates.two_part.pulls import Pull, averaged_process
+from recurx._rates.additive import AdditivePoint
+from recurx._rates.two_part.averages import CovariateBlock, Exact
+from recurx._rates.two_part.curve import AveragedCurve, Sensitivity, averaged_process
+from recurx._rates.two_part.equation import TwoPartEquation
 
 
 @dataclass(frozen=True)
-class BlockEquation:
-    layout: Layout
-    published: bool
-    balance = 1.0
-    """What U is multiplied by for the solver."""
+class BlockEquation(TwoPartEquation):
+    published: bool = False
 
-    def solve(self, names: list[str], start: Floats, max_iter: int, tol: float) -> Solution[Fitted]:
+    def __call__(self, beta: Floats) -> AdditivePoint:
+        at_zero, information, _ = self._linear
+        return AdditivePoint(at_zero - information @ beta, information, beta=beta)
+
+    def solve(self, start: Floats, max_iter: int, tol: float) -> Solution[AdditivePoint]:
         """The closed form, which needs no start."""
+        at_zero, information, size = self._linear
+        check_identified(information, size, self.names)
+        beta = invert(information) @ at_zero
+        return Solution(beta, self(beta), True, 0)
+
+    @cached_property
+    def _linear(self) -> tuple[Floats, Floats, Floats]:
+        """U(0), the bracket of the equation, and its diagonal before centring."""
         nodes, blocks, _ = self.layout
         between, observed = cross_products(self._mean, nodes.exposure, -nodes.events)
         observed += cross_products(self._at_events, None, nodes.sample.event_weight)[1]
-        information, size = np.zeros((len(names), len(names))), np.zeros(len(names))
+        information, size = np.zeros(between.shape), np.zeros(len(between))
         for block, mean, exposure in zip(blocks, self._block_means, self._exposures, strict=True):
-            spread, place = cross_products(block.rows.x, exposure)[0], np.ix_(*[block.columns] * 2)
+            moments, place = cross_products(block.rows.x, exposure)[0], np.ix_(*[block.columns] * 2)
             own = between[place] if self.published else cross_products(mean, nodes.exposure)[0]
-            information[place] += block.mask * (spread - own)
-            size[block.columns] += block.own * spread.diagonal()
-        check_identified(information, size, names)
-        return Solution(invert(information) @ observed, Fitted(0 * start, information), True, 0)
+            information[place] += block.mask * (moments - own)
+            size[block.columns] += block.own * moments.diagonal()
+        return observed, information, size
 
     def score_residuals(self, beta: Floats) -> Floats:
         """Per spell, the derivative of U in its log weight: through dN, Y and the means."""
@@ -57,20 +66,22 @@ class BlockEquation:
         if self.published:
             # Y dt m[Z] m[Z]'beta: the first factor was dealt with block by block.
             weighted = self._mean * nodes.exposure[:, None]
-            for average, excess, mean, _ in self._pulls(beta):
+            for average, excess, mean, _ in self._sensitivities(beta):
                 by_row = average.spread(weighted) * excess[:, None]
                 average.add_influence(scores, by_row - average.spread(weighted * mean[:, None]))
             scores += nodes.over_spells(self._mean * (self._mean @ beta)[:, None])
         return scores
 
-    def curve(self, beta: Floats) -> tuple[Process, Floats, Floats]:
-        """The baseline's process, jumps and their slope."""
+    def curve(self, beta: Floats) -> Curve:
         nodes = self.layout.nodes
         slope = -self._mean * nodes.width[:, None]
-        process = averaged_process(nodes, np.ones(len(slope)), self._pulls(beta))
-        return process, ratio(nodes.events, nodes.at_risk) + slope @ beta, slope
+        process = averaged_process(nodes, 1.0, self._sensitivities(beta))
+        jump = ratio(nodes.events, nodes.at_risk) + slope @ beta
+        return AveragedCurve(process, jump, slope, nodes.width)
 
-    def _block_scores(self, block: Block, mean: Floats, exposure: Floats, beta: Floats) -> Floats:
+    def _block_scores(
+        self, block: CovariateBlock, mean: Floats, exposure: Floats, beta: Floats
+    ) -> Floats:
         """The derivative of ``-m[Z] dN - cov(Z, excess) Y dt``, for the block's entries.
 
         A row moves a mean by its share of its distance from it.
@@ -99,14 +110,16 @@ class BlockEquation:
         average.add_influence(scores, by_row)
         return scores
 
-    def _pulls(self, beta: Floats) -> list[Pull]:
+    def _sensitivities(self, beta: Floats) -> list[Sensitivity]:
         """How the mean of beta'Z enters the baseline, block by block."""
-        pulls = []
+        sensitivities = []
         for block, mean in zip(self.layout.blocks, self._block_means, strict=True):
             if block.own.any():
                 own, slope = beta[block.columns] * block.own, -self.layout.nodes.width
-                pulls.append(Pull(block.average, block.rows.x @ own, mean @ own, slope))
-        return pulls
+                sensitivities.append(
+                    Sensitivity(block.average, block.rows.x @ own, mean @ own, slope)
+                )
+        return sensitivities
 
     @property
     def _at_events(self) -> Floats:

@@ -10,7 +10,7 @@ rates model's. Spreading dmu0 and dt back over the rows gives each an expected c
     U = sum over events of D - sum over rows of expected * D.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,27 +19,21 @@ from recurx._core.matrices import cross_products
 from recurx._core.risk_sets import RiskSums, ratio
 from recurx._core.sums import add_by_group
 from recurx._core.types import Floats
+from recurx._errors import AliasedError
+from recurx._inference.curve import Curve
 from recurx._inference.newton import Solution, check_identified, solve
 from recurx._inference.process import Process
-from recurx._rates.two_part.averages import Exact, Layout, Rows
-from recurx._rates.two_part.formulas import Rate, Terms
-from recurx._rates.two_part.pulls import Pull, averaged_process
-from recurx._rates.additive import baseline_process
+from recurx._rates.additive import AdditivePoint
+from recurx._rates.two_part.averages import DesignRows, Exact
+from recurx._rates.two_part.curve import AveragedCurve, Sensitivity, averaged_process
+from recurx._rates.two_part.equation import TwoPartEquation
+from recurx._rates.two_part.parts import RateParts, rate_parts
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """An estimating function that maximises nothing."""
-
-    score: Floats
-    slope: Floats
-    objective: None = None
-
-
-@dataclass(frozen=True)
-class _State:
-    rows: Terms
-    events: Terms
+class _Expectations:
+    rows: RateParts
+    events: RateParts
     level: Floats
     """Per node, m[h]."""
     mean: Floats
@@ -55,23 +49,24 @@ class _State:
 
 
 @dataclass(frozen=True)
-class MixedEquation:
-    rate: Rate
-    layout: Layout
-
-    def solve(self, names: list[str], start: Floats, max_iter: int, tol: float) -> Solution[Fitted]:
+class MixedEquation(TwoPartEquation):
+    def solve(self, start: Floats, max_iter: int, tol: float) -> Solution[AdditivePoint]:
+        """A term must vary over the time at risk, and a multiplicative one at the events too."""
         nodes, (block,), _ = self.layout
-        x, k = block.rows.x, self.rate.n_additive
-        mean = block.average.means(x)
-        for weight, part in ((nodes.exposure, slice(None)), (nodes.events, slice(k, None))):
-            spread = cross_products(x, block.average.spread(weight))[0]
-            information = (spread - cross_products(mean, weight)[0])[part, part]
-            check_identified(information, spread.diagonal()[part], names[part])
-        return solve(self, start, scale=float(nodes.events.sum()), max_iter=max_iter, tol=tol)
+        x, mean = block.rows.x, block.average.means(block.rows.x)
+        for weight, k in ((nodes.exposure, 0), (nodes.events, self.rate.n_additive)):
+            moments = cross_products(x, block.average.spread(weight))[0][k:, k:]
+            information = moments - cross_products(mean, weight)[0][k:, k:]
+            try:
+                check_identified(information, moments.diagonal(), self.names[k:])
+            except AliasedError as error:
+                raise AliasedError(str(error), (k + j for j in error.positions)) from None
+        found = solve(self, start, scale=float(nodes.events.sum()), max_iter=max_iter, tol=tol)
+        return replace(found, point=replace(found.point, beta=found.params))
 
-    def __call__(self, theta: Floats) -> Fitted | None:
+    def __call__(self, theta: Floats) -> AdditivePoint | None:
         with np.errstate(all="ignore"):
-            if (state := self._state(theta)) is None:
+            if (state := self._expectations(theta)) is None:
                 return None
             nodes, (block,), _ = self.layout
             rows, k = state.rows, self.rate.n_additive
@@ -85,11 +80,11 @@ class MixedEquation:
             score = cross_products(state.events.d, None, self._event_weight)[1] - expected
         if not (np.isfinite(slope).all() and np.isfinite(score).all()):
             return None
-        return Fitted(score * self.balance, slope * self.balance[:, None])
+        return AdditivePoint(score * self.balance, slope * self.balance[:, None], beta=theta)
 
     def score_residuals(self, theta: Floats) -> Floats:
         """Per spell, the derivative of U in its log weight."""
-        state = self._state(theta)
+        state = self._expectations(theta)
         assert state is not None
         nodes, (block,), at_events = self.layout
         average, sets, (g, h, d, *_), mean = block.average, nodes.sets, state.rows, state.mean
@@ -114,7 +109,7 @@ class MixedEquation:
         )
         return scores * self.balance
 
-    def to_published(self, theta: Floats) -> Floats:
+    def score_units(self, theta: Floats) -> Floats:
         """Factors that undo the solver's scaling of U, and the centring of X."""
         factors = 1 / self.balance
         if k := self.rate.n_additive:
@@ -123,13 +118,14 @@ class MixedEquation:
 
     def martingale_residuals(self, theta: Floats) -> Floats:
         """Per spell, events less expected events, where the rows are the spells."""
-        state = self._state(theta)
+        if self.layout.at_events is not None:
+            return super().martingale_residuals(theta)
+        state = self._expectations(theta)
         assert state is not None
         return self._event_weight - state.expected
 
-    def curve(self, theta: Floats) -> tuple[Process, Floats, Floats]:
-        """The baseline's process, jumps and their slope."""
-        state = self._state(theta)
+    def curve(self, theta: Floats) -> Curve:
+        state = self._expectations(theta)
         assert state is not None
         nodes, (block,), at_events = self.layout
         jump, k, (g, h, *_) = ratio(state.gain, nodes.at_risk), self.rate.n_additive, state.rows
@@ -137,22 +133,23 @@ class MixedEquation:
         slope[:, :k] = -state.mean[:, :k] * nodes.width[:, None]
         if at_events is None:
             at_risk = RiskSums(state.level * nodes.at_risk, state.mean, state.careful)
-            loading = np.column_stack([h, g])
-            process = baseline_process(
-                nodes.sample, nodes.grid, nodes.sets, at_risk, loading, jump, nodes.width
+            loading, increments = np.column_stack([h, g]), np.column_stack([jump, nodes.width])
+            process = Process.of_residuals(
+                nodes.sample, nodes.grid, nodes.sets, at_risk, loading, increments
             )
-            return process, jump, slope
+            return Curve(process, jump, slope, nodes.width)
         inverse = ratio(1.0, state.level)
-        pulls = [
-            Pull(block.average, h, state.level, -jump * inverse),
-            Pull(block.average, g, state.excess * state.level, -nodes.width * inverse),
+        sensitivities = [
+            Sensitivity(block.average, h, state.level, -jump * inverse),
+            Sensitivity(block.average, g, state.excess * state.level, -nodes.width * inverse),
         ]
-        return averaged_process(nodes, inverse, pulls[: 1 + g.any()]), jump, slope
+        process = averaged_process(nodes, state.level, sensitivities[: 1 + g.any()])
+        return AveragedCurve(process, jump, slope, nodes.width)
 
-    def _state(self, theta: Floats) -> _State | None:
+    def _expectations(self, theta: Floats) -> _Expectations | None:
         nodes, (block,), at_events = self.layout
-        rows = self.rate.terms(block.rows, theta)
-        events = rows if at_events is None else self.rate.terms(at_events, theta)
+        rows = rate_parts(self.rate, block.rows, theta)
+        events = rows if at_events is None else rate_parts(self.rate, at_events, theta)
         if not all(((each.h > 1e-150) & (each.h < 1e150)).all() for each in (rows, events)):
             return None
         level, means, careful = block.average.tilted(
@@ -161,11 +158,11 @@ class MixedEquation:
         gain = ratio(nodes.events, level) - nodes.exposure * means[:, -1]
         baseline = block.average.spread(gain, careful=careful)
         expected = baseline * rows.h + self._exposure * rows.g
-        return _State(
+        return _Expectations(
             rows, events, level, means[:, :-1], means[:, -1], gain, baseline, expected, careful
         )
 
-    def _bend(self, rows: Rows, terms: Terms, weight: Floats) -> Floats:
+    def _bend(self, rows: DesignRows, terms: RateParts, weight: Floats) -> Floats:
         """The sum of ``weight * dD/dtheta``."""
         k, x = self.rate.n_additive, rows.x
         out = np.zeros((x.shape[1], x.shape[1]))
@@ -177,7 +174,7 @@ class MixedEquation:
         return out
 
     @property
-    def _event_rows(self) -> Rows:
+    def _event_rows(self) -> DesignRows:
         at_events = self.layout.at_events
         return self.layout.blocks[0].rows if at_events is None else at_events
 

@@ -10,14 +10,14 @@ from scipy.special import stdtrit
 from recurx._core.matrices import cross_products
 from recurx._core.risk_sets import ratio
 from recurx._core.types import Floats
-from recurx._data.formula import Design
+from recurx._data.design import Design
 from recurx._data.ordering import after, take
 from recurx._data.sample import Sample
 from recurx._data.spells import Column
 from recurx._errors import first_few
-from recurx._rates.visits.quadrature import strata_of
+from recurx._rates.two_part.averages import strata_of
 from recurx._rates.visits.rate import VisitDesign, VisitRate
-from recurx._rates.visits.records import Records
+from recurx._rates.visits.records import VisitRecords
 from recurx._rates.visits.schedules import Schedule
 
 #: The chance that the score tests of one fit, all together, raise a false alarm.
@@ -41,7 +41,7 @@ class Suspects(NamedTuple):
         sample: Sample,
         design: Design,
         at_spells: Floats,
-        records: Records,
+        records: VisitRecords,
         variables: Sequence[str],
         modelled: Sequence[str],
     ) -> "Suspects":
@@ -71,7 +71,7 @@ def _coded(column: Column) -> Floats:
     return (column.codes[:, None] == common).astype(np.float64)
 
 
-def _at_origin(sample: Sample, records: Records, name: str) -> Floats:
+def _at_origin(sample: Sample, records: VisitRecords, name: str) -> Floats:
     """Per spell, the subject's centred value when the first enter; 0 where it has none."""
     subject = records.subject(sample.spells)
     record = records.last(name, subject, np.full(len(subject), sample.timeline.start.min()))

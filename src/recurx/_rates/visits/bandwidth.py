@@ -13,12 +13,12 @@ from recurx._core.smoothing import Times, window_sums
 from recurx._core.sums import group_sums, run_by_bounds
 from recurx._core.types import Floats, Ints
 from recurx._core.windows import left_out_loss
-from recurx._data.formula import stack
+from recurx._data.encoders import stack
 from recurx._data.ordering import group_offsets
 from recurx._data.sample import Sample
 from recurx._errors import DataError
 from recurx._inference.progress import stage
-from recurx._rates.visits.quadrature import Stretches, strata_of
+from recurx._rates.visits.quadrature import Stretches
 from recurx._rates.visits.schedules import Schedule
 
 _CANDIDATES = 9
@@ -34,14 +34,6 @@ class Span(NamedTuple):
 
     first: Floats
     last: Floats
-
-    @classmethod
-    def of(cls, sample: Sample) -> "Span":
-        line, stratum = sample.timeline, strata_of(sample)
-        first, last = np.full(line.n_strata, np.inf), np.full(line.n_strata, -np.inf)
-        np.minimum.at(first, stratum, line.start)
-        np.maximum.at(last, stratum, line.stop)
-        return cls(first, last)
 
     @property
     def half(self) -> float:

@@ -5,9 +5,9 @@ from scipy.special import stdtrit
 
 from recurx._core.types import Floats
 from recurx._inference.newton import invert
-from recurx._rates.two_part.averages import Layout
+from recurx._rates.two_part.averages import MeansLayout
 from recurx._rates.visits.attendance import share_hidden_by_events
-from recurx._rates.visits.read import Prepared, VisitOptions
+from recurx._rates.visits.read import PreparedDesign, VisitOptions
 from recurx._rates.visits.smoothed import Smoothed, Stationary
 from recurx._rates.visits.trend import drift_biases
 
@@ -18,9 +18,9 @@ _LEVEL = 0.0005
 
 
 def biases(
-    prepared: Prepared,
+    prepared: PreparedDesign,
     options: VisitOptions,
-    layout: Layout,
+    layout: MeansLayout,
     theta: Floats,
     slope: Floats,
     se: Floats,
@@ -43,9 +43,9 @@ def biases(
 
 
 def _drift(
-    prepared: Prepared,
+    prepared: PreparedDesign,
     source: Smoothed | Stationary,
-    layout: Layout,
+    layout: MeansLayout,
     theta: Floats,
     slope: Floats,
     se: Floats,

@@ -10,13 +10,14 @@ from recurx._data.ordering import after, take
 from recurx._data.sample import Sample
 from recurx._data.spells import Spells
 from recurx._data.trim import narrowed
-from recurx._rates.visits.records import Records
+from recurx._errors import caution
+from recurx._rates.visits.records import VisitRecords
 
 #: Beyond this share of events, values that are stale or absent are worth a warning.
 MANY = 0.05
 
 
-def last_measured(records: Records, spells: Spells) -> Floats:
+def last_measured(records: VisitRecords, spells: Spells) -> Floats:
     """Per event, the time of its oldest value; -inf if some column has had none."""
     subject, time = records.subject(spells)[spells.event_spell], spells.event_time
     for name in records.names:
@@ -25,13 +26,13 @@ def last_measured(records: Records, spells: Spells) -> Floats:
     return time
 
 
-def unmeasured(records: Records, spells: Spells) -> Bools:
+def unmeasured(records: VisitRecords, spells: Spells) -> Bools:
     return np.isinf(time := last_measured(records, spells)) | after(
         spells.event_time, np.nan_to_num(time, neginf=0.0)
     )
 
 
-def once_measured(records: Records, spells: Spells, regular: str | None) -> Spells:
+def once_measured(records: VisitRecords, spells: Spells, regular: str | None) -> Spells:
     """If some events precede all values, everyone's follow-up from the first regular value.
 
     To cut only the subjects with such events, or to start at an event's value, would select on
@@ -48,11 +49,11 @@ def once_measured(records: Records, spells: Spells, regular: str | None) -> Spel
     return narrowed(spells, start, spells.stop, "before a first value")
 
 
-def without_unmeasured(records: Records, sample: Sample) -> tuple[Sample, str | None]:
-    """The sample less the events that lack a value, and what that does to a fit."""
+def without_unmeasured(records: VisitRecords, sample: Sample) -> Sample:
+    """The sample less the events that lack a value."""
     spells, lacking = sample.spells, unmeasured(records, sample.spells)
     if not lacking.any():
-        return sample, None
+        return sample
     kept, dropped, count = np.flatnonzero(~lacking), dict(spells.dropped), spells.event_count
     n_lost = int((lacking if count is None else count[lacking]).sum())
     tally(dropped, "events without a value", n_lost)
@@ -64,15 +65,16 @@ def without_unmeasured(records: Records, sample: Sample) -> tuple[Sample, str | 
         dropped=dropped,
         **events,
     )
-    return replace(sample, spells=spells, timeline=sample.timeline._replace(**events)), (
+    caution(
         f"{counted(n_lost, 'event')} ({lacking.mean():.1%}) had no value and were dropped, while "
         "their subjects stay at risk. Baselines, predictions and additive coefficients are too "
         "small by that share. Rate ratios hold if the covariates do not decide which events are "
         'measured. at_events="carry_forward" keeps the events.'
     )
+    return replace(sample, spells=spells, timeline=sample.timeline._replace(**events))
 
 
-def changes_at_events(records: Records, spells: Spells) -> bool:
+def changes_at_events(records: VisitRecords, spells: Spells) -> bool:
     """Whether some event has a value of its own that differs from the one before."""
     subject, time = records.subject(spells)[spells.event_spell], spells.event_time
     for name in records.names:

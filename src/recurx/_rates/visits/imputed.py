@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from recurx._core.grid import Knots
 from recurx._core.risk_sets import RiskSets
 from recurx._core.smoothing import Pieces, multiply_polynomials
 from recurx._core.types import Bools, Floats, Ints
@@ -15,15 +16,16 @@ from recurx._data.sample import Sample
 from recurx._data.spells import Spells
 from recurx._rates.two_part.averages import (
     Average,
-    Block,
+    CovariateBlock,
+    DesignRows,
     Exact,
     FittedWeights,
-    Layout,
+    MeansLayout,
     Nodes,
-    Rows,
+    strata_of,
 )
-from recurx._rates.visits.quadrature import make_nodes, strata_of
-from recurx._rates.visits.records import Records
+from recurx._rates.visits.quadrature import make_nodes
+from recurx._rates.visits.records import VisitRecords
 
 #: Under interpolation, no piece of an integral is longer than this share of follow-up.
 _STEPS = 200
@@ -46,7 +48,7 @@ class Polynomial(Average):
 
 
 @dataclass(frozen=True)
-class Segments:
+class SpellSegments:
     """The spells cut at their records."""
 
     spell: Ints
@@ -58,7 +60,7 @@ class Segments:
     """Where within a segment, from 0 to 1, the design is computed."""
 
     @classmethod
-    def of(cls, records: Records, spells: Spells, n_places: int) -> "Segments":
+    def of(cls, records: VisitRecords, spells: Spells, n_places: int) -> "SpellSegments":
         """With several places, any function of the covariates is the polynomial through them."""
         owner, record = records.within(spells, at_entry=False)
         n = len(spells.start)
@@ -89,17 +91,17 @@ class Segments:
 
 @dataclass(frozen=True)
 class Imputed:
-    segments: Segments
-    rows: Rows
-    at_events: Rows
+    segments: SpellSegments
+    rows: DesignRows
+    at_events: DesignRows
 
-    def lay_out(self, sample: Sample, curve_times: Floats | None = None) -> Layout:
+    def lay_out(self, sample: Sample, curve_times: Knots | None = None) -> MeansLayout:
         cuts, line, n = self.segments, sample.timeline, len(self.segments.places)
         stratum = strata_of(sample, cuts.spell)
         longest = (line.stop.max() - line.start.min()) / _STEPS
         nodes = make_nodes(
             sample,
-            [(cuts.begin, stratum)],
+            [Knots(cuts.begin, stratum)],
             curve_times,
             (lambda left, right, _: (right - left) / longest) if n > 1 else None,
         )
@@ -113,7 +115,7 @@ class Imputed:
         else:
             pieces = Pieces(grid.times, enter.repeat(n), leave.repeat(n), cuts.lagrange)
             average = Polynomial(nodes, cuts.spell.repeat(n), pieces)
-        return Layout(nodes, [Block.whole(average, self.rows)], self.at_events)
+        return MeansLayout(nodes, [CovariateBlock.whole(average, self.rows)], self.at_events)
 
     def for_resample(self, sample: Sample) -> "Imputed":
         return self

@@ -5,28 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recurx._core.grid import Grid
+from recurx._core.grid import Grid, Knots
 from recurx._core.risk_sets import RiskSets
 from recurx._core.sums import group_sums
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.ordering import group_offsets, search_groups, take
 from recurx._data.sample import Sample
-from recurx._rates.two_part.averages import Nodes
+from recurx._rates.two_part.averages import Nodes, strata_of
 from recurx._rates.visits.records import ranges
 
 _GAUSS = 0.5 - 0.5 / np.sqrt(3)
 _ROUNDS, _MOST_PARTS = 5, 16
-
-Knots = tuple[Floats, Ints]
-"""Times, each with its stratum."""
-
-
-def strata_of(sample: Sample, spell: Ints | None = None) -> Ints:
-    """The strata of some spells; by default of all."""
-    stratum = sample.timeline.stratum
-    if stratum is None:
-        return np.zeros(len(sample.cluster if spell is None else spell), np.int64)
-    return take(stratum, spell)
 
 
 class Stretches(NamedTuple):
@@ -57,7 +46,7 @@ class Stretches(NamedTuple):
 def make_nodes(
     sample: Sample,
     knots: Sequence[Knots],
-    curve_times: Floats | None,
+    curve_times: Knots | None,
     n_parts: Callable[[Floats, Floats, Ints], Floats] | None = None,
 ) -> Nodes:
     """The events, and two Gauss points in each piece between the knots and changes of risk set.
@@ -66,20 +55,19 @@ def make_nodes(
     the nodes up to any of those times, or to an event, are integrals up to there.
     """
     line, stratum = sample.timeline, strata_of(sample)
-    events = line.event_time, strata_of(sample, line.event_spell)
-    knots, marks = [(line.start, stratum), (line.stop, stratum), *knots], [events]
+    events = Knots(line.event_time, strata_of(sample, line.event_spell))
+    knots, marks = [Knots(line.start, stratum), Knots(line.stop, stratum), *knots], [events]
     if curve_times is not None:
-        every = np.repeat(np.arange(line.n_strata, dtype=np.int64), len(curve_times))
-        knots += [events, (np.tile(curve_times, line.n_strata), every)]
+        knots += [events, curve_times]
     borders = _grid(knots, line.n_strata)
     time, owner = borders.times, borders.stratum
     if curve_times is not None:
-        marks = [(time, owner)]
+        marks = [Knots(time, owner)]
     held = Stretches.of(sample).hold((time[:-1] + time[1:]) / 2, owner[1:])
     piece = np.flatnonzero(held & (owner[:-1] == owner[1:]))
     left, right, owner = _divided(time[piece], time[piece + 1], owner[piece], n_parts)
     step = (right - left) * _GAUSS
-    gauss = np.column_stack([left + step, right - step]).ravel(), owner.repeat(2)
+    gauss = Knots(np.column_stack([left + step, right - step]).ravel(), owner.repeat(2))
     grid = _grid([gauss, *marks], line.n_strata)
     width = group_sums(grid.at_or_after(*gauss), len(grid), (right - left).repeat(2) / 2)
     enter, leave = grid.after(line.start, line.stratum), grid.after(line.stop, line.stratum)

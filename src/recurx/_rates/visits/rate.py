@@ -7,11 +7,11 @@ the last value of a column of visits, and the model's rows are then the spells c
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from recurx._core.matrices import centre_columns, linear_predictor, multiply_rows
+from recurx._core.matrices import linear_predictor, multiply_rows
 from recurx._core.risk_sets import RiskSets
 from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
@@ -19,13 +19,11 @@ from recurx._data.formula import Formula
 from recurx._data.ordering import after, group_offsets, search_groups, take
 from recurx._data.sample import Sample
 from recurx._errors import DataError, first_few
-from recurx._inference.newton import check_identified, invert, solve
-from recurx._rates.visits.imputed import Segments
-from recurx._rates.visits.quadrature import strata_of
-from recurx._rates.visits.records import Records, design_at
-
-if TYPE_CHECKING:
-    from recurx._rates.partial_likelihood import Equation
+from recurx._inference.newton import UndefinedStart, check_identified, invert, solve
+from recurx._rates.partial_likelihood import LikelihoodPoint, PartialLikelihood
+from recurx._rates.two_part.averages import strata_of
+from recurx._rates.visits.imputed import SpellSegments
+from recurx._rates.visits.records import VisitRecords, design_at
 
 
 class VisitDesign(NamedTuple):
@@ -44,20 +42,19 @@ class VisitDesign(NamedTuple):
         return cls(every, line.start, line.stop, np.zeros((len(every), 0)), None, [])
 
     @classmethod
-    def of(cls, sample: Sample, formula: Formula, records: Records | None) -> "VisitDesign":
+    def of(cls, sample: Sample, formula: Formula, records: VisitRecords | None) -> "VisitDesign":
         """``records`` are the columns of visits that the formula uses."""
         if records is None:
             rows, design = cls.empty(sample), sample.design(formula)
         else:
-            cuts = Segments.of(records, sample.spells, 1)
+            cuts = SpellSegments.of(records, sample.spells, 1)
             kept = np.flatnonzero(after(cuts.end, cuts.begin))
             spell, start = cuts.spell[kept], cuts.begin[kept]
             last = records.at(sample.spells, spell, start, "carry_forward")
             design = design_at(sample, formula, None, [last])[0]
             rows = cls(spell, start, cuts.end[kept], design.matrix, None, [])
-        centre_columns(design.matrix)
-        offset = None if design.offset is None else design.offset - design.offset.mean()
-        return rows._replace(x=design.matrix, offset=offset, names=design.names)
+        design = design.centred()
+        return rows._replace(x=design.matrix, offset=design.offset, names=design.names)
 
 
 @dataclass(frozen=True)
@@ -92,13 +89,10 @@ class VisitRate:
         sets = RiskSets(len(grid), sets.enter, sets.leave, owner, cell)
         return cls(sample, design, sets, row, np.zeros(len(design.names)))
 
-    def equation(self, x: Floats) -> "Equation":
-        # Imported here since the proportional model's package imports this one.
-        from recurx._rates.partial_likelihood import Equation
-
+    def equation(self, x: Floats) -> PartialLikelihood:
         weight = None if self.sample.weight is None else take(self.sample.weight, self.design.spell)
         at_visits = None if weight is None else take(weight, self.sets.event_spell)
-        return Equation(self.sets, x, self.design.offset, weight, at_visits)
+        return PartialLikelihood(self.sets, x, self.design.offset, weight, at_visits)
 
     def fitted(self, sample: Sample) -> "VisitRate":
         """The fit under the weights of ``sample``."""
@@ -106,13 +100,18 @@ class VisitRate:
         if not names:
             return model
         equation = model.equation(self.design.x)
-        if (first := equation(self.alpha)) is None:
-            raise DataError("The offset of visit_rate is too large for a rate to be computed.")
+
+        def check(_: Floats, point: LikelihoodPoint) -> None:
+            check_identified(point.information, point.size, names)
+
         try:
-            check_identified(first.information, first.size, names)
+            solution = solve(equation, self.alpha, scale=equation.cell_events.sum(), check=check)
+        except UndefinedStart:
+            raise DataError(
+                "The offset of visit_rate is too large for a rate to be computed."
+            ) from None
         except DataError as error:
             raise DataError(f"In visit_rate, {error}") from None
-        solution = solve(equation, self.alpha, scale=float(equation.cell_events.sum()), first=first)
         if not solution.converged:
             terms = first_few(repr(names[j]) for j in solution.diverging or range(len(names)))
             raise DataError(

@@ -9,29 +9,29 @@ import pandas as pd
 
 from recurx._core.smoothing import KERNEL_POWERS, Times
 from recurx._core.types import Bools, Floats, Ints
+from recurx._data.design import Design
 from recurx._data.event_data import EventData
-from recurx._data.formula import Design, Formula
+from recurx._data.formula import Formula
 from recurx._data.groups import dense_codes
 from recurx._data.messages import counted, name_ids
 from recurx._data.ordering import after, group_offsets, take
 from recurx._data.sample import Sample
 from recurx._data.spells import Spells
-from recurx._data.trim import until
 from recurx._errors import DataError, check_numbers, check_option, first_few
-from recurx._rates.two_part.averages import Rows, Source
-from recurx._rates.two_part.formulas import Rate
+from recurx._rates.rate import Rate
+from recurx._rates.two_part.averages import DesignRows, MeanSource, strata_of
+from recurx._rates.two_part.parts import is_linear
 from recurx._rates.visits import gaps
 from recurx._rates.visits.attendance import Suspects, uneven_visits
 from recurx._rates.visits.bandwidth import Span, choose_bandwidth, smallest_bandwidth
-from recurx._rates.visits.imputed import Imputed, Segments
-from recurx._rates.visits.quadrature import strata_of
+from recurx._rates.visits.imputed import Imputed, SpellSegments
 from recurx._rates.visits.rate import VisitDesign, VisitRate
-from recurx._rates.visits.records import Points, Records
+from recurx._rates.visits.records import VisitRecords, VisitValues
 from recurx._rates.visits.schedules import KnownColumns, Schedule
 from recurx._rates.visits.smoothed import Smoothed, Stationary
 
 #: Builds the design at some sets of points; returns it with its rate and each set's rows.
-Builder = Callable[[list[Points]], tuple[Design, Rate, list[Rows]]]
+Builder = Callable[[list[VisitValues]], tuple[Design, Rate, list[DesignRows]]]
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,10 @@ class VisitOptions:
     between_visits: str
     bandwidth: float | str
     kernel: str
-    tau: float | None
     at_events: str
     regular: str | None
+    visit_rate: str | None
     cross_moments: str = "centred"
-    visit_rate: str | None = None
 
     def __post_init__(self) -> None:
         methods = ("smooth", "carry_forward", "linear", "stationary")
@@ -67,9 +66,9 @@ class VisitOptions:
                 f'"{self.between_visits}" does not take. Use between_visits="smooth".'
             )
 
-    def records(self, formula: Formula, data: EventData) -> Records | None:
+    def records(self, formula: Formula, data: EventData) -> VisitRecords | None:
         """The columns of visits that the model's formula uses."""
-        records = Records.used_by(formula, data)
+        records = VisitRecords.used_by(formula, data)
         if records is None and self.visit_rate is not None:
             raise DataError(
                 "visit_rate weights the visits at which covariates are seen, but the formula uses "
@@ -81,15 +80,14 @@ class VisitOptions:
     def imputes(self) -> bool:
         return self.between_visits in ("carry_forward", "linear")
 
-    @property
-    def facts(self) -> dict[str, object]:
-        return {} if self.tau is None else {"tau": f"{self.tau:g}"}
-
     def trim(
-        self, records: Records | None, of_rate: Records | None, missing: str, spells: Spells
+        self,
+        records: VisitRecords | None,
+        of_rate: VisitRecords | None,
+        missing: str,
+        spells: Spells,
     ) -> Spells:
         """``of_rate`` are the columns of visits in ``visit_rate``."""
-        spells = until(spells, self.tau)
         if records and self.imputes:
             return records.from_first_values(spells, missing, ', or use between_visits="smooth"')
         if records and missing == "drop":
@@ -103,21 +101,21 @@ class VisitFormula(NamedTuple):
     """``visit_rate``, and the columns of visits whose last values it uses."""
 
     formula: Formula
-    records: Records | None
+    records: VisitRecords | None
 
     @classmethod
     def of(cls, options: VisitOptions, data: EventData) -> "VisitFormula":
         formula = Formula(options.visit_rate or "1", data.columns)
-        return cls(formula, Records.used_by(formula, data))
+        return cls(formula, VisitRecords.used_by(formula, data))
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedDesign:
     """A design with the source of its means, and what the summary says of it."""
 
     design: Design
     rate: Rate
-    source: Source
+    source: MeanSource
     facts: dict[str, object] = field(default_factory=dict)
     bandwidth: float | None = None
     search: pd.DataFrame | None = None
@@ -131,15 +129,17 @@ class Prepared:
 
 
 def imputed(
-    sample: Sample, records: Records, build: Builder, how: str, quadratic: bool
-) -> Prepared:
+    sample: Sample, records: VisitRecords, build: Builder, how: str, quadratic: bool
+) -> PreparedDesign:
     """``quadratic`` promises that the equation needs only products of two interpolated values."""
     spells = sample.spells
-    segments = Segments.of(records, spells, 1 if how == "carry_forward" else 3 if quadratic else 7)
+    segments = SpellSegments.of(
+        records, spells, 1 if how == "carry_forward" else 3 if quadratic else 7
+    )
     places = segments.points(), (spells.event_spell, spells.event_time)
     design, rate, rows = build([records.at(spells, *each, how) for each in places])
     facts: dict[str, object] = {"between visits": how.replace("_", " ")}
-    prepared = Prepared(design, rate, Imputed(segments, *rows), facts)
+    prepared = PreparedDesign(design, rate, Imputed(segments, *rows), facts)
     if gaps.changes_at_events(records, spells):
         prepared.doubts.append(
             f'With between_visits="{how}", events count with fresh values and everyone else with '
@@ -171,13 +171,13 @@ class _Group(NamedTuple):
 
 def averaged(
     sample: Sample,
-    records: Records,
+    records: VisitRecords,
     build: Builder,
     options: VisitOptions,
     missing: str,
     variables: list[str],
     visit_rate: VisitFormula,
-) -> Prepared:
+) -> PreparedDesign:
     """Means over the regular visits, smoothed or pooled. ``variables`` are the formula's."""
     spells, how = sample.spells, "measured" if options.at_events == "raise" else "carry_forward"
     visits = _regular_visits(sample, records, options.regular)
@@ -189,7 +189,7 @@ def averaged(
             records.filled(every, None),
         ]
     )
-    linear, pooled = rate.is_linear(design.offset), options.between_visits == "stationary"
+    linear, pooled = is_linear(rate, design.offset), options.between_visits == "stationary"
     if pooled and not linear:
         raise ValueError('between_visits="stationary" is for the additive rates model only.')
     needs = _needs(design, records)
@@ -233,9 +233,9 @@ def averaged(
             )
     if pooled:
         stationary = Stationary(schedules[0], known, at_events)
-        return Prepared(design, rate, stationary, facts, doubts=doubts, measured=measured)
+        return PreparedDesign(design, rate, stationary, facts, doubts=doubts, measured=measured)
 
-    span, power = Span.of(sample), KERNEL_POWERS[options.kernel]
+    span, power = Span(sample.outline.first, sample.outline.last), KERNEL_POWERS[options.kernel]
     search, floored, chosen = None, False, ""
     if isinstance(options.bandwidth, str):
         if modelled:
@@ -252,14 +252,14 @@ def averaged(
         smallest_bandwidth(sample, schedules, span, bandwidth).check(bandwidth, span)
     facts["bandwidth"] = f"{bandwidth:.4g} ({options.kernel}{chosen})"
     source = Smoothed(schedules, known, at_events, span, bandwidth, power)
-    return Prepared(
+    return PreparedDesign(
         design, rate, source, facts, bandwidth, search, floored, doubts, measured=measured
     )
 
 
 def _after_entry(
     sample: Sample,
-    records: Records,
+    records: VisitRecords,
     visits: _Regular,
     groups: list[_Group],
     facts: dict[str, object],
@@ -289,7 +289,7 @@ def _weighted(
     return [replace(each, rate=rate) for each, rate in zip(schedules, rates, strict=True)]
 
 
-def _regular_visits(sample: Sample, records: Records, column: str | None) -> _Regular:
+def _regular_visits(sample: Sample, records: VisitRecords, column: str | None) -> _Regular:
     spell, record = records.within(sample.spells, at_entry=True)
     kept = np.flatnonzero(take(records.usable(column), record))
     if not len(kept):
@@ -303,7 +303,7 @@ def _regular_visits(sample: Sample, records: Records, column: str | None) -> _Re
     return _Regular(take(spell, rank), take(record, rank), rank)
 
 
-def _needs(design: Design, records: Records) -> list[list[str]]:
+def _needs(design: Design, records: VisitRecords) -> list[list[str]]:
     """Per column of the design, the visits' columns that it is made of."""
     needs: list[list[str]] = [[] for _ in design.names]
     for term, places in design.terms.items():
@@ -324,7 +324,9 @@ def _by_schedule(needs: list[list[str]], given: dict[str, Bools]) -> list[_Group
             columns.append(j)
             labels += [name for name in names if name not in labels]
     if not groups:
-        raise DataError("The formula names a column of visits, but no term is made of it.")
+        raise DataError(
+            "The formula names a column of visits, but no estimable term is made of it."
+        )
     return list(groups.values())
 
 
@@ -347,7 +349,12 @@ def _complete(
 
 
 def _schedule(
-    sample: Sample, records: Records, visits: _Regular, rows: Rows, group: _Group, fixed: Ints
+    sample: Sample,
+    records: VisitRecords,
+    visits: _Regular,
+    rows: DesignRows,
+    group: _Group,
+    fixed: Ints,
 ) -> Schedule:
     kept = None if group.seen.all() else np.flatnonzero(group.seen)
     spell, record, rank = (take(each, kept) for each in visits)

@@ -11,8 +11,9 @@ import pandas as pd
 
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.columns import as_numbers, is_absent
-from recurx._data.event_data import EventData
-from recurx._data.formula import Design, Formula
+from recurx._data.design import Design
+from recurx._data.event_data import EventData, is_partitioned, study_of
+from recurx._data.formula import Formula
 from recurx._data.messages import counted, name_ids, unknown_column
 from recurx._data.ordering import after, group_offsets, search_groups, take
 from recurx._data.sample import Names, Sample
@@ -29,7 +30,7 @@ def ranges(low: Ints, high: Ints) -> tuple[Ints, Ints]:
     return owner, np.arange(len(owner)) + np.repeat(low - counts.cumsum() + counts, counts)
 
 
-class Points(NamedTuple):
+class VisitValues(NamedTuple):
     """Points of follow-up, with the values of the visits' columns there."""
 
     spell: Ints
@@ -37,7 +38,7 @@ class Points(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Records:
+class VisitRecords:
     """The columns of the visits table that a formula uses."""
 
     visits: Visits
@@ -45,8 +46,8 @@ class Records:
     names: list[str]
 
     @classmethod
-    def used_by(cls, formula: Formula, data: EventData) -> "Records | None":
-        visits = data._visits
+    def used_by(cls, formula: Formula, data: EventData) -> "VisitRecords | None":
+        visits = None if is_partitioned(data) else study_of(data).visits
         names = [name for name in formula.variables if visits and name in visits.columns]
         return cls(visits, data.ids, names) if visits and names else None
 
@@ -105,7 +106,7 @@ class Records:
             low = np.where(enters, earliest, low)
         return ranges(low, self.first_after(subject, spells.stop))
 
-    def at(self, spells: Spells, spell: Ints, time: Floats, how: str) -> Points:
+    def at(self, spells: Spells, spell: Ints, time: Floats, how: str) -> VisitValues:
         """The values at some times, ``"measured"`` then, by ``"carry_forward"`` or ``"linear"``."""
         subject = self.subject(spells)[spell]
         following, times, columns = self.first_after(subject, time), self.visits.time, {}
@@ -127,9 +128,9 @@ class Records:
                 span = np.where(nearest > last, times[nearest] - times[last], 1.0)
                 rise = (values[nearest] - values[last]) * (time - times[last]) / span
                 columns[name] = values[last] + rise
-        return Points(spell, columns)
+        return VisitValues(spell, columns)
 
-    def filled(self, spell: Ints, record: Ints | None) -> Points:
+    def filled(self, spell: Ints, record: Ints | None) -> VisitValues:
         """The values of some records. Those that they lack, or all, are stand-ins never to be read.
 
         The stand-ins are other records' values, so that any term can be computed on them.
@@ -142,7 +143,7 @@ class Records:
                 pick = pick.copy()
                 pick[lacking] = np.resize(np.flatnonzero(given), len(lacking))
             columns[name] = take(self.visits.columns[name], pick)
-        return Points(spell, columns)
+        return VisitValues(spell, columns)
 
     def from_first_values(self, spells: Spells, missing: str, alternative: str) -> Spells:
         """The spells, once every column has had a value."""
@@ -193,7 +194,7 @@ class Records:
 
 
 def design_at(
-    sample: Sample, formula: Formula, by_type: Names | bool, points: Sequence[Points]
+    sample: Sample, formula: Formula, by_type: Names | bool, points: Sequence[VisitValues]
 ) -> tuple[Design, list[slice]]:
     """One design for several sets of points, and the rows of each."""
     spells, spell = sample.spells, np.concatenate([each.spell for each in points])

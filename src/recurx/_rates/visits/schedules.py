@@ -10,7 +10,7 @@ from recurx._core.smoothing import Times
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import group_offsets, search_groups, take
 from recurx._data.sample import Sample
-from recurx._rates.two_part.averages import Average, Block, Exact, Nodes, Rows
+from recurx._rates.two_part.averages import Average, CovariateBlock, DesignRows, Exact, Nodes
 from recurx._rates.visits.rate import VisitRate
 
 
@@ -35,7 +35,7 @@ class Schedule:
     """Increases with each visit's spell and time."""
     spell_unit: Ints
     """Per spell of the sample, its unit."""
-    rows: Rows
+    rows: DesignRows
     columns: Ints
     """The design's columns in `rows`. The first ``n_own`` are this schedule's, the rest known."""
     n_own: int
@@ -65,9 +65,9 @@ class Schedule:
         own = np.ones(len(self.spell)) if spell_weight is None else take(spell_weight, self.spell)
         return own if self.rate is None else own * np.exp(self.rate.log_weight)
 
-    def block(self, average: Average) -> Block:
+    def block(self, average: Average) -> CovariateBlock:
         own = np.arange(len(self.columns)) < self.n_own
-        return Block(average, self.rows, self.columns, own, own[:, None] | own)
+        return CovariateBlock(average, self.rows, self.columns, own, own[:, None] | own)
 
     def partners(self, other: "Schedule", shift: float) -> Ints:
         """Per visit by subject, its unit's first in ``other`` from its time plus ``shift``."""
@@ -81,5 +81,9 @@ class KnownColumns(NamedTuple):
     x: Floats
     columns: Ints
 
-    def blocks(self, nodes: Nodes) -> list[Block]:
-        return [Block.whole(Exact(nodes), Rows(self.x), self.columns)] if len(self.columns) else []
+    def blocks(self, nodes: Nodes) -> list[CovariateBlock]:
+        return (
+            [CovariateBlock.whole(Exact(nodes), DesignRows(self.x), self.columns)]
+            if len(self.columns)
+            else []
+        )

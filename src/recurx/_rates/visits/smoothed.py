@@ -6,15 +6,23 @@ from itertools import combinations
 
 import numpy as np
 
+from recurx._core.grid import Knots
 from recurx._core.smoothing import Pieces, Times, multiply_polynomials, window_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import group_offsets, search_groups
 from recurx._data.queries import check_size
 from recurx._data.sample import Sample
-from recurx._rates.two_part.averages import Average, Block, Layout, Nodes, Pooled, Rows
+from recurx._rates.two_part.averages import (
+    Average,
+    CovariateBlock,
+    DesignRows,
+    MeansLayout,
+    Nodes,
+    Pooled,
+)
 from recurx._rates.visits.bandwidth import Span, smallest_bandwidth
 from recurx._rates.visits.imputed import Polynomial
-from recurx._rates.visits.quadrature import Knots, make_nodes
+from recurx._rates.visits.quadrature import make_nodes
 from recurx._rates.visits.rate import VisitRate
 from recurx._rates.visits.records import ranges
 from recurx._rates.visits.schedules import KnownColumns, Schedule
@@ -65,14 +73,14 @@ class _OfPairs:
 class Smoothed:
     schedules: list[Schedule]
     known: KnownColumns
-    at_events: Rows
+    at_events: DesignRows
     span: Span
     bandwidth: float
     power: int
 
-    def lay_out(self, sample: Sample, curve_times: Floats | None = None) -> Layout:
+    def lay_out(self, sample: Sample, curve_times: Knots | None = None) -> MeansLayout:
         every = np.arange(len(sample.strata), dtype=np.int64)
-        knots = [(limit, every) for limit in self.span.limits(self.bandwidth)]
+        knots = [Knots(limit, every) for limit in self.span.limits(self.bandwidth)]
         for schedule in self.schedules:
             knots += [self._kinks(sample, schedule, side) for side in (-1, 1)]
         n_parts = partial(self._n_parts, sample) if self.power else None
@@ -84,7 +92,7 @@ class Smoothed:
             for schedule in self.schedules
         ]
         blocks += [self._cross(nodes, at, *pair) for pair in combinations(self.schedules, 2)]
-        return Layout(nodes, blocks + self.known.blocks(nodes), self.at_events)
+        return MeansLayout(nodes, blocks + self.known.blocks(nodes), self.at_events)
 
     def for_resample(self, sample: Sample) -> "Smoothed":
         """A resample that has lost some window's visits gets the bandwidth that it needs."""
@@ -97,13 +105,13 @@ class Smoothed:
         """The times at which visits enter or leave the window."""
         time, h = schedule.times.time + side * self.bandwidth, self.bandwidth
         if not self.power or len(self.schedules) > 1 or len(time) * _KINK_SHARE < 4:
-            return time, schedule.stratum
+            return Knots(time, schedule.stratum)
         weight, at = schedule.weight(sample.weight), Times(time, schedule.times.bounds)
         mass = window_sums(schedule.times, weight[:, None], at, h, 0)[:, 0]
         share = np.divide(weight, mass * _KINK_SHARE + 1e-300, out=mass)
         steps = np.minimum(share, 1.001, out=share).cumsum().astype(np.int64)
         kept = np.flatnonzero(np.diff(steps, prepend=0))
-        return time[kept], schedule.stratum[kept]
+        return Knots(time[kept], schedule.stratum[kept])
 
     def _n_parts(self, sample: Sample, left: Floats, right: Floats, stratum: Ints) -> Floats:
         """A smoothed mean is a ratio, which bends where its denominator changes fast."""
@@ -117,7 +125,7 @@ class Smoothed:
             change += np.abs(np.log(mass[1::2, 0] / mass[::2, 0]))
         return np.maximum(change, (ends[1::2] - ends[::2]) / h) / _FINENESS
 
-    def _cross(self, nodes: Nodes, at: Times, one: Schedule, other: Schedule) -> Block:
+    def _cross(self, nodes: Nodes, at: Times, one: Schedule, other: Schedule) -> CovariateBlock:
         """The bivariate kernel of section 3.3.3, over a subject's pairs of visits."""
         h = self.bandwidth
         low, high = (one.partners(other, shift) for shift in (-2 * h, 2 * h))
@@ -144,7 +152,9 @@ class Smoothed:
         average = Polynomial(nodes, one.spell[first], Pieces(at.time, enter, leave, expand), fitted)
         x = np.hstack([one.rows.x[first, : one.n_own], other.rows.x[second, : other.n_own]])
         side = np.arange(len(columns)) < one.n_own
-        return Block(average, Rows(x), columns, np.zeros_like(side), side[:, None] != side)
+        return CovariateBlock(
+            average, DesignRows(x), columns, np.zeros_like(side), side[:, None] != side
+        )
 
 
 @dataclass(frozen=True)
@@ -153,16 +163,16 @@ class Stationary:
 
     schedule: Schedule
     known: KnownColumns
-    at_events: Rows
+    at_events: DesignRows
 
     @property
     def schedules(self) -> list[Schedule]:
         return [self.schedule]
 
-    def lay_out(self, sample: Sample, curve_times: Floats | None = None) -> Layout:
+    def lay_out(self, sample: Sample, curve_times: Knots | None = None) -> MeansLayout:
         nodes, visits = make_nodes(sample, [], curve_times), self.schedule
         block = visits.block(Pooled(nodes, visits.spell, visits.stratum, visits.fitted))
-        return Layout(nodes, [block, *self.known.blocks(nodes)], self.at_events)
+        return MeansLayout(nodes, [block, *self.known.blocks(nodes)], self.at_events)
 
     def for_resample(self, sample: Sample) -> "Stationary":
         return replace(self, schedule=self.schedule.for_resample(sample))

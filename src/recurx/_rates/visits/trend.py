@@ -16,9 +16,9 @@ import numpy as np
 from recurx._core.risk_sets import ratio
 from recurx._core.sums import group_sums
 from recurx._core.types import Bools, Floats, Ints
-from recurx._rates.two_part.averages import Average, Block, Layout
-from recurx._rates.two_part.formulas import Rate
-from recurx._rates.visits.quadrature import strata_of
+from recurx._rates.rate import Rate
+from recurx._rates.two_part.averages import Average, CovariateBlock, MeansLayout, strata_of
+from recurx._rates.two_part.parts import is_linear, rate_parts
 
 _BINS, _MOST_KNOTS, _ROWS_A_KNOT = 2048, 48, 40
 
@@ -44,8 +44,8 @@ class _Seen(NamedTuple):
 
 
 def drift_biases(
-    layout: Layout,
-    blocks: list[Block],
+    layout: MeansLayout,
+    blocks: list[CovariateBlock],
     rate: Rate,
     theta: Floats,
     times: list[Floats],
@@ -61,15 +61,15 @@ def drift_biases(
     assert at_events is not None
     sample, owner, p = nodes.sample, nodes.sets.event_spell, len(theta)
     event_weight = np.ones(len(owner)) if sample.event_weight is None else sample.event_weight
-    linear = rate.is_linear(at_events.offset)
-    event_d = at_events.x if linear else rate.terms(at_events, theta).d
+    linear = is_linear(rate, at_events.offset)
+    event_d = at_events.x if linear else rate_parts(rate, at_events, theta).d
     spacing = min(bandwidth, float(sample.timeline.stop.max() - sample.timeline.start.min()) / 8)
     biases = [Bias(np.zeros(p), np.zeros((len(sample.clusters), p))) for _ in range(2)]
     additive = np.arange(p) < rate.n_additive
     for block, visit_time in zip(blocks, times, strict=True):
         average, n = block.average, len(visit_time)
         assert average.spell is not None
-        d = block.rows.x if linear else rate.terms(block.rows, theta).d
+        d = block.rows.x if linear else rate_parts(rate, block.rows, theta).d
         spell = np.append(average.spell, owner)
         weight = np.append(np.ones(n) if average.weight is None else average.weight, event_weight)
         balance = np.append(-average.spread(nodes.events), event_weight)
