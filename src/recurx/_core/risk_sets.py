@@ -11,7 +11,7 @@ import numpy as np
 
 from recurx._core import cells, dense, scatter, tree
 from recurx._core.grid import Grid, Knots
-from recurx._core.matrices import as_rows
+from recurx._core.matrices import as_rows, cross_products
 from recurx._core.sums import add_by_group, group_sums, run_by_bounds, running_sums
 from recurx._core.threads import CHUNK, run_chunks
 from recurx._core.types import Floats, Ints
@@ -107,6 +107,17 @@ def ratio(numerator: Floats | float, total: Floats) -> Floats:
     out, above = np.empty(len(total)), np.broadcast_to(np.asarray(numerator, float), total.shape)
     run_chunks(partial(dense.ratio, above, total, out), len(out))
     return out
+
+
+def risk_set_information(
+    x: Floats, expected: Floats, at_risk: RiskSums, events: Floats, residual: Floats | None = None
+) -> tuple[Floats, Floats, Floats]:
+    """Breslow's information, its diagonal before the means are taken off, and ``x' residual``.
+
+    ``expected`` is each spell's expected events, so that the sum of S2/S0 dN is one product.
+    """
+    moments, score = cross_products(x, expected, residual)
+    return moments - cross_products(at_risk.values, events)[0], moments.diagonal(), score
 
 
 class Timeline(NamedTuple):

@@ -23,7 +23,7 @@ from recurx._core.matrices import (
     scale_rows,
     weighted_log_sum,
 )
-from recurx._core.risk_sets import RiskSets, RiskSums, ratio
+from recurx._core.risk_sets import RiskSets, RiskSums, ratio, risk_set_information
 from recurx._core.sums import add_by_group
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import take
@@ -178,11 +178,12 @@ class PartialLikelihood:
 
     @np.errstate(all="ignore")
     def derivatives(self, rates: Rates) -> Derivatives | None:
-        """U and its derivative. The sum of S3/S0 dN is Z*' diag(expected) Z*, one product."""
+        """U and its derivative."""
         objective = rates.event_log_risk - weighted_log_sum(rates.at_risk.total, self.cell_events)
         residual = self.spell_events - rates.expected
-        moments, score = cross_products(rates.z, rates.expected, residual)
-        information = moments - cross_products(rates.at_risk.values, self.cell_events)[0]
+        information, size, score = risk_set_information(
+            rates.z, rates.expected, rates.at_risk, self.cell_events, residual
+        )
         if rates.efron is not None:
             objective += rates.efron.objective
             information -= rates.efron.lost_information()
@@ -191,7 +192,7 @@ class PartialLikelihood:
             derivative = information - cross_products(self.x, rates.curvature * residual)[0]
         if not (np.isfinite(objective) and np.isfinite(derivative).all()):
             return None
-        return Derivatives(objective, score, information, derivative, moments.diagonal())
+        return Derivatives(objective, score, information, derivative, size)
 
     def score_residuals(self, rates: Rates) -> Floats:
         """Per spell, the integral of {Z* - E} dM: equation 7."""

@@ -1,19 +1,14 @@
-"""Risk-set sums, and Breslow's partial likelihood as a loss in the linear predictor.
+"""Risk-set sums, and Breslow's partial likelihood as a loss in the linear predictor."""
 
-With risk r = w exp(eta), S0 its sum over a risk set, and d the weighted events at that time:
-
-    value    = sum over times of d log S0  -  sum over events of w eta
-    gradient = r sum(d / S0) - w event             the sums run over the row's times at risk
-    hessian  = r sum(d / S0) - r^2 sum(d / S0^2)
-"""
-
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from recurx._core.matrices import as_rows, cross_products, exp_risk, weighted_log_sum
-from recurx._core.risk_sets import RiskSums, Timeline
+from recurx._core import row_loss
+from recurx._core.matrices import as_rows, exp_risk, weighted_log_sum
+from recurx._core.risk_sets import RiskSums, Timeline, risk_set_information
 from recurx._core.threads import CHUNK, parallel, run_chunks
 from recurx._core.types import Array, Floats, Ints
 from recurx._errors import DataError
@@ -114,20 +109,11 @@ class RiskSets:
             top = eta.max()
             risk, at_risk = self._at_risk(eta, top, None)
             steps = np.empty((len(self._events), 2))
-            np.divide(self._events, at_risk.total, out=steps[:, 0])
-            np.divide(steps[:, 0], at_risk.total, out=steps[:, 1])
+            row_loss.steps(self._events, at_risk.total, steps)
             integrals = self._sets.integrals(steps, careful=at_risk.careful)
             gradient, hessian = np.empty(len(eta)), np.empty(len(eta))
-
-            def finish(begin: int, end: int) -> float:
-                rows = slice(begin, end)
-                r, events = risk[rows], self._row_events[rows]
-                expected = r * integrals[rows, 0]
-                np.subtract(expected, events, out=gradient[rows])
-                np.maximum(expected - r * (r * integrals[rows, 1]), 0.0, out=hessian[rows])
-                return float(np.einsum("i,i", events, eta[rows] - top))
-
-            observed = sum(run_chunks(finish, len(eta), CHUNK // 4))
+            rows = risk, self._row_events, integrals, eta, top, gradient, hessian
+            observed = sum(run_chunks(partial(row_loss.derivatives, *rows), len(eta), CHUNK // 4))
             value = weighted_log_sum(at_risk.total, self._events) - observed
         return RiskSetLoss(value, gradient, hessian)
 
@@ -145,7 +131,7 @@ class RiskSets:
         with parallel(self._n_threads):
             risk, at_risk = self._at_risk(eta, eta.max(), rows)
             risk *= self._sets.integrals(self._events / at_risk.total, careful=at_risk.careful)
-            return cross_products(rows, risk)[0] - cross_products(at_risk.values, self._events)[0]
+            return risk_set_information(rows, risk, at_risk, self._events)[0]
 
     def _read(self, eta: ArrayLike) -> Floats:
         return floats("eta", eta, self._sets.n_spells)

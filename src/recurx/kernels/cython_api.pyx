@@ -8,6 +8,7 @@ from libc.string cimport memcpy, memset
 
 from recurx._core.near_pairs cimport RX_PAIR_REACH, RX_PAIR_SCRATCH, gehan_block
 from recurx._core.rectangles cimport RX_MAX_ORDER, rx_axis, rx_sums, sweep_forwards
+from recurx._core.row_loss cimport fill_derivatives, fill_steps
 from recurx._core.tree cimport add_rows_to_ranges, sum_rows_over_ranges
 from recurx._core.windows cimport MAX_MOMENTS, add_window_sums
 
@@ -82,43 +83,35 @@ cdef Status risk_set_loss(Ranges ranges, const uint8_t* event, const double* wei
     if not (event and eta and value and gradient and hessian and valid(ranges, 2)):
         return INVALID
     cdef int64_t n = ranges.n_rows, cells = ranges.n_times, i, g
-    cdef double top = -INFINITY, loss = 0, w, expected
+    cdef double top = -INFINITY, loss = 0, w
+    cdef bint finite
     for i in range(n):
         w = weights[i] if weights else 1
         if not w >= 0 or (event[i] and w > 0 and ranges.enter[i] == ranges.leave[i]):
             return INVALID
         top = max(top, eta[i])
-    cdef double* totals = zeros(6 * cells + 2 * n)
+    cdef double* totals = zeros(7 * cells + 2 * n)
     if totals == NULL:
         return NO_MEMORY
     cdef double* nodes = totals + 2 * cells
-    cdef double* steps = nodes + 2 * cells
-    cdef double* integrals = steps + 2 * cells
-    cdef double* risk = hessian
-    for i in range(n):
+    cdef double* events = nodes + 4 * cells
+    cdef double* integrals = events + cells
+    for i in range(n):  # the outputs hold each row's risk and events until they are filled
         w = weights[i] if weights else 1
-        risk[i], gradient[i] = w * exp(eta[i] - top), 0
+        hessian[i], gradient[i] = w * exp(eta[i] - top), 0
         if event[i] and w > 0:
-            gradient[i] = -w
-            steps[2 * (ranges.leave[i] - 1)] += w
-            loss -= w * (eta[i] - top)
-    add_rows_to_ranges(ranges.enter, ranges.leave, n, risk, 1, cells, totals)
+            gradient[i] = w
+            events[ranges.leave[i] - 1] += w
+    add_rows_to_ranges(ranges.enter, ranges.leave, n, hessian, 1, cells, totals)
     for g in range(cells):
-        if steps[2 * g] > 0:
-            loss += steps[2 * g] * log(totals[cells + g])
-            steps[2 * g] /= totals[cells + g]
-            steps[2 * g + 1] = steps[2 * g] / totals[cells + g]
+        if events[g] > 0:
+            loss += events[g] * log(totals[cells + g])
+    fill_steps(cells, events, totals + cells, nodes + 2 * cells)
     sum_rows_over_ranges(ranges.enter, ranges.leave, n, nodes, 2, cells, integrals)
-    cdef bint finite = isfinite(loss)
-    for i in range(n):
-        expected = risk[i] * integrals[2 * i]
-        gradient[i] += expected
-        expected -= risk[i] * (risk[i] * integrals[2 * i + 1])
-        finite = finite and isfinite(expected)
-        hessian[i] = max(expected, 0.0)
+    loss -= fill_derivatives(n, hessian, gradient, integrals, eta, top, gradient, hessian, &finite)
     value[0] = loss
     free(totals)
-    return OK if finite else NOT_FINITE
+    return OK if finite and isfinite(loss) else NOT_FINITE
 
 
 cdef Status smoothed_sums(int64_t n, const double* times, const double* values, int64_t k,

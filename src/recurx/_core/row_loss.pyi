@@ -1,0 +1,14 @@
+from recurx._core.types import Floats
+
+def steps(events: Floats, total: Floats, out: Floats) -> None: ...
+def derivatives(
+    risk: Floats,
+    events: Floats,
+    integrals: Floats,
+    eta: Floats,
+    top: float,
+    gradient: Floats,
+    hessian: Floats,
+    begin: int,
+    end: int,
+) -> float: ...
