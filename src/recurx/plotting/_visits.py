@@ -78,7 +78,7 @@ def covariate_means(
     if len(shown):
         sampled = f"a random {len(shown):,} of " * (len(shown) < total)
         canvas.notes.append(f"points are {sampled}{total:,} regular visits")
-    return canvas.finish(with_unit("Time", sample.data), term)
+    return canvas.finish(with_unit("Time", sample.unit), term)
 
 
 @draws(TwoPartResult)
@@ -94,4 +94,7 @@ def cross_validation(fit: TwoPartResult, /, *, ax: Axes | None = None) -> Axes:
     label = f"used: {fit.bandwidth:.4g} (undersmoothed)"
     canvas.ax.axvline(fit.bandwidth, color=GREY, linestyle="--", label=label)
     canvas.log_x()
-    return canvas.finish(with_unit("Bandwidth", fit._sample.data), "Prediction error (SD squared)")
+    outline = fitted_model(fit).outline
+    return canvas.finish(
+        with_unit("Bandwidth", outline.unit if outline else None), "Prediction error (SD squared)"
+    )

@@ -16,11 +16,9 @@ from recurx._inference.curve import Curve
 from recurx._rates.additive import AdditivePoint
 from recurx._rates.equation import RatesEquation
 from recurx._rates.rate import Rate
-from recurx._rates.two_part.averages import KnownCovariates, MeansLayout, MeanSource
+from recurx._rates.two_part.averages import KnownCovariates, MeansLayout, MeanSource, strata_of
 
 _DEFAULT_TIMES = 51
-#: Beside its events, entries and exits, a saved curve has knots at so many steps of follow-up.
-_SAVED_STEPS = 5 * (_DEFAULT_TIMES - 1)
 
 
 class EquationMaker(Protocol):
@@ -75,18 +73,20 @@ class TwoPartEquation(RatesEquation[Sample, AdditivePoint]):
 
     def knots(self) -> Grid:
         """Means from visits also change between the spells' ends, but their integral is smooth."""
-        if isinstance(self.source, KnownCovariates):
-            return super().knots()
-        if self.rate.is_positive:
-            return self.sample.index("both")[0]
-        steps = Knots.everywhere(self._across(_SAVED_STEPS + 1), len(self.sample.strata))
-        return self.sample.index("both", steps)[0]
+        sample, times = self.sample, self.default_times()
+        if not self.rate.is_positive:
+            also = None if times is None else Knots.everywhere(times, len(sample.strata))
+            return sample.index("both", also)[0]
+        # Without an additive part the curve has steps alone, and need not tell when anyone left.
+        line, every = sample.timeline, np.arange(len(sample.strata), dtype=np.int64)
+        strata = [strata_of(sample, line.event_spell), every, every]
+        return Grid([line.event_time, *line.span()], strata, len(every))
 
     def default_times(self) -> Floats | None:
-        return None if isinstance(self.source, KnownCovariates) else self._across(_DEFAULT_TIMES)
-
-    def _across(self, n_times: int) -> Floats:
-        return np.linspace(self.sample.outline.first.min(), self.sample.outline.last.max(), n_times)
+        if isinstance(self.source, KnownCovariates):
+            return None
+        outline = self.sample.outline
+        return np.linspace(outline.first.min(), outline.last.max(), _DEFAULT_TIMES)
 
     def __getstate__(self) -> dict[str, Any]:
         """The layout is several times the size of the data, and is made again where needed."""
