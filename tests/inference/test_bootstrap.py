@@ -58,14 +58,11 @@ def test_a_replicate_is_a_fit_to_copied_clusters(model, by, options):
 
 
 @every_model("variance")
-def test_failed_replicates_are_counted_and_left_out(model, request):
+def test_failed_replicates_are_counted_and_left_out(model):
     """One clinic has all the treated, so a draw without it cannot estimate their effect."""
     base = clinics()
     base = base.assign(clinic=np.where(base.subjects.id % 3 == 0, 0, base.subjects.clinic))
     base = base.assign(arm=(base.subjects.clinic == 0).astype(int))
-    if model.name == "gap_time":
-        reason = "rounding decides whether a draw with a constant covariate passes for a fit"
-        request.applymarker(pytest.mark.xfail(reason=reason))
     failed = sum(0 not in drawn for drawn in draws(base.subjects.clinic.nunique(), 7))
     assert 0 < failed < 6
     with pytest.warns(rx.ConvergenceWarning, match=f"{failed} of 7 bootstrap replicates"):

@@ -1,6 +1,8 @@
 """The Kaplan-Meier estimate for one cause of exit, and what its influence is made of."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,23 +16,40 @@ from recurx._inference.process import Process
 _LOG_ZERO = -1e3
 
 
-class ProductLimit:
-    """S, the product over cells of 1 - exits / (exits + those who stay).
+def product_limit(hazard: Floats, cumulate: Callable[[Floats], Floats] = np.cumsum) -> Floats:
+    """The running product of 1 - hazard, which ends at 0 where a hazard reaches 1."""
+    steps = np.log1p(-hazard, out=np.full(len(hazard), _LOG_ZERO), where=hazard < 1)
+    return np.exp(cumulate(steps))
+
+
+class LifeTable:
+    """S, the product over cells of 1 - exits / (exits + those who stay)."""
+
+    def __init__(
+        self, exits: Floats, staying: Floats, cumulate: Callable[[Floats], Floats] = np.cumsum
+    ) -> None:
+        self.staying, self.at_risk = staying, staying + exits
+        self.hazard = ratio(exits, self.at_risk)
+        #: Per cell, S just after its time.
+        self.after = product_limit(self.hazard, cumulate)
+
+    @cached_property
+    def gain(self) -> Floats:
+        """Per cell, what a unit of weight that stays adds to log S."""
+        return ratio(self.hazard, self.staying)
+
+
+class ProductLimit(LifeTable):
+    """The life table of some spells.
 
     A spell of ``stays`` holds the cells that it gets through, and an event of ``stays`` is an exit.
     """
 
     def __init__(self, grid: Grid, stays: RiskSets, weight: Floats | None) -> None:
         self.grid, self.stays, self._weight = grid, stays, weight
-        staying = stays.sums(weight).total
         exits = stays.events_by_cell(None if weight is None else weight[stays.event_spell])
-        self._at_risk = staying + exits
-        hazard = ratio(exits, self._at_risk)
-        #: Per cell, what a unit of weight that stays adds to log S.
-        self.gain = ratio(hazard, staying)
-        steps = np.log1p(-hazard, out=np.full(len(grid), _LOG_ZERO), where=hazard < 1)
-        #: Per cell, S just after its time, and just before.
-        self.after = np.exp(grid.cumulate(steps))
+        super().__init__(exits, stays.sums(weight).total, grid.cumulate)
+        #: Per cell, S just before its time.
         self.before = self.previous(self.after, 1.0)
 
     def previous(self, values: Floats, first: float) -> Floats:
@@ -44,7 +63,7 @@ class ProductLimit:
         stays = self.stays
         out = stays.integrals(values, self.gain)
         rows, cell = as_rows(out), stays.event_cell
-        rows[stays.event_spell] -= as_rows(values)[cell] * ratio(1.0, self._at_risk[cell])[:, None]
+        rows[stays.event_spell] -= as_rows(values)[cell] * ratio(1.0, self.at_risk[cell])[:, None]
         if self._weight is not None:
             rows *= self._weight[:, None]
         return out

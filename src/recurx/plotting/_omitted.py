@@ -4,7 +4,7 @@ import numpy as np
 
 from recurx._data.sample import Names, as_names
 from recurx._errors import check_option
-from recurx._models.omitted.result import OmittedCovariateResult
+from recurx._models.omitted.result import FIGURES, OmittedCovariateResult
 from recurx.plotting._canvas import DASHES, GREY, Axes, Canvas, describe
 from recurx.plotting._kinds import draws
 
@@ -30,15 +30,16 @@ def omitted_covariate(
         label: Text to lead each entry of the legend.
         ax: The axes to draw on; by default those of a new figure.
     """
-    shape = np.shape(result.limit)
-    settings = {k: np.broadcast_to(v, shape) for k, v in result._settings.items() if np.ptp(v)}
+    shape, table = np.shape(result.limit), result.to_frame()
+    given = table.columns.drop(FIGURES)
+    settings = {k: table[k].to_numpy().reshape(shape) for k in given if table[k].nunique() > 1}
     if not settings:
         if x is not None or y is not None:
             raise ValueError("Curves need a setting that was given as an array of several values.")
         return _distribution(result, Canvas(ax))
     figures = as_names("bias" if y is None else y)
     for figure in figures:
-        check_option("y", figure, [k for k in result.to_frame() if k not in result._settings])
+        check_option("y", figure, FIGURES)
     if not 0 < len(figures) <= len(DASHES):
         raise ValueError(f"y takes from one to {len(DASHES)} figures.")
     x = max(reversed(settings), key=lambda name: len(np.unique(settings[name]))) if x is None else x

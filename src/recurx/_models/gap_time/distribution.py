@@ -1,150 +1,155 @@
-"""The distribution of the errors: a Kaplan-Meier curve of the residuals, with the gaps' weights.
+"""The distribution of the errors with what its variance needs: from the gaps, or as it is saved.
 
-A rounded gap ends uniformly over its unit, which covers many steps of a fine grid.
+A cluster moves the curve directly and through the coefficients. The coefficients' errors are split
+into independent ``moves`` of one standard error each. ``direct`` gives the part of the curve's own
+error that goes with each move, and last the variance of the rest.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from recurx._core.gehan import RankRows
 from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
+from recurx._inference.fitted import Training
+from recurx._models.gap_time.curve import ResidualSurvival, ResidualTable
+from recurx._models.gap_time.equation import GapTimeEquation
+from recurx._storage.values import stored
 
 #: A variance costs a pass over the gaps. Beyond this many points of the curve it is interpolated.
 MAX_KNOTS = 256
-#: Log times this close are one time.
-_TIE = 1e-12
-#: The width, in log time, of the steps over which rounded gaps are spread.
-_STEP = 5e-4
+#: A saved curve keeps this many falls; or all, on the fine grid of up to so many rounded gaps.
+MAX_FALLS, FEW_GAPS = 1024, 256
 
 
+@stored("gap_distribution")
 @dataclass(frozen=True)
-class Curve:
-    """Step k holds from ``residual[k]`` on. Step 0 starts at minus infinity."""
-
-    residual: Floats
-    events: Floats
-    at_risk: Floats
-    survival: Floats
-    step: Ints
-    """Per gap, the step in which it ends: the last of them, if it is rounded."""
-    first: Ints | None = None
-    """Per rounded gap, the first of its steps."""
-
-    @classmethod
-    def of(
-        cls, residual: Floats, events: Floats, ended: Floats, step: Ints, first: Ints | None = None
-    ) -> "Curve":
-        """From each step's weight of events, and of gaps that end either way."""
-        at_risk = np.cumsum(ended[::-1])[::-1]
-        survival = np.cumprod(1 - events / np.where(at_risk > 0, at_risk, np.inf), dtype=np.float64)
-        return cls(np.append(-np.inf, residual), events, at_risk, survival, step, first)
-
-    def per_gap(self, values: Floats) -> Floats:
-        """Each gap's mean of the values of its steps."""
-        if self.first is None:
-            return values[self.step]
-        time = np.exp(self.residual)
-        area = np.cumsum(values * np.diff(time, prepend=0.0))
-        return (area[self.step] - area[self.first - 1]) / (time[self.step] - time[self.first - 1])
-
-    def step_at(self, residual: Floats) -> Ints:
-        return np.searchsorted(self.residual, residual + _TIE, "right") - 1
-
-    def quantile(self, probability: Floats) -> Floats:
-        """The first residual by which the probability is reached; NaN if it never is."""
-        step = np.searchsorted(-self.survival, probability - 1 - _TIE)
-        return np.append(self.residual, np.nan)[np.where(np.isnan(probability), -1, step)]
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """The gaps of a fit, whose covariates are ``centre + rows.z @ root``."""
-
-    rows: RankRows
-    weight: Floats
-    cluster: Ints
-    """Per subject."""
+class SavedDistribution:
     centre: Floats
-    root: Floats
-    half: Floats | None = None
-    """Per rounded gap, half its unit as a share of its length."""
+    curve: ResidualSurvival
+    default_residuals: Floats
+    moves: Floats | None
+    """(moves, coefficients); None if the fit has no variance."""
+    moved: list[tuple[ResidualSurvival, ResidualSurvival]]
+    """The curve with the coefficients moved up and down by each."""
+    levels: Floats
+    """Falling values of the curve."""
+    direct_at_levels: Floats
 
-    def curve(self, beta: Floats) -> Curve:
-        """The survival function of the log gap at the covariates ``centre``."""
-        residual = self.rows.residuals(self.root @ beta)
-        if self.half is not None:
-            return self._spread_curve(residual + self.rows.spread**2 / 2, self.half)
-        order = np.argsort(residual)
-        ranked = residual[order]
-        opens = np.diff(ranked, prepend=-np.inf) > _TIE
-        step = np.empty_like(order)
-        step[order] = np.cumsum(opens)
-        n_steps = int(opens.sum()) + 1
-        events = group_sums(step, n_steps, self.weight * self.rows.event)
-        return Curve.of(ranked[opens], events, group_sums(step, n_steps, self.weight), step)
+    def __post_init__(self) -> None:
+        n, p = len(self.moved), len(self.centre)
+        shapes = (n, p), (len(self.levels), n + 1)
+        if self.moves is not None and (self.moves.shape, self.direct_at_levels.shape) != shapes:
+            raise ValueError("a curve does not match its variance")
 
-    def _spread_curve(self, middle: Floats, half: Floats) -> Curve:
-        width = max(_STEP, float(np.ptp(middle)) / 1e6)
-        # Step k gathers the ends within half a width of k widths, and step 1 all earlier ones.
-        last = np.round((middle + np.log1p(half)) / width).astype(np.int64)
-        first = np.round((middle + np.log(np.maximum(1 - half, 1e-3))) / width).astype(np.int64)
-        lowest = first.min() - 1
-        first, last = first - lowest, last - lowest
-        n_steps = int(last.max()) + 1
-        residual = (lowest + np.arange(1, n_steps)) * width
-        time = np.append(0.0, np.exp(residual))
-        per_time = 1 / (time[last] - time[first - 1])
+    def direct(self, at: Floats) -> Floats:
+        return _interpolated(-self.curve.at(at), -self.levels, self.direct_at_levels)
 
-        def spread(weight: Floats) -> Floats:
-            # Summed from the top, the large densities of short gaps leave no error in long ones.
-            density = weight * per_time
-            change = group_sums(last, n_steps, density) - group_sums(first - 1, n_steps, density)
-            return np.maximum(np.cumsum(change[::-1])[::-1], 0.0) * np.diff(time, prepend=0.0)
 
-        events = spread(self.weight * self.rows.event)
-        return Curve.of(
-            residual, events, events + spread(self.weight * ~self.rows.event), last, first
-        )
+@dataclass(frozen=True)
+class ResidualDistribution:
+    """That of the log gap at the covariates `centre`."""
 
-    def variance(
-        self, curve: Curve, beta: Floats, influence: Floats, x: Floats, row: Ints, at: Floats
-    ) -> Floats:
-        """The variance of the survival at the residuals ``at``, for the centred ``x[row]``.
+    fit: Training[GapTimeEquation]
 
-        A cluster moves the curve directly and through the coefficients. The curve is a step
-        function of those, so its slope is a central difference over one standard error.
-        """
-        basis, factor = np.linalg.qr(influence)
-        step = curve.step_at(at)
+    @property
+    def centre(self) -> Floats:
+        return self.fit.equation.function.scale.centre
+
+    @cached_property
+    def table(self) -> ResidualTable:
+        return self._table(self.fit.params)
+
+    @property
+    def curve(self) -> ResidualSurvival:
+        return self.table.curve
+
+    @property
+    def default_residuals(self) -> Floats:
+        """Up to 100 of those at which the curve falls."""
+        curve = self.curve
+        falls = curve.residual[self.table.hazard > 0]
+        if self.table.first is not None:
+            falls = np.unique(curve.quantile(np.linspace(0.01, 1, 100) * (1 - curve.survival[-1])))
+        return falls[np.linspace(0, len(falls) - 1, min(len(falls), 100)).astype(np.int64)]
+
+    @property
+    def moves(self) -> Floats | None:
+        return None if self._orthogonal is None else self._orthogonal[1]
+
+    @property
+    def moved(self) -> Iterator[tuple[ResidualSurvival, ResidualSurvival]]:
+        params = self.fit.params
+        for move in () if self.moves is None else self.moves:
+            yield self._table(params + move).curve, self._table(params - move).curve
+
+    def direct(self, at: Floats) -> Floats:
+        step = self.curve.step_at(at)
         knots = np.unique(step)
         if len(knots) > MAX_KNOTS:
             knots = knots[np.linspace(0, len(knots) - 1, MAX_KNOTS).astype(np.int64)]
-        left = curve.at_risk - curve.events
-        per_event = 1 / np.where(left > 0, left, np.inf)
-        expected = np.cumsum(per_event * curve.events / np.where(left > 0, curve.at_risk, 1.0))
-        event, steps = self.rows.event, np.arange(len(left))
-        ended = event * curve.per_gap(per_event) - curve.per_gap(expected)
-        cluster = self.cluster[self.rows.subject]
-        along, across = np.empty((len(knots), len(factor))), np.empty(len(knots))
-        for j, knot in enumerate(knots):
-            terms = np.where(curve.step <= knot, ended, -expected[knot])
-            if curve.first is not None:
-                cut = np.flatnonzero((curve.first <= knot) & (knot < curve.step))
-                part = replace(curve, step=curve.step[cut], first=curve.first[cut])
-                terms[cut] = event[cut] * part.per_gap(per_event * (steps <= knot))
-                terms[cut] -= part.per_gap(np.minimum(expected, expected[knot]))
-            direct = -curve.survival[knot] * group_sums(
-                cluster, len(basis), terms, weight=self.weight
-            )
-            along[j] = direct @ basis
-            across[j] = direct @ direct - along[j] @ along[j]
-        variance = np.interp(step, knots, across)
-        for j, move in enumerate(factor):
-            total = np.interp(step, knots, along[:, j])
-            for sign in (1, -1):
-                moved = self.curve(beta + sign * move)
-                total += sign / 2 * moved.survival[moved.step_at(at - sign * (x @ move)[row])]
-            variance += total**2
-        return np.maximum(variance, 0.0)
+        return _interpolated(step, knots, self._direct(knots))
+
+    def __stored__(self) -> SavedDistribution:
+        most = None if len(self.fit.equation.weight) <= FEW_GAPS else MAX_FALLS
+        curve = self.curve.thinned(most)
+        knots = np.append(0, self.curve.falls(MAX_KNOTS if curve.linear else None))
+        knots = knots[:0] if self.moves is None else knots
+        return SavedDistribution(
+            self.centre,
+            curve,
+            self.default_residuals,
+            self.moves,
+            [(up.thinned(most), down.thinned(most)) for up, down in self.moved],
+            self.curve.survival[knots],
+            self._direct(knots),
+        )
+
+    @cached_property
+    def _orthogonal(self) -> tuple[Floats, Floats] | None:
+        """The coefficients' influence as a product of orthonormal columns and the moves."""
+        if self.fit.influence is None or not np.isfinite(self.fit.influence.whole).all():
+            return None
+        return np.linalg.qr(self.fit.influence.whole)
+
+    def _table(self, params: Floats) -> ResidualTable:
+        equation, rows = self.fit.equation, self.fit.equation.function.sums.rows
+        residual, half = rows.residuals(equation.function.root @ params), equation.gaps.half
+        if half is None:
+            return ResidualTable.of_exact(residual, rows.event, equation.weight)
+        middle = residual + rows.spread**2 / 2
+        return ResidualTable.of_rounded(middle, half, rows.event, equation.weight)
+
+    def _direct(self, knots: Ints) -> Floats:
+        if self._orthogonal is None:
+            return np.empty((0, 0))
+        equation, rows = self.fit.equation, self.fit.equation.function.sums.rows
+        basis, cluster, blocks = self._orthogonal[0], equation.sample.cluster[rows.subject], []
+        for terms in self.table.influence(rows.event, knots):
+            influence = group_sums(cluster, len(basis), terms, weight=equation.weight)
+            along = influence.T @ basis
+            rest = np.einsum("ij,ij->j", influence, influence) - np.square(along).sum(axis=1)
+            blocks.append(np.column_stack([along, rest]))
+        return np.concatenate(blocks)
+
+
+def survival_variance(
+    errors: ResidualDistribution | SavedDistribution, x: Floats, row: Ints, at: Floats
+) -> Floats:
+    """The variance of the survival at the residuals ``at``, for the centred ``x[row]``.
+
+    The curve is a step function of the coefficients, so its slope is a central difference.
+    """
+    assert errors.moves is not None
+    *along, variance = errors.direct(at)
+    for own, move, (up, down) in zip(along, errors.moves, errors.moved, strict=True):
+        shift = (x @ move)[row]
+        variance += (own + (up.at(at - shift) - down.at(at + shift)) / 2) ** 2
+    return np.maximum(variance, 0.0)
+
+
+def _interpolated(at: Floats | Ints, knots: Floats | Ints, values: Floats) -> Floats:
+    """A row for each column of ``values``."""
+    return np.array([np.interp(at, knots, column) for column in values.T])

@@ -1,128 +1,126 @@
-"""The rank estimating functions of Lyu (2018, chapter 2).
+"""The rank function of a sample's gaps, as the pipeline solves and resamples it."""
 
-With the residuals ``e = log(gap) - beta'Z``, the weights ``w = 1 / m`` and the smoothed indicator
-``Phi_ab = Phi((e_b - e_a) / r_ab)``, equation 2.7 and its log-rank form are
-
-    Gehan:     U = sum_a delta_a w_a sum_b w_b (Z_a - Z_b) Phi_ab
-    log-rank:  U = sum_a delta_a w_a sum_b w_b (Z_a - Z_b) Phi_ab / sum_b w_b Phi_ab
-
-The solver gets -U, since it climbs. The sums work on transformed covariates; coefficients, scores
-and slopes here are in the user's units.
-"""
-
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
-from recurx._core.gehan import contrast, with_ones
-from recurx._core.gehan_exact import ExactSums
-from recurx._core.gehan_fast import FastSums, GridTooLarge
+from recurx._core.gehan_fast import FastSums
+from recurx._core.matrices import cross_products, multiply_rows
 from recurx._core.types import Floats
+from recurx._data.sample import Counts, Sample
+from recurx._errors import DataError
+from recurx._inference.equation import Regression
+from recurx._inference.newton import MAX_ITER, Solution, invert
+from recurx._models.gap_time.ranks import RankEvaluation, RankFunction
+from recurx._models.gap_time.recorded import RecordedGaps
+from recurx._models.gap_time.roots import find_root, smoothed_root, unbounded_terms, unsmoothed_root
+from recurx._models.gap_time.smoothing import Smoothing, identified_moments
 from recurx._models.gap_time.ties import TieSample
 
-
-@dataclass(frozen=True)
-class Point:
-    score: Floats
-    slope: Floats
-    objective: float | None
-    shares: Callable[[], Floats]
-    """Computes U's derivative in each subject's log weight, on the transformed covariates."""
+#: From this many gaps, a fast fit is the cheapest way to a start for the exact one.
+_WARM_START = 1000
 
 
 @dataclass(frozen=True)
-class Equation:
-    """``U(beta) = target``. The target is zero but for Parzen's perturbation."""
-
-    sums: ExactSums | FastSums
-    root: Floats
-    """The centred covariates are ``sums.rows.z @ root``."""
+class GapTimeEquation(Regression[Sample, RankEvaluation]):
+    gaps: RecordedGaps
     weight: Floats
-    """Per gap; they sum to about 1."""
+    """Per gap."""
+    smoothing: str | None
     rank_weight: str
-    target: Floats
-    ties: TieSample | None = None
+    method: str
+    fitted: RankFunction | None = None
+    fitted_slope: Floats | None = None
+    """Once `settled`, the function and its slope at the root. Replicates keep its bandwidths."""
 
-    def __call__(self, beta: Floats) -> Point | None:
-        point = self._evaluate(beta)
-        if self.ties is None or point is None:
-            return point
-        weight = self.weight[self.ties.gaps] * self.ties.factor
-        exact = replace(self, sums=self.ties.exact, weight=weight)._evaluate(beta)
-        fast = replace(self, sums=self.ties.fast, weight=weight)._evaluate(beta)
-        if exact is None or fast is None:
+    @cached_property
+    def function(self) -> RankFunction:
+        return (
+            self._prepared[0] if self.fitted is None else replace(self.fitted, weight=self.weight)
+        )
+
+    @cached_property
+    def counts(self) -> Counts:
+        """Increments play no part, so the events weigh what their gaps do."""
+        return replace(self.sample.counts, event_weight=float(self.weight @ self.gaps.rows.event))
+
+    def __call__(self, params: Floats) -> RankEvaluation | None:
+        if not len(params):
+            return RankEvaluation(params, np.eye(0), shares=lambda: self.function.sums.rows.z)
+        return self.function(params)
+
+    def scores(self, point: RankEvaluation) -> Floats:
+        if not self.names:
+            return np.zeros((len(self.sample.clusters), 0))
+        scores = self.sample.by_cluster(point.shares())
+        multiply_rows(scores, -self.function.root)
+        return scores
+
+    def reweighted(self, copies: Floats) -> Self:
+        factor = copies[self.sample.cluster][self.function.sums.rows.subject]
+        return replace(super().reweighted(copies), weight=self.weight * factor)
+
+    def start(self, init: Any) -> Floats:
+        """NaN stands for least squares, which must wait until aliased terms are out."""
+        return np.full(len(self.names), np.nan) if init is None else super().start(init)
+
+    def solve(self, start: Floats, max_iter: int, tol: float) -> Solution[RankEvaluation]:
+        function = self.function
+        if not len(start) and (point := self(start)) is not None:
+            return Solution(start, point, True, 0)
+        if self.fitted is not None:
+            return self._solve_replicate(start, max_iter, tol)
+        if np.isnan(start).any():
+            start, sums = self._prepared[1], function.sums
+            if max_iter and not isinstance(sums, FastSums) and len(sums.y) >= _WARM_START:
+                fast = replace(function, sums=function.scale.fast(sums.rows))
+                warm = smoothed_root(fast, start, MAX_ITER, 1e-5)
+                start = warm.params if warm.converged else start
+        return find_root(function, start, self.smoothing is not None, max_iter, tol)
+
+    def settled(self, solution: Solution[RankEvaluation]) -> Self:
+        fast = isinstance(self.function.sums, FastSums) if self.names else self.method == "fast"
+        method = "fast" if fast else "exact"
+        return replace(self, method=method, fitted=self.function, fitted_slope=solution.point.slope)
+
+    def root_near(
+        self, function: RankFunction, start: Floats, max_iter: int, tol: float
+    ) -> Solution[RankEvaluation] | None:
+        """The root of a function that is close to the fitted one, from the estimate."""
+        if self.smoothing is not None:
+            solution = smoothed_root(function, start, max_iter, tol)
+            return solution if solution.converged else None
+        assert self.fitted_slope is not None
+        params = unsmoothed_root(function, start, self.fitted_slope)
+        if params is None or (point := function(params)) is None:
             return None
-        score, slope = exact.score - fast.score, exact.slope - fast.slope
-        objective = point.objective
-        if objective is not None:
-            objective += (exact.objective or 0.0) - (fast.objective or 0.0)
-        return Point(point.score + score, point.slope + slope, objective, point.shares)
+        return Solution(params, point, True, 1)
 
-    def _evaluate(self, beta: Floats) -> Point | None:
-        if self.rank_weight == "gehan":
-            return self.gehan(self.weight * self.sums.rows.event, beta)
-        try:
-            return self._logrank(self.root @ beta)
-        except GridTooLarge:
-            return None
+    def _solve_replicate(
+        self, start: Floats, max_iter: int, tol: float
+    ) -> Solution[RankEvaluation]:
+        function, rows = self.function, self.function.sums.rows
+        identified_moments(rows.z, 1.0 * (self.weight[rows.offsets[:-1]] > 0), self.names)
+        bounded = not unbounded_terms(rows, self.weight, function.root)
+        if not bounded or (solution := self.root_near(function, start, max_iter, tol)) is None:
+            raise DataError("The equation of this replicate has no root.")
+        return solution
 
-    def narrowed(self, factor: float) -> "Equation":
-        """The equation with every bandwidth multiplied by a factor."""
-        return replace(self, sums=replace(self.sums, scale=self.sums.scale * factor), ties=None)
-
-    def gehan(self, event_weight: Floats, beta: Floats) -> Point | None:
-        """Equations 2.7 and 2.8, with any weights in place of ``delta w``."""
-        try:
-            sums = self.sums.gehan(self.root @ beta, self.weight, event_weight)
-        except GridTooLarge:
-            return None
-        objective = float(self.target @ beta) - sums.objective
-        return self._point(sums.gradient, sums.slope, objective, sums.shares)
-
-    def logrank_weights(self, beta: Floats) -> Floats:
-        """``delta w / S0``, with which Gehan's function is the log-rank function at ``beta``."""
-        at_risk = self.sums.transform(self.root @ beta, self.weight[:, None])[0][:, 0]
-        return _ratio(self.weight * self.sums.rows.event, at_risk)
-
-    def _logrank(self, beta: Floats) -> Point:
-        rows = self.sums.rows
-        z = rows.z[rows.subject]
-        above, near = self.sums.transform(beta, self.weight[:, None] * with_ones(z))
-        jump = _ratio(self.weight * rows.event, above[:, 0])
-        mean = _ratio(above[:, 1:], above[:, :1])
-        own = (self.weight * rows.event)[:, None] * (z - mean)
-        # The slope is the sum of jump_a w_b (mean_a - z_b) (z_a - z_b)' phi / r. Its term in
-        # z_b z_b' and the subjects' shares are both sums over a, so one more transform gives them.
-        jumps = jump[:, None] * with_ones(mean)
-        later, near_jumps = self.sums.transform(beta, jumps)
-        slope = jumps[:, 1:].T @ contrast(z, near) - near[:, 1:].T @ (jump[:, None] * z)
-        slope += z.T @ ((self.weight * near_jumps[:, 0])[:, None] * z)
-
-        def shares() -> Floats:
-            expected = contrast(z, jumps.sum(axis=0) - later)
-            return rows.by_subject(own - self.weight[:, None] * expected)
-
-        return self._point(own.sum(axis=0), slope, None, shares)
-
-    def unsmoothed_logrank(self, beta: Floats) -> Floats:
-        """The score of equation 2.5 (Chang 2004), a step function."""
-        rows = self.sums.rows
-        descending = -rows.residuals(self.root @ beta)
-        order = np.argsort(descending)
-        ranked, weight, z = descending[order], self.weight[order], rows.z[rows.subject[order]]
-        last_tie = np.searchsorted(ranked, ranked + 1e-12, "right") - 1
-        at_risk = np.cumsum(weight[:, None] * with_ones(z), axis=0)[last_tie]
-        value = (weight * rows.event[order]) @ (z - _ratio(at_risk[:, 1:], at_risk[:, :1]))
-        return self.target - value @ self.root
-
-    def _point(
-        self, value: Floats, slope: Floats, objective: float | None, shares: Callable[[], Floats]
-    ) -> Point:
-        root = self.root
-        return Point(self.target - value @ root, root.T @ slope @ root, objective, shares)
-
-
-def _ratio(top: Floats, at_risk: Floats) -> Floats:
-    """Nothing is at risk only around gaps of weight zero, whose terms are zero."""
-    return top / np.where(at_risk > 0, at_risk, np.inf)
+    @cached_property
+    def _prepared(self) -> tuple[RankFunction, Floats]:
+        """The function, and a start from least squares that ignores censoring."""
+        rows, weight = replace(self.gaps.rows, z=self.design.matrix.copy()), self.weight
+        whiten, target = self.smoothing != "identity", np.zeros(len(self.names))
+        scale = Smoothing.transform(rows.z, self.sample.weight, self.names, whiten=whiten)
+        if not self.names:
+            return RankFunction(scale.fast(rows), scale, weight, self.rank_weight, target), target
+        total, response = rows.by_subject(weight), weight * (rows.y - weight @ rows.y)
+        gram, moment = cross_products(rows.z, total, rows.by_subject(response))
+        mean = total @ rows.z
+        rough = invert(gram - np.outer(mean, mean)) @ moment
+        sums = scale.choose(rows, self.method, rough)
+        ties = TieSample.draw(sums, weight, scale.n**-0.5) if isinstance(sums, FastSums) else None
+        function = RankFunction(sums, scale, weight, self.rank_weight, target, ties)
+        return function, invert(scale.root) @ rough

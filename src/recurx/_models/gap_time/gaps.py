@@ -10,6 +10,7 @@ from recurx._data.event_data import EventData
 from recurx._data.messages import counted, name_ids
 from recurx._data.ordering import after, group_offsets
 from recurx._data.spells import Spells
+from recurx._data.study import Study
 from recurx._errors import DataError, first_few
 
 GAPS = {
@@ -70,12 +71,12 @@ def check_one_type(data: EventData) -> None:
         )
 
 
-def check_spells(data: EventData, spells: Spells, zero_gaps: str) -> None:
+def check_spells(study: Study, spells: Spells, zero_gaps: str) -> None:
     """Refuse follow-up that does not divide into gaps of positive length and fixed covariates."""
     if len(spells.subject) > len(spells.ids):
         _refuse_broken(spells)
-    if spells.dropped != data.dropped:
-        whole = data._spells([])
+    if spells.dropped != study.dropped:
+        whole = study.spells([])
         entry = whole.start[np.searchsorted(whole.subject, whole.ids.get_indexer(spells.ids))]
         if (late := spells.start > entry).any():
             raise DataError(
@@ -88,8 +89,8 @@ def check_spells(data: EventData, spells: Spells, zero_gaps: str) -> None:
             f"Events of one subject at one time make {counted(int((count - 1).sum()), 'gap')} of "
             f"length zero, which has no logarithm: "
             f"{name_ids(spells.ids[spells.event_spell[count > 1]])}. "
-            'Pass zero_gaps="merge" to count such events as one, or zero_gaps="keep" if they are '
-            "distinct events whose times are rounded."
+            "If they are real, distinct events that rounding put in one unit, pass "
+            'zero_gaps="keep". If they are duplicate records, zero_gaps="merge" counts them as one.'
         )
 
 

@@ -1,19 +1,16 @@
-"""The gaps as they enter the fit, given how times were recorded, and when that misleads."""
+"""The gaps as they enter the fit, given how times were recorded."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from recurx._core.gehan import RankRows
 from recurx._core.types import Floats
-from recurx._data.formula import Design
+from recurx._data.design import Design
 from recurx._data.spells import Spells
-from recurx._errors import DataError, DataWarning, check_numbers, warn
-from recurx._inference.newton import Solution, invert
-from recurx._models.gap_time.equation import Equation, Point
+from recurx._errors import DataError, check_numbers
 from recurx._models.gap_time.gaps import Gaps
 from recurx._models.gap_time.rounding import Rounding
-from recurx._models.gap_time.smoothing import Smoothing
 
 
 def check_resolution(resolution: float | str | None, smoothing: str | None) -> None:
@@ -30,7 +27,7 @@ def check_resolution(resolution: float | str | None, smoothing: str | None) -> N
 
 
 @dataclass(frozen=True)
-class Recorded:
+class RecordedGaps:
     rows: RankRows
     share: Floats
     """Per subject, the weight of each of its gaps."""
@@ -44,6 +41,8 @@ class Recorded:
     """The share of complete gaps that are a unit long at most."""
     lost: float = 0.0
     """About what share of gaps are missing because they began and ended in one unit."""
+    merged: bool = False
+    """Whether some events of a subject were counted as one."""
 
     @classmethod
     def of(
@@ -54,7 +53,7 @@ class Recorded:
         zero_gaps: str,
         resolution: float | str | None,
         smoothing: str | None,
-    ) -> "Recorded":
+    ) -> "RecordedGaps":
         rounding = None if resolution is None else Rounding.of(spells, resolution)
         heeded = rounding is not None and (smoothing == "scaled" or resolution != "auto")
         n_zeros = 0 if spells.event_count is None else int((spells.event_count - 1).sum())
@@ -73,71 +72,19 @@ class Recorded:
         unit, (rows, half) = rounding.unit, rounding.rows(gaps, *at)
         if not heeded:
             return cls(gaps.rows(*at), gaps.share, facts, unit, unheeded=rows)
-        weight = gaps.share[rows.subject] * gaps.event
+        weight = gaps.share.repeat(np.diff(gaps.offsets)) * gaps.event
         total = weight.sum() or 1.0
         short = float(weight @ (half > 0.4) / total)
         lost = 0.0 if keep or which == "first" else _lost(spells, unit, n_zeros > 0)
         facts = {"resolution": f"{unit:.4g}", **facts}
-        return cls(rows, gaps.share, facts, unit, half, None, short, lost)
+        return cls(rows, gaps.share, facts, unit, half, None, short, lost, n_zeros > 0 and not keep)
 
-    def warn_if_misled(
-        self, equation: Equation, solution: Solution[Point], scale: Smoothing
-    ) -> str | None:
-        """Warn where rounding may put the intervals off, and return the note for the summary."""
-        if self.unheeded is not None:
-            doubt = self._pinned(
-                replace(equation, sums=scale.fast(self.unheeded), ties=None), solution
-            )
-        else:
-            doubt = self._too_coarse(equation, solution)
-        if doubt is None:
-            return None
-        note = f"Times are rounded to {self.unit:.4g}, {doubt}"
-        warn(note, DataWarning)
-        return note
-
-    def _pinned(self, spread: Equation, solution: Solution[Point]) -> str | None:
-        """Whether the equation that heeds the rounding has another root or slope."""
-        rows = spread.sums.rows
-        noise = rows.residuals(spread.root @ solution.params).std() / np.sqrt(len(rows.z))
-        if np.median(rows.spread) < noise or (point := spread(solution.params)) is None:
-            return None
-        inverse, se = invert(point.slope), _errors(spread, point)
-        steeper = (inverse @ solution.point.slope).diagonal()
-        if (abs(inverse @ point.score) < 0.5 * se).all() and (abs(steeper - 1) < 0.25).all():
-            return None
-        return (
-            "and this estimator takes them as exact. Tied gaps distort its estimates and standard "
-            'errors. Use smoothing="scaled", which allows for the rounding.'
-        )
-
-    def _too_coarse(self, equation: Equation, solution: Solution[Point]) -> str | None:
-        """The two relative biases follow simulations of log-normal and exponential gaps."""
-        coarse, lost = 0.3 * self.short**2, 1.5 * self.lost
-        if coarse + lost < 1e-4:
-            return None
-        with np.errstate(divide="ignore", invalid="ignore"):
-            size = np.max(abs(solution.params) / _errors(equation, solution.point))
-        # A bias of half a standard error brings the coverage down to 0.92.
-        if self.short < 0.75 and not (coarse + lost) * size > 0.5:
-            return None
-        if lost > coarse:
-            return (
-                f"and about {self.lost:.1%} of gaps are lost because a subject's events in one "
-                "unit count as one. If those are distinct events, the effects are too small by "
-                f'roughly {min(lost, 0.5):.0%}: give each its row, and pass zero_gaps="keep".'
-            )
-        return (
-            f"which is too coarse: {self.short:.0%} of gaps last one unit at most, so the effects "
-            "may be off by more than their standard errors allow. Use finer times, or model the "
-            "counts with proportional_rates."
-        )
-
-
-def _errors(equation: Equation, point: Point) -> Floats:
-    """Standard errors for independent subjects."""
-    shares, bread = point.shares(), invert(point.slope) @ equation.root.T
-    return np.sqrt((bread @ (shares.T @ shares) @ bread.T).diagonal())
+    def weights(self, sampling: Floats | None) -> Floats:
+        """Per gap. They sum to 1."""
+        share = self.share if sampling is None else self.share * sampling
+        weight = share.repeat(np.diff(self.rows.offsets))
+        weight /= weight.sum() or 1.0
+        return weight
 
 
 def _lost(spells: Spells, unit: float, merged: bool) -> float:

@@ -1,49 +1,37 @@
 """A fitted gap-time model: its predicted distributions, quantiles and residuals."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from recurx._core.types import Floats, Ints
-from recurx._data.formula import Design
 from recurx._data.frames import read_columns
 from recurx._data.queries import check_size, read_times
 from recurx._errors import check_option
 from recurx._inference.intervals import critical_value
-from recurx._inference.result import Report, Result
-from recurx._inference.variance import Variance
-from recurx._models.gap_time.distribution import Curve, Residuals
+from recurx._inference.result import Result
+from recurx._models.gap_time.distribution import (
+    ResidualDistribution,
+    SavedDistribution,
+    survival_variance,
+)
+from recurx._storage.values import stored
 
 
+@stored("gap_time_result")
 class GapTimeResult(Result):
-    """A fitted gap-time AFT model. ``exp(params)`` are ratios of gap times.
+    """A fitted gap-time AFT model. ``exp(params)`` are ratios of gap times."""
 
-    Attributes:
-        method: The sums that were used, ``"exact"`` or ``"fast"``.
-    """
-
-    def __init__(
-        self,
-        design: Design,
-        params: Floats,
-        variance: Variance,
-        report: Report,
-        residuals: Residuals,
-        ids: pd.Index,
-        method: str,
-        converged: bool,
-        n_iter: int,
-    ) -> None:
-        super().__init__(design.names, params, variance, report, converged=converged, n_iter=n_iter)
-        self._encoder, self._residuals, self._ids = design.encoder, residuals, ids
-        self.method = method
+    @property
+    def method(self) -> str:
+        """The sums that were used, ``"exact"`` or ``"fast"``."""
+        return self._model.details["method"]
 
     def baseline(self, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The probability that a gap outlasts each time, with every covariate at zero."""
-        x = -self._residuals.centre[None, :]
-        return self._survival(x, x @ self._params, times, alpha).drop(columns="row")
+        x = -self._errors.centre[None, :]
+        return self._survival(x, x @ self._model.params, times, alpha).drop(columns="row")
 
     def predict(self, newdata: Any, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The probability that a gap outlasts each time, for each ``row`` of ``newdata``.
@@ -66,9 +54,12 @@ class GapTimeResult(Result):
             raise ValueError(f"quantiles must be between 0 and 1, such as 0.5; got {quantiles!r}.")
         x, shift = self._encode(newdata)
         row, share = _cross(len(x), shares)
-        at, z = self._curve.quantile(share), critical_value(alpha)
+        at, z = self._errors.curve.quantile(share), critical_value(alpha)
         width = z * self._standard_error(x, row, at)
-        low, high = self._curve.quantile(share - width), self._curve.quantile(share + width)
+        low, high = (
+            self._errors.curve.quantile(share - width),
+            self._errors.curve.quantile(share + width),
+        )
         low[np.isnan(at)] = np.nan
         estimate, lower, upper = np.exp(np.array([at, low, high]) + shift[row])
         se = estimate * (high - low) / (2 * z)
@@ -82,43 +73,38 @@ class GapTimeResult(Result):
         hazard there, a censored unit exponential under the model. The weights sum to 1.
         """
         check_option("kind", kind, ("log_time", "cox_snell"))
-        fit, rows = self._residuals, self._residuals.rows
+        equation, errors = self._model.trained().equation, self._model.curves
+        rows = equation.function.sums.rows
         if kind == "log_time":
-            values = rows.residuals(fit.root @ self._params) - fit.centre @ self._params
+            values = rows.residuals(equation.function.root @ self._model.params)
+            values -= errors.centre @ self._model.params
         else:
-            curve = self._curve
-            at_risk = np.where(curve.at_risk > 0, curve.at_risk, np.inf)
-            values = curve.per_gap(np.cumsum(curve.events / at_risk))
-        columns = {"residual": values, "event": rows.event, "weight": fit.weight}
-        return pd.DataFrame(columns, self._ids[rows.subject], copy=True)
+            values = errors.table.per_gap(np.cumsum(errors.table.hazard))
+        columns = {"residual": values, "event": rows.event, "weight": equation.weight}
+        return pd.DataFrame(columns, equation.sample.spells.ids[rows.subject], copy=True)
 
-    @cached_property
-    def _curve(self) -> Curve:
-        return self._residuals.curve(self._params)
+    @property
+    def _errors(self) -> ResidualDistribution | SavedDistribution:
+        return self._model.curves
 
     def _encode(self, newdata: Any) -> tuple[Floats, Floats]:
         """The centred covariates, and how far they and any offset shift the log gap."""
-        columns, n_rows = read_columns(newdata, self._encoder.variables)
-        x, offset = self._encoder.encode(columns, n_rows)
-        x = x - self._residuals.centre
-        return x, x @ self._params + (0.0 if offset is None else offset)
+        encoder = self._model.encoder
+        assert encoder is not None
+        x, offset = encoder.encode(*read_columns(newdata, encoder.variables))
+        x = x - self._errors.centre
+        return x, x @ self._model.params + (0.0 if offset is None else offset)
 
     def _survival(self, x: Floats, shift: Floats, times: Any, alpha: float) -> pd.DataFrame:
-        curve, z = self._curve, critical_value(alpha)
+        z = critical_value(alpha)
         if times is None:
-            falls = curve.residual[curve.events > 0]
-            if curve.first is not None:
-                falls = np.unique(
-                    curve.quantile(np.linspace(0.01, 1, 100) * (1 - curve.survival[-1]))
-                )
-            chosen = np.linspace(0, len(falls) - 1, min(len(falls), 100)).astype(np.int64)
-            row, at = _cross(len(x), falls[chosen])
+            row, at = _cross(len(x), self._errors.default_residuals)
             time = np.exp(at + shift[row])
         else:
             row, time = _cross(len(x), read_times(times))
             with np.errstate(divide="ignore"):
                 at = np.log(np.maximum(time, 0.0)) - shift[row]
-        estimate, se = curve.survival[curve.step_at(at)], self._standard_error(x, row, at)
+        estimate, se = self._errors.curve.at(at), self._standard_error(x, row, at)
         # On the log(-log) scale the limits stay between 0 and 1.
         inside = np.where((estimate > 0) & (estimate < 1), estimate, 0.5)
         with np.errstate(over="ignore"):
@@ -128,10 +114,10 @@ class GapTimeResult(Result):
         return pd.DataFrame({"row": row, "time": time, **columns})
 
     def _standard_error(self, x: Floats, row: Ints, at: Floats) -> Floats:
-        influence = self._variance.influence
-        if influence is None or not len(at) or not np.isfinite(influence).all():
+        errors = self._errors
+        if errors.moves is None or not len(at):
             return np.full(len(at), np.nan)
-        return np.sqrt(self._residuals.variance(self._curve, self._params, influence, x, row, at))
+        return np.sqrt(survival_variance(errors, x, row, at))
 
 
 def _cross(n_rows: int, values: Floats) -> tuple[Ints, Floats]:

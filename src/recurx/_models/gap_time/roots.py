@@ -11,14 +11,35 @@ from recurx._core.matrices import cross_products
 from recurx._core.types import Floats
 from recurx._inference.newton import Solution, invert, solve
 from recurx._inference.progress import count_step
-from recurx._models.gap_time.equation import Equation, Point
+from recurx._models.gap_time.ranks import RankEvaluation, RankFunction
 
 _REWEIGHTINGS = 3
 _NARROWINGS, _NARROWING = 7, 4.0
 _CHORD_STEPS = 200
 
 
-def smoothed_root(equation: Equation, start: Floats, max_iter: int, tol: float) -> Solution[Point]:
+def find_root(
+    equation: RankFunction, start: Floats, smoothed: bool, max_iter: int, tol: float
+) -> Solution[RankEvaluation]:
+    """Without smoothing, the point still holds the smoothed slope and scores, for the sandwich."""
+    if max_iter and (lost := unbounded_terms(equation.sums.rows, equation.weight, equation.root)):
+        solution = smoothed_root(equation, start, min(max_iter, 5), tol)
+        return replace(solution, converged=False, diverging=lost)
+    solution = smoothed_root(equation, start, max_iter, tol)
+    if max_iter and not solution.converged:
+        # A failure in no steps would pass for max_iter=0, which is silent.
+        return replace(solution, n_iter=max(solution.n_iter, 1))
+    if smoothed or not max_iter:
+        return solution
+    params = unsmoothed_root(equation, solution.params, solution.point.slope)
+    if params is None or (point := equation(params)) is None:
+        return replace(solution, converged=False, n_iter=max(solution.n_iter, 1))
+    return replace(solution, params=params, point=point)
+
+
+def smoothed_root(
+    equation: RankFunction, start: Floats, max_iter: int, tol: float
+) -> Solution[RankEvaluation]:
     """Newton's method, which for the log-rank weight follows rounds of reweighting.
 
     The log-rank function is not monotone. Each round freezes its weights and minimises the convex
@@ -42,14 +63,14 @@ def smoothed_root(equation: Equation, start: Floats, max_iter: int, tol: float) 
     return replace(solution, n_iter=rounds + solution.n_iter)
 
 
-def unsmoothed_root(equation: Equation, start: Floats, slope: Floats) -> Floats | None:
+def unsmoothed_root(equation: RankFunction, start: Floats, slope: Floats) -> Floats | None:
     """From a start near the root and the smoothed slope there. None if no root is found."""
     if equation.rank_weight == "gehan":
         return _narrow(equation, start, slope)
     return _chord_search(equation, start, slope)
 
 
-def _narrow(equation: Equation, beta: Floats, slope: Floats) -> Floats | None:
+def _narrow(equation: RankFunction, beta: Floats, slope: Floats) -> Floats | None:
     """Follow the smoothed minimum as the bandwidth shrinks to nothing."""
     sums, move = equation.sums, np.zeros_like(beta)
     stages = _NARROWINGS
@@ -67,13 +88,13 @@ def _narrow(equation: Equation, beta: Floats, slope: Floats) -> Floats | None:
     return beta if len(sums.rows.z) * (left @ invert(slope) @ left) < 1e-2 else None
 
 
-def _with_ridge(equation: Equation, ridge: Floats, beta: Floats) -> Point | None:
+def _with_ridge(equation: RankFunction, ridge: Floats, beta: Floats) -> RankEvaluation | None:
     """Between corners no pair is near, and the slope alone would be singular."""
     point = equation(beta)
     return None if point is None else replace(point, slope=point.slope + ridge)
 
 
-def _chord_search(equation: Equation, beta: Floats, slope: Floats) -> Floats | None:
+def _chord_search(equation: RankFunction, beta: Floats, slope: Floats) -> Floats | None:
     """Steps along a fixed slope, halved when the score turns round or stops falling.
 
     A step function may have no zero, so the answer is the point seen with the smallest norm.

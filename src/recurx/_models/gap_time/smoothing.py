@@ -22,6 +22,15 @@ MANY_GAPS = 250_000
 FEW_SPREAD_GAPS = 1000
 
 
+def identified_moments(x: Floats, counts: Floats | None, names: list[str]) -> tuple[Floats, Floats]:
+    """The mean and covariance of the subjects that count. Constant or collinear terms raise."""
+    n = len(x) if counts is None else counts.sum()
+    second, first = (each / n for each in cross_products(x, counts, counts))
+    cov = second - np.outer(first, first)
+    check_identified(cov, second.diagonal(), names, "the subjects")
+    return first, cov
+
+
 @dataclass(frozen=True)
 class Smoothing:
     """Covariates are ``centre + z @ root``, and a pair's bandwidth is ``|z_a - z_b| / sqrt(n)``."""
@@ -42,9 +51,7 @@ class Smoothing:
         if p == 0:
             return cls(np.zeros(0), np.eye(0), n, 1.0)
         centre = centre_columns(x)
-        second, first = (each / n for each in cross_products(x, counts, counts))
-        cov = second - np.outer(first, first)
-        check_identified(cov, second.diagonal(), names, "the subjects")
+        first, cov = identified_moments(x, counts, names)
         combine_rows(x, None, None, np.broadcast_to(-first, x.shape))
         if not whiten:
             return cls(centre + first, np.eye(p), n, float(cov.trace()) / p)

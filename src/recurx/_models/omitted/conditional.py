@@ -1,17 +1,16 @@
 """The partially conditional model: Zhong and Cook's equations 16, 23 and 24.
 
-Arrays are (arms, strata, nodes), on the time scale m of `Grid`. Stratum k holds the subjects with k
+Arrays are (arms, strata, nodes), on the time scale m of `LegendreBasis`. Stratum k holds the subjects with k
 events so far, and the last stratum those with more as well.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit, gammainc, gammaln
 
 from recurx._core.types import Floats
+from recurx._inference.equation import Evaluation
 from recurx._inference.newton import solve
-from recurx._models.omitted.grid import Grid, grid_of
+from recurx._models.omitted.grid import LegendreBasis, grid_of
 from recurx._models.omitted.trial import Limit, Trial
 
 MAX_STRATA = 10_000
@@ -32,7 +31,7 @@ def conditional_limit(trial: Trial, event_strata: int | None) -> Limit:
     for size in _GRID_SIZES:
         grid = grid_of(size)
         weights = grid.weights(exposure / exposure[-1], share)
-        strata = _Strata(log_rate, log_share, last, last == event_strata, grid, weights)
+        strata = _CountStrata(log_rate, log_share, last, last == event_strata, grid, weights)
         limit = strata.limit(start)
         figures = np.array([limit.value, np.log(limit.naive_sd), np.log(limit.robust_sd)])
         if np.abs(figures - previous).max() < _TOLERANCE:
@@ -62,14 +61,7 @@ def _last_stratum(trial: Trial, shift: Floats, event_strata: int | None) -> int:
     return last
 
 
-@dataclass(frozen=True)
-class _Point:
-    score: Floats
-    slope: Floats
-    objective: float
-
-
-class _Strata:
+class _CountStrata:
     """Who is in each stratum, for a mixture of Poisson rates in each arm.
 
     The last stratum counts only if the model is ``capped`` there.
@@ -81,7 +73,7 @@ class _Strata:
         log_share: Floats,
         last: int,
         capped: bool,
-        grid: Grid,
+        grid: LegendreBasis,
         weights: Floats,
     ) -> None:
         self.grid, self.weights, self.last, self.capped = grid, weights, last, capped
@@ -113,7 +105,7 @@ class _Strata:
         """The logit of Delta_k(beta, t), the treated arm's share of the fitted rate."""
         return beta + self.log_at_risk[1] - self.log_at_risk[0]
 
-    def _equation(self, beta: Floats) -> _Point:
+    def _equation(self, beta: Floats) -> Evaluation:
         log_odds, (control, treated) = self._log_odds(beta[0]), self.events
         delta, rest = expit(log_odds), expit(-log_odds)
         terms = (
@@ -122,7 +114,7 @@ class _Strata:
             -treated * np.logaddexp(0, -log_odds) - control * np.logaddexp(0, log_odds),
         )
         score, slope, objective = (term.sum(axis=0) @ self.weights for term in terms)
-        return _Point(np.array([score]), np.array([[slope]]), objective)
+        return Evaluation(np.array([score]), np.array([[slope]]), objective)
 
     def _score_variance(self, beta: float) -> float:
         """E w^2, for ``w = integral of (x - Delta) (dN - fitted rate dm)``.

@@ -15,7 +15,7 @@ from recurx._core.types import Floats
 _POWER = 3
 
 
-class Grid:
+class LegendreBasis:
     def __init__(self, size: int) -> None:
         nodes, weights = roots_legendre(size)
         root, degree = (nodes + 1) / 2, np.arange(size)
@@ -55,4 +55,4 @@ class Grid:
         return series @ self._to_values
 
 
-grid_of = cache(Grid)
+grid_of = cache(LegendreBasis)

@@ -8,17 +8,20 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from recurx._core.types import Array, Floats
-from recurx._errors import check_numbers
+from recurx._errors import check_numbers, check_option
 from recurx._inference.intervals import critical_value
 from recurx._inference.summary import Summary
 from recurx._plottable import Plottable
+from recurx._storage.archive import Savable
+from recurx._storage.values import stored
 
 _TITLES = {"marginal": "marginal model", "conditional": "partially conditional model"}
-_FIGURES = ["limit", "bias", "naive_se", "robust_se"]
-_FIGURES += ["naive_coverage", "robust_coverage", "naive_power", "robust_power"]
+FIGURES = ["limit", "bias", "naive_se", "robust_se"]
+FIGURES += ["naive_coverage", "robust_coverage", "naive_power", "robust_power"]
 
 
-class OmittedCovariateResult(Plottable):
+@stored("omitted_covariate_result")
+class OmittedCovariateResult(Plottable, Savable):
     """The large-sample behaviour of the estimated treatment effect.
 
     Each attribute is a number, or an array in the shape that the settings broadcast to.
@@ -44,7 +47,8 @@ class OmittedCovariateResult(Plottable):
     ) -> None:
         """``figures`` has the limit and one subject's naive and robust errors on its last axis."""
         self._model, self._settings, self._facts = model, dict(settings), dict(facts)
-        self._critical = critical_value(alpha)
+        check_option("model", model, _TITLES)
+        self._figures, self._alpha, self._critical = figures, alpha, critical_value(alpha)
         limit, naive, robust, n = np.broadcast_arrays(*np.moveaxis(figures, -1, 0), settings["n"])
         self._subject_sd = robust.copy()
         self.limit = limit.copy()[()]
@@ -71,7 +75,7 @@ class OmittedCovariateResult(Plottable):
     def to_frame(self) -> pd.DataFrame:
         """A row per setting: those given as arrays, then the figures."""
         columns = {name: values for name, values in self._settings.items() if values.ndim}
-        columns |= {name: getattr(self, name) for name in _FIGURES}
+        columns |= {name: getattr(self, name) for name in FIGURES}
         shape = np.shape(self.limit)
         return pd.DataFrame({k: np.broadcast_to(v, shape).ravel() for k, v in columns.items()})
 
@@ -90,6 +94,15 @@ class OmittedCovariateResult(Plottable):
             table = table.head(20)
         title = f"Omitted covariate: {_TITLES[self._model]}"
         return Summary(title, table, {**fixed, **self._facts}, tuple(notes))
+
+    def __stored__(self) -> dict[str, Any]:
+        return {
+            "model": self._model,
+            "settings": self._settings,
+            "facts": self._facts,
+            "figures": self._figures,
+            "alpha": self._alpha,
+        }
 
     def __repr__(self) -> str:
         return repr(self._summary())
