@@ -31,7 +31,9 @@ def test_zero_gaps_are_named_and_can_be_merged():
     subjects = {"id": [1, 2, 3, 4, 5], "exit": 9, "x": [0, 1, 0, 1, 2]}
     events = pd.DataFrame({"id": [1, 2, 2, 3, 4, 4], "time": [1, 2, 2, 5, 3, 7]})
     data = rx.EventData.from_events(subjects, events)
-    with pytest.raises(rx.DataError, match=r'1 gap of length zero.*id 2.*zero_gaps="merge"'):
+    with pytest.raises(
+        rx.DataError, match=r'1 gap of length zero.*id 2.*"keep".*zero_gaps="merge"'
+    ):
         rx.gap_time_aft(data, "x")
     merged = rx.gap_time_aft(data, "x", zero_gaps="merge")
     assert merged.summary().facts["zero gaps merged"] == 1

@@ -127,7 +127,11 @@ def test_resampling_agrees_with_the_sandwich(variance):
 
 
 def test_what_rounding_has_destroyed_is_said():
-    for median, zero_gaps, words in [(0.7, "keep", "too coarse"), (2, "merge", '"keep"')]:
+    for median, zero_gaps, words in [
+        (0.7, "keep", "too coarse"),
+        (2, "merge", '"keep"'),
+        (0.3, "merge", '"keep"'),
+    ]:
         with pytest.warns(rx.DataWarning, match=words):
             result = fit_events(*rounded(3000, median), zero_gaps=zero_gaps)
         assert words in " ".join(str(result).split())

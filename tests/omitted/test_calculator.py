@@ -243,3 +243,14 @@ def test_arrays_broadcast_print_and_pickle():
 def test_impossible_settings_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         rx.omitted_covariate(**settings)
+
+
+def test_a_result_is_saved_whole(tmp_path):
+    result = rx.omitted_covariate(odds_ratio=[1, 2], n=[[100], [400]], baseline=np.sqrt, alpha=0.1)
+    result.save(tmp_path / "result.recurx")
+    loaded = rx.load(tmp_path / "result.recurx")
+    assert repr(loaded) == repr(result)
+    assert loaded.to_frame().equals(result.to_frame())
+    assert (loaded.sample_size() == result.sample_size()).all()
+    rx.omitted_covariate().save(tmp_path / "result.recurx")
+    assert repr(rx.load(tmp_path / "result.recurx")) == repr(rx.omitted_covariate())

@@ -1,7 +1,7 @@
 """The partially conditional model: Zhong and Cook's equations 16, 23 and 24.
 
-Arrays are (arms, strata, nodes), on the time scale m of `LegendreBasis`. Stratum k holds the subjects with k
-events so far, and the last stratum those with more as well.
+Arrays are (arms, strata, nodes), on the time scale m of `LegendreBasis`. Stratum k holds the
+subjects with k events so far, and the last stratum those with more as well.
 """
 
 import numpy as np
