@@ -11,7 +11,7 @@ import numpy as np
 
 from recurx._core.risk_sets import Timeline
 from recurx._core.types import Floats
-from recurx._errors import DataWarning, warn
+from recurx._errors import caution
 
 #: A bias, in standard errors, is about half the share of records out of order times the largest
 #: z-score. From this product on, intervals can cover less than 0.93.
@@ -39,17 +39,15 @@ def share_out_of_order(records: Timeline, of_one_kind: Floats | None) -> float:
     return float(max(chance, repeats))
 
 
-def warn_if_coarse(share: float, params: Floats, se: Floats, names: Sequence[str]) -> str | None:
-    """Warn if that share can bias a coefficient noticeably, and return the note for the summary."""
+def caution_if_coarse(share: float, params: Floats, se: Floats, names: Sequence[str]) -> None:
+    """Warn if that share can bias a coefficient noticeably."""
     z = np.divide(np.abs(params), se, out=np.zeros(len(se)), where=se > 0)
     if not share * z.max(initial=0.0) > _HARMFUL:
-        return None
-    message = (
+        return
+    caution(
         f"The times are coarse for a model of each subject's past: about {100 * share:.2g}% of the "
         "records share a rounded time with another of their subject, and their order is lost. "
         f"Coefficients such as that of {names[int(z.argmax())]} may be biased by more than "
         "their errors allow for. Use finer times, or the marginal rates of proportional_rates on "
         "total time, which need no order."
     )
-    warn(message, DataWarning)
-    return message

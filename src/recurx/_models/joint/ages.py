@@ -15,10 +15,12 @@ from recurx._data.ordering import after
 from recurx._data.selection import since
 from recurx._errors import DataError, check_option, first_few
 from recurx._models.joint.histories import Histories
+from recurx._storage.values import stored
 
 NAMES = ("same_type", "any_type", "any_change", "calendar")
 
 
+@stored("effective_age")
 @dataclass(frozen=True)
 class EffectiveAge:
     """A piecewise-linear effective age of the user's own: ``slope * (t - origin)`` at time t.

@@ -14,252 +14,248 @@ that pass through the event's effective age. For a move, and for an event under 
 it sums exp(.) times length over all the segments spent in the state that is left.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from itertools import accumulate
+from typing import Self
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
 
-from recurx._core.risk_sets import RiskSets, Timeline
 from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
-from recurx._data.ordering import take
-from recurx._errors import DataError
-from recurx._inference.newton import Solution, check_identified, solve
-from recurx._rates.partial_likelihood import LikelihoodPoint as Fitted, PartialLikelihood as Equation, Rates
+from recurx._data.encoders import Encoding
+from recurx._data.sample import Counts
+from recurx._errors import AliasedError, DataError
+from recurx._inference.equation import EstimatingEquation
+from recurx._inference.newton import Solution, UndefinedStart, check_identified, solve
+from recurx._models.joint.exposure import Exposure
+from recurx._models.joint.processes import ProcessLikelihood
+from recurx._models.joint.terms import DynamicTerms
+from recurx._rates.partial_likelihood import Rates
 
 _PILOT_TOLERANCE, _PILOT_STEPS = 1e-2, 10
 
 
-def state_sets(state: Ints, n_states: int, event_segment: Ints) -> RiskSets:
-    """Risk sets with one cell for each state."""
-    return RiskSets(n_states, state, state + 1, event_segment, state[event_segment])
-
-
 @dataclass(frozen=True)
-class Block:
-    """One process: an event type, the marker or health."""
-
-    equation: Equation
-    index: Ints
-    """The positions of its coefficients among the part's."""
-
-    def __call__(self, beta: Floats) -> Fitted | None:
-        return self.equation(beta)
-
-    def score_residuals(self, rates: Rates) -> Floats:
-        return self.equation.score_residuals(rates)
-
-    def used(self, values: Floats) -> Floats:
-        """Of the equation's columns, those that have a coefficient."""
-        return values
-
-    def reweighted(self, factor: Floats) -> "Block":
-        """The block with each segment's weight multiplied by a factor."""
-        own = self.equation
-        at_events = factor[own.sets.event_spell]
-        weight = factor if own.weight is None else own.weight * factor
-        size = at_events if own.event_weight is None else own.event_weight * at_events
-        return replace(self, equation=replace(own, weight=weight, event_weight=size))
-
-    def subset(self, rows: Ints, x: Floats) -> "Block":
-        """The block on some segments, whose covariates are ``x``, and the cells of their events."""
-        own, sets = self.equation, self.equation.sets
-        row = rows.searchsorted(sets.event_spell)
-        events = np.flatnonzero(take(rows, row) == sets.event_spell)
-        cell = sets.event_cell[events]
-        before = np.append(0, np.cumsum(np.bincount(cell, minlength=sets.n_cells) > 0))
-        enter, leave = before[sets.enter[rows]], before[sets.leave[rows]]
-        sets = RiskSets(int(before[-1]), enter, leave, row[events], before[cell])
-        weights = take(own.weight, rows), take(own.event_weight, events)
-        return replace(self, equation=Equation(sets, x, None, *weights))
-
-
-@dataclass(frozen=True)
-class StateBlock(Block):
-    """The marker or health. It reads the shared matrix, but not the columns of its own states."""
-
-    columns: Ints
-
-    def __call__(self, beta: Floats) -> Fitted | None:
-        every, own = np.zeros(self.equation.x.shape[1]), self.columns
-        every[own] = beta
-        if (point := self.equation(every)) is None:
-            return None
-        information = point.information[own[:, None], own]
-        score, size = point.score[own], point.size[own]
-        return Fitted(point.objective, score, information, information, size, point.rates)
-
-    def used(self, values: Floats) -> Floats:
-        return values[:, self.columns]
-
-
-@dataclass(frozen=True)
-class WeibullBlock(Block):
-    """An event type whose baseline hazard is proportional to ``age ** (shape - 1)``.
-
-    Its last coefficient is shape - 1, that of the covariate log(age), so the likelihood stays
-    concave. Within a segment, log(stop/age) is then a truncated exponential of rate ``shape``.
-    """
-
-    ages: Timeline
-    centre: float
-    """What is taken off log(age)."""
-
-    @cached_property
-    def _logs(self) -> tuple[Floats, Floats]:
-        """Per segment, the centred log of its last age, and its length in log(age)."""
-        start, stop = self.ages.start, self.ages.stop
-        with np.errstate(divide="ignore"):
-            length = np.clip(np.log1p((stop - start) / start), 1e-30, 1e30)
-        return np.log(stop) - self.centre, length
-
-    def __call__(self, beta: Floats) -> Fitted | None:
-        if not (shape := 1 + beta[-1]) > 0:
-            return None
-        own, (log_age, length) = self.equation, self._logs
-        with np.errstate(all="ignore"):
-            mass = -np.expm1(-shape * length)
-            exposure = self.ages.stop * np.exp(beta[-1] * log_age) * mass / shape
-            shortfall = length * np.exp(-shape * length) / mass
-            mean = log_age - 1 / shape + shortfall
-            variance = 1 / shape**2 - shortfall * length / mass
-        weight = exposure if own.weight is None else exposure * own.weight
-        point = replace(own, x=np.column_stack([own.x, mean]), weight=weight)(
-            np.append(beta[:-1], 0.0)
-        )
-        if point is None:
-            return None
-        point.score[-1] += own.spell_events @ (log_age - mean)
-        point.information[-1, -1] += point.rates.expected @ variance
-        return replace(
-            point,
-            objective=point.objective + beta[-1] * float(own.spell_events @ log_age),
-        )
-
-    def subset(self, rows: Ints, x: Floats) -> Block:
-        ages = self.ages._replace(start=self.ages.start[rows], stop=self.ages.stop[rows])
-        return Block.subset(replace(self, ages=ages), rows, x)
-
-    def score_residuals(self, rates: Rates) -> Floats:
-        scores = self.equation.score_residuals(rates)
-        scores[:, -1] += self.equation.spell_events * (self._logs[0] - rates.z[:, -1])
-        return scores
-
-
-@dataclass(frozen=True)
-class Point:
-    """A part at some coefficients."""
-
+class PartEvaluation:
     objective: float
     score: Floats
     slope: Floats
     size: Floats
     """The diagonal of `slope` before the baselines took their share."""
     rates: list[Rates]
-    """Per block. They are as large as the data, so only the solver's latest point keeps them."""
-
-
-def _flag_runaways(found: Solution[Point], at_zero: Point, total: float) -> Solution[Point]:
-    """Flag the coefficients that one long step took to where the likelihood is level.
-
-    There the score and the information are both rounding error, which can pass for a root.
-    """
-    point, information = found.point, at_zero.slope.diagonal()
-    if not point.score**2 @ (1 / information) <= 1e-8 * total:
-        return found
-    units = np.sqrt(np.outer(information, information))
-    values, vectors = np.linalg.eigh(point.slope / units)
-    level = values <= 1e-12 * (point.size / information).max()
-    lost = np.flatnonzero((vectors[:, level] ** 2).sum(axis=1) > 1e-6)
-    return replace(found, converged=False, diverging=tuple(lost.tolist())) if len(lost) else found
+    """Per process. They are as large as the data, so only the solver's latest point keeps them."""
 
 
 @dataclass(frozen=True)
-class Part:
-    """The sum of some blocks' likelihoods.
+class PartEquation(EstimatingEquation[PartEvaluation]):
+    """The sum of some processes' likelihoods."""
 
-    All blocks read one matrix, each with its own coefficients, so rows are never expanded by type.
-    """
-
-    blocks: Sequence[Block]
-    names: list[str]
+    role: str
+    exposure: Exposure
+    n_events: int
+    processes: Sequence[ProcessLikelihood]
+    labels: list[str]
+    """The coefficients' names within the part."""
     column: Ints
     """Per coefficient, the column of the model's terms that it multiplies; -1 for log(age)."""
     centre: Floats
     """Per coefficient, what was taken off its column."""
 
     @property
-    def total(self) -> float:
-        """The weighted number of events."""
-        return sum(float(block.equation.cell_events.sum()) for block in self.blocks)
+    def names(self) -> list[str]:
+        return [f"{self.role}.{label}" for label in self.labels]
 
-    def __call__(self, beta: Floats) -> Point | None:
+    @property
+    def counts(self) -> Counts:
+        rows = self.exposure
+        total = sum(float(each.likelihood.cell_events.sum()) for each in self.processes)
+        return Counts(len(rows.ids), self.n_events, len(rows.clusters), total, dropped=rows.dropped)
+
+    def clusters(self) -> pd.Series:
+        rows = self.exposure
+        size = group_sums(rows.cluster, len(rows.clusters), weight=rows.weight)
+        return pd.Series(size, rows.clusters)
+
+    def __call__(self, beta: Floats) -> PartEvaluation | None:
         objective, rates = 0.0, []
         score, slope, size = np.zeros_like(beta), np.zeros((len(beta),) * 2), np.zeros_like(beta)
-        for block in self.blocks:
-            if (point := block(beta[block.index])) is None:
+        for process in self.processes:
+            if (point := process(beta[own := process.index])) is None:
                 return None
             objective += point.objective
-            score[block.index] += point.score
-            slope[block.index[:, None], block.index] += point.information
-            size[block.index] += point.size
+            score[own] += point.score
+            slope[own[:, None], own] += point.information
+            size[own] += point.size
             rates.append(point.rates)
-        return Point(objective, score, slope, size, rates)
+        return PartEvaluation(objective, score, slope, size, rates)
 
-    def solve(
-        self,
-        start: Floats,
-        names: Sequence[str],
-        tol: float,
-        max_iter: int,
-        pilot: Ints | None = None,
-    ) -> Solution[Point]:
-        """Newton's method. A fit to the segments ``pilot`` takes the first steps at less cost."""
-        points: list[Point] = []
+    def rates(self, beta: Floats) -> list[Rates]:
+        if (point := self(beta)) is None:
+            raise DataError("The rates are not positive and finite at these coefficients.")
+        return point.rates
 
-        def evaluate(beta: Floats) -> Point | None:
+    def check(self, point: PartEvaluation) -> None:
+        check_identified(point.slope, point.size, self.names)
+
+    def solve(self, start: Floats, max_iter: int, tol: float) -> Solution[PartEvaluation]:
+        points: list[PartEvaluation] = []
+
+        def evaluate(beta: Floats) -> PartEvaluation | None:
             while points:
                 points.pop().rates.clear()
             if (point := self(beta)) is not None:
                 points.append(point)
             return point
 
-        plain = None
-        near = None if pilot is None else self._pilot(pilot, names)
-        if near is not None and (first := evaluate(near)) is not None:
-            start = near
-        else:
-            # Far from zero a few segments can hold all the risk, and a sound term looks constant.
-            if (plain := evaluate(0 * start)) is not None:
-                check_identified(plain.slope, plain.size, names)
-            first = None if start.any() else plain
-        found = solve(evaluate, start, scale=self.total, max_iter=max_iter, tol=tol, first=first)
-        if plain is not None and found.n_iter and not found.diverging:
-            found = _flag_runaways(found, plain, self.total)
-        return (
-            found if found.point.rates else replace(found, point=self(found.params) or found.point)
-        )
+        scale = self.counts.event_weight
+        found = solve(evaluate, start, scale=scale, max_iter=max_iter, tol=tol, check=self._checked)
+        if found.point.rates:
+            return found
+        return replace(found, point=self(found.params) or found.point)
 
-    def _pilot(self, rows: Ints, names: Sequence[str]) -> Floats | None:
-        """The estimate from some segments, if they have one. It identifies every term."""
-        x = self.blocks[0].equation.x[rows]
-        few = replace(self, blocks=[block.subset(rows, x) for block in self.blocks])
-        if min(block.equation.cell_events.sum() for block in few.blocks) == 0:
-            return None
-        try:
-            solution = few.solve(np.zeros(len(names)), names, _PILOT_TOLERANCE, _PILOT_STEPS)
-        except DataError:
-            return None
-        return solution.params if solution.converged else None
+    def solve_after(
+        self, pilot: Ints | None, start: Floats, max_iter: int, tol: float
+    ) -> Solution[PartEvaluation]:
+        """A fit to the segments ``pilot``, if they have one, takes the first steps at less cost."""
+        if pilot is not None:
+            x = self.processes[0].likelihood.x[pilot]
+            few = replace(self, processes=[each.subset(pilot, x) for each in self.processes])
+            if all(each.likelihood.cell_events.any() for each in few.processes):
+                with suppress(DataError, UndefinedStart):
+                    if (near := few.solve(start, _PILOT_STEPS, _PILOT_TOLERANCE)).converged:
+                        return self.solve(near.params, max_iter, tol)
+        return self.solve(start, max_iter, tol)
 
-    def scores(self, rates: Sequence[Rates], group: Ints, n_groups: int) -> Floats:
+    def scores(self, point: PartEvaluation) -> Floats:
+        return self.scores_by(self.exposure.cluster, len(self.exposure.clusters), point.rates)
+
+    def scores_by(self, group: Ints, n_groups: int, rates: Sequence[Rates]) -> Floats:
         """The integral of {Z - S1/S0} dM, summed over groups of segments."""
-        scores = np.zeros((n_groups, len(self.names)))
-        for block, own in zip(self.blocks, rates, strict=True):
-            sums = group_sums(group, n_groups, block.score_residuals(own))
-            scores[:, block.index] += block.used(sums)
+        scores = np.zeros((n_groups, len(self.labels)))
+        for process, own in zip(self.processes, rates, strict=True):
+            sums = group_sums(group, n_groups, process.score_residuals(own))
+            scores[:, process.index] += process.used(sums)
         return scores
 
-    def reweighted(self, factor: Floats) -> "Part":
-        return replace(self, blocks=[block.reweighted(factor) for block in self.blocks])
+    def reweighted(self, copies: Floats) -> Self:
+        factor = copies[self.exposure.cluster]
+        return replace(self, processes=[each.reweighted(factor) for each in self.processes])
+
+    def without(self, positions: Sequence[int]) -> Self:
+        if (self.column[list(positions)] < 0).any():
+            raise DataError("These data cannot tell a Weibull shape. Choose another baseline.")
+        kept = np.delete(np.arange(len(self.labels), dtype=np.int64), list(positions))
+        return replace(
+            self,
+            processes=[each.keeping(kept) for each in self.processes],
+            labels=[self.labels[j] for j in kept],
+            column=self.column[kept],
+            centre=self.centre[kept],
+        )
+
+
+@dataclass(frozen=True)
+class JointEvaluation:
+    parts: Mapping[str, PartEvaluation]
+    solutions: Mapping[str, Solution[PartEvaluation]]
+    """Where this is the solver's last point, how each part came to it."""
+
+    @property
+    def objective(self) -> float:
+        return sum(point.objective for point in self.parts.values())
+
+    @property
+    def score(self) -> Floats:
+        return np.concatenate([point.score for point in self.parts.values()])
+
+    @property
+    def slope(self) -> Floats:
+        return block_diag(*(point.slope for point in self.parts.values()))
+
+
+@dataclass(frozen=True)
+class JointEquation(EstimatingEquation[JointEvaluation]):
+    """The parts, with their coefficients end to end. They share none, so each is solved alone."""
+
+    parts: Mapping[str, PartEquation]
+    design: DynamicTerms
+    pilot: Ints | None = None
+    """Segments to fit first."""
+
+    @property
+    def names(self) -> list[str]:
+        return [name for part in self.parts.values() for name in part.names]
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        ends = [0, *accumulate(len(part.labels) for part in self.parts.values())]
+        return {role: slice(ends[j], ends[j + 1]) for j, role in enumerate(self.parts)}
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """Each term in each part, as ``"marker.x1"``, and in all three."""
+        groups: dict[str, list[int]] = {}
+        for role, span in self.slices.items():
+            for term, own in self.design.groups_at(self.parts[role].column).items():
+                groups[f"{role}.{term}"] = positions = [span.start + j for j in own]
+                groups[term] = groups.get(term, []) + positions
+        return groups
+
+    @property
+    def encoder(self) -> Encoding:
+        return self.design.encoder
+
+    @property
+    def counts(self) -> Counts:
+        return self.parts["recurrent"].counts
+
+    def clusters(self) -> pd.Series:
+        return self.parts["recurrent"].clusters()
+
+    def __call__(self, params: Floats) -> JointEvaluation | None:
+        points = {}
+        for role, own in self.slices.items():
+            if (point := self.parts[role](params[own])) is None:
+                return None
+            points[role] = point
+        return JointEvaluation(points, {})
+
+    def solve(self, start: Floats, max_iter: int, tol: float) -> Solution[JointEvaluation]:
+        found, diverging = {}, list[int]()
+        for role, own in self.slices.items():
+            try:
+                found[role] = self.parts[role].solve_after(self.pilot, start[own], max_iter, tol)
+            except AliasedError as error:
+                raise AliasedError(str(error), [own.start + j for j in error.positions]) from None
+            diverging += [own.start + j for j in found[role].diverging]
+        return Solution(
+            np.concatenate([each.params for each in found.values()]),
+            JointEvaluation({role: each.point for role, each in found.items()}, found),
+            all(each.converged for each in found.values()),
+            max(each.n_iter for each in found.values()),
+            tuple(diverging),
+            any(each.blocked for each in found.values()),
+        )
+
+    def scores(self, point: JointEvaluation) -> Floats:
+        scores = np.empty((self.counts.clusters, len(self.names)))
+        for role, own in self.slices.items():
+            scores[:, own] = self.parts[role].scores(point.parts[role])
+        return scores
+
+    def reweighted(self, copies: Floats) -> Self:
+        parts = {role: part.reweighted(copies) for role, part in self.parts.items()}
+        return replace(self, parts=parts, pilot=None)
+
+    def without(self, positions: Sequence[int]) -> Self:
+        parts = {
+            role: self.parts[role].without(
+                [j - s.start for j in positions if s.start <= j < s.stop]
+            )
+            for role, s in self.slices.items()
+        }
+        return replace(self, parts=parts)

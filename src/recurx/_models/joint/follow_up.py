@@ -8,7 +8,7 @@ import numpy as np
 
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.columns import concatenate, is_absent, unusable
-from recurx._data.event_data import EventData
+from recurx._data.event_data import EventData, study_of
 from recurx._data.messages import counted, name_ids, tally
 from recurx._data.ordering import after, order_by, same_time, take
 from recurx._data.sample import Sample
@@ -18,7 +18,7 @@ from recurx._errors import DataError, DataWarning, check_option, warn
 from recurx._models.joint.states import Space
 
 
-class Rows(NamedTuple):
+class ClosedSpells(NamedTuple):
     """Spells, and after each subject's last a closing row of no length with its final values."""
 
     subject: Ints
@@ -29,7 +29,7 @@ class Rows(NamedTuple):
     """A position in the columns."""
 
 
-class Events(NamedTuple):
+class PooledEvents(NamedTuple):
     """The events of all types, sorted by subject and time."""
 
     subject: Ints
@@ -37,14 +37,14 @@ class Events(NamedTuple):
     kind: Ints
     size: Floats
 
-    def take(self, which: Array) -> "Events":
-        return Events._make(array[which] for array in self)
+    def take(self, which: Array) -> "PooledEvents":
+        return PooledEvents._make(array[which] for array in self)
 
 
 @dataclass(frozen=True)
 class FollowUp:
-    rows: Rows
-    events: Events
+    rows: ClosedSpells
+    events: PooledEvents
     columns: dict[str, Column]
     spaces: dict[str, Space]
     states: dict[str, Ints]
@@ -69,14 +69,16 @@ def read_follow_up(
     names = [*dict.fromkeys([*names, *(space.column for space in spaces.values())])]
     one_type = data.select(data.event_types[0]) if len(data.event_types) > 1 else data
     try:
-        sample = select_sample(one_type, names, cluster=cluster, weights=weights, missing=missing)
+        sample = select_sample(
+            study_of(one_type), names, cluster=cluster, weights=weights, missing=missing
+        )
     except DataError:
         if missing == "raise":
             _check_starting_states(data, spaces)
         raise
     used = [*names, *filter(None, (cluster, weights))]
     # Types built from a table of changes share their covariates, so only their exits can differ.
-    typed = data._spells(used if data._changes is None else [], missing=missing)
+    typed = study_of(data).spells(used if study_of(data).changes is None else [], missing=missing)
     _check_shared_follow_up(typed)
 
     spells, dropped = sample.spells, data.dropped
@@ -112,7 +114,7 @@ def read_follow_up(
         _refuse_or_count(data, found, after_absorption, dropped)
         keep = rows.start < absorbed[rows.subject]
         keep[entered], rows.stop[entered] = True, rows.start[entered]
-        rows, events = Rows._make(array[keep] for array in rows), events.take(~late)
+        rows, events = ClosedSpells._make(array[keep] for array in rows), events.take(~late)
     unseen = _states_after_exit(data, rows, spaces)
     tally(dropped, "states recorded after exit", np.isinf(np.minimum(absorbed, gap))[unseen].sum())
     return FollowUp(rows, events, columns, dict(spaces), states, sample, spell, dropped)
@@ -130,7 +132,7 @@ def _in_data(data: EventData, spells: Spells) -> Ints:
 
 
 def _check_starting_states(data: EventData, spaces: Mapping[str, Space]) -> None:
-    rows = data._study.unmerged([space.column for space in spaces.values()])
+    rows = study_of(data).unmerged([space.column for space in spaces.values()])
     first = _firsts(rows.subject)
     for name, column in rows.columns.items():
         if len(bad := rows.subject[first[is_absent(column)[first]]]):
@@ -167,7 +169,7 @@ def _check_shared_follow_up(spells: Spells) -> None:
 
 def _first_gap(data: EventData, names: Sequence[str]) -> Floats:
     """Per subject, when a value first goes missing. The history is unknown from then on."""
-    rows = data._study.unmerged([name for name in names if name != data._study.id_name])
+    rows = study_of(data).unmerged([name for name in names if name != study_of(data).id_name])
     time = np.full(data.n_subjects, np.inf)
     for column in rows.columns.values():
         if (gap := unusable(column)) is not None:
@@ -177,7 +179,7 @@ def _first_gap(data: EventData, names: Sequence[str]) -> Floats:
 
 def _closed(
     data: EventData, spells: Spells, subject: Ints, kept: Ints
-) -> tuple[Rows, Ints, dict[str, Column]]:
+) -> tuple[ClosedSpells, Ints, dict[str, Column]]:
     """The spells kept, and after each subject's last a copy that takes the changes at its stop."""
     ends = np.diff(subject[kept], append=-1) != 0
     spell = np.repeat(kept, 1 + ends)
@@ -185,7 +187,7 @@ def _closed(
     subject, start, stop = (take(each, spell) for each in (subject, spells.start, spells.stop))
     start[closing] = stop[closing]
     columns = {name: take(column, spell) for name, column in spells.columns.items()}
-    if (changes := data._changes) is not None:
+    if (changes := study_of(data).changes) is not None:
         row = np.full(data.n_subjects, -1)
         row[subject[closing]] = closing
         row = row[changes.subject]
@@ -197,10 +199,10 @@ def _closed(
                 pick[row[given]] = len(spell) + np.arange(len(given))
                 parts = [columns[name], take(changes.columns[name], given)]
                 columns[name] = take(concatenate(parts, name), pick)
-    return Rows(subject, start, stop, np.arange(len(spell))), spell, columns
+    return ClosedSpells(subject, start, stop, np.arange(len(spell))), spell, columns
 
 
-def _pooled_events(data: EventData, spells: Spells) -> Events:
+def _pooled_events(data: EventData, spells: Spells) -> PooledEvents:
     owner, n = _in_data(data, spells)[spells.event_spell], len(spells.event_time)
     kind = np.zeros(n, np.int64)
     if spells.event_type is not None:
@@ -214,15 +216,15 @@ def _pooled_events(data: EventData, spells: Spells) -> Events:
     if (size != (1 if spells.event_count is None else spells.event_count)).any():
         warn("The joint model reads an increment of k as k events at one time.", DataWarning)
     order = order_by(owner, data.n_subjects, spells.event_time)
-    return Events(owner, spells.event_time, kind, size).take(order)
+    return PooledEvents(owner, spells.event_time, kind, size).take(order)
 
 
 def _after_absorption(
-    data: EventData, absorbed: Floats, rows: Rows, states: Mapping[str, Ints]
+    data: EventData, absorbed: Floats, rows: ClosedSpells, states: Mapping[str, Ints]
 ) -> dict[str, Ints]:
     """Those who enter absorbed, and the subjects of the changes after absorption."""
     since, first = absorbed[rows.subject], _firsts(rows.subject)
-    if (changes := data._changes) is not None:
+    if (changes := study_of(data).changes) is not None:
         changed = changes.subject[after(changes.time, absorbed[changes.subject])]
     else:
         moved = np.any([np.diff(state, prepend=0) != 0 for state in states.values()], axis=0)
@@ -243,9 +245,9 @@ def _refuse_or_count(
         tally(dropped, f"{what} after absorption", len(who))
 
 
-def _states_after_exit(data: EventData, rows: Rows, spaces: Mapping[str, Space]) -> Ints:
+def _states_after_exit(data: EventData, rows: ClosedSpells, spaces: Mapping[str, Space]) -> Ints:
     """The subjects of the records that give a state after their last row."""
-    if (changes := data._changes) is None:
+    if (changes := study_of(data).changes) is None:
         return np.empty(0, np.int64)
     end = np.zeros(data.n_subjects)
     closing = rows.start == rows.stop

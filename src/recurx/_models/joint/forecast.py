@@ -134,7 +134,7 @@ def forecast(
         pd.Series(starts.time, ids, name="origin"),
         n_draws,
         dropped,
-        _assumption(fitted.recurrent._baselines.form, tail),
+        _assumption(fitted.form, tail),
     )
 
 

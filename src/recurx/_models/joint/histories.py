@@ -6,18 +6,20 @@ follow-up ends with.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from recurx._core.types import Array, Floats, Ints
+from recurx._core.types import Array, Bools, Floats, Ints
 from recurx._data.event_data import EventData
 from recurx._data.history import split_at_events
+from recurx._data.messages import tally
 from recurx._data.ordering import after, group_offsets, opens_time, search_groups, take
 from recurx._data.sample import Sample
 from recurx._data.spells import Column, Spells
+from recurx._errors import check_numbers
 from recurx._models.joint.follow_up import read_follow_up
 from recurx._models.joint.states import Space
 
@@ -45,6 +47,34 @@ class Histories:
     spell: Ints
     """Per position in `columns`, a spell of `sample`."""
     dropped: dict[str, int]
+    tau: float | None = None
+
+    def until(self, tau: float | None) -> "Histories":
+        """Without the events and the time after ``tau``. Later segments stay, with no length."""
+        if tau is None:
+            return self
+        check_numbers("any", tau=tau)
+        end, dropped = np.full(len(self.stop), float(tau)), dict(self.dropped)
+        late = after(self.stop, end)
+        kept = ~late[self.event_segment]
+        tally(dropped, "events after tau", self.event_size[~kept].sum())
+        return replace(
+            self,
+            stop=np.where(late, np.where(after(end, self.start), end, self.start), self.stop),
+            event_segment=self.event_segment[kept],
+            event_type=self.event_type[kept],
+            event_size=self.event_size[kept],
+            dropped=dropped,
+            tau=tau,
+        )
+
+    @cached_property
+    def past_tau(self) -> Bools:
+        """Whether each segment starts after the analysis ends."""
+        n = len(self.start)
+        if self.tau is None:
+            return np.zeros(n, np.bool_)
+        return after(self.start, np.full(n, float(self.tau)))
 
     @cached_property
     def first(self) -> Ints:

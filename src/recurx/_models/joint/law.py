@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,21 +10,32 @@ import pandas as pd
 from recurx._core.dynamics import Law, Paths
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.columns import as_numbers
-from recurx._data.event_data import EventData
+from recurx._data.encoders import Encoding
+from recurx._data.event_data import EventData, study_of
 from recurx._data.frames import Table, read_columns
 from recurx._data.messages import name_ids, show, tally
 from recurx._data.ordering import after
 from recurx._data.spells import Column
 from recurx._errors import DataError, DataWarning, check_count, check_numbers, check_option, warn
-from recurx._models.joint.ages import age_columns, age_line, reset_flags
+from recurx._models.joint.ages import Age, age_columns, age_line, read_ages, reset_flags
 from recurx._models.joint.histories import read_histories
-from recurx._models.joint.part_results import RecurrentResult, TransitionResult
 from recurx._models.joint.simulation import Labels
-from recurx._models.joint.terms import Terms, count_features
+from recurx._models.joint.terms import CountEffect, count_features
+from recurx._storage.values import stored
 
-_ROLES = ("marker", "health")
-#: A constant tail rests on this share of a type's events, and on at least this many if it has them.
-_TAIL_SHARE, _TAIL_EVENTS = 0.1, 10
+ROLES = ("marker", "health")
+
+
+@stored("joint_hazard")
+class BaselineHazard(NamedTuple):
+    """One event type's entries in a `Law`."""
+
+    shape: float
+    rate: float
+    youngest: float
+    oldest: float
+    knots: Floats
+    cumulative: Floats
 
 
 class Starts(NamedTuple):
@@ -42,54 +52,76 @@ def _read_landmark(at: Any) -> float | None:
     return None if at is None else float(at)
 
 
+@stored("joint_law")
 @dataclass(frozen=True)
 class FittedLaw:
-    """Baselines are taken at the centre of the terms, so covariates far from zero do no harm."""
+    """Baselines are taken at the centre of the terms, so covariates far from zero do no harm.
 
-    recurrent: RecurrentResult
-    transitions: dict[str, TransitionResult]
-    terms: Terms
+    Each array of effects has a row for each event type, one for the marker and one for health.
+    """
+
+    labels: Labels
+    ages: list[Age]
+    form: str
+    hazards: list[BaselineHazard]
+    generators: dict[str, Floats]
+    """By role. The diagonal is zero, and a state in which nobody was followed has a row of NaN."""
+    count_effect: CountEffect
+    encoder: Encoding
     centre: Floats
+    """Of the covariates."""
+    intercept: Floats
+    """Each linear predictor at that centre, where the other terms are zero."""
+    on_covariates: Floats
+    on_counts: Floats
+    on_states: dict[str, Floats]
 
-    @cached_property
-    def labels(self) -> Labels:
-        spaces = {role: result._space for role, result in self.transitions.items()}
-        return Labels(self.recurrent._type_name, pd.Index(self.recurrent._baselines.types), spaces)
-
-    @cached_property
-    def coefficients(self) -> Floats:
-        """Processes by columns of the terms, with zeros where a process has no such term."""
-        n_types = len(self.labels.types)
-        matrix = np.zeros((n_types + 2, len(self.centre) + 1))  # the last takes any log(age)
-        results = [(0, self.recurrent)] + [
-            (n_types + _ROLES.index(role), result) for role, result in self.transitions.items()
-        ]
-        for first, result in results:
-            for process, block in enumerate(result._part.blocks, first):
-                matrix[process, result._part.column[block.index]] = result._params[block.index]
-        return matrix[:, :-1]
+    @classmethod
+    def __restored__(cls, functions: Any, **state: Any) -> "FittedLaw":
+        """The simulator indexes these arrays without checks, so their shapes must be right."""
+        law = cls(**state)
+        n_types, p = len(law.labels.types), len(law.centre)
+        rows, spaces = n_types + 2, law.labels.spaces
+        arrays = [(law.centre, (p,)), (law.intercept, (rows,)), (law.on_covariates, (rows, p))]
+        arrays.append((law.on_counts, (rows, n_types, law.on_counts.shape[-1])))
+        sound = len(read_ages(dict(enumerate(law.ages)), range(n_types))) == len(law.hazards) > 0
+        sound &= spaces.keys() == law.generators.keys() == law.on_states.keys() <= set(ROLES)
+        for role, space in spaces.items():
+            n = len(space)
+            arrays += [(law.generators[role], (n, n)), (law.on_states[role], (rows, n))]
+            sound &= n > 0 and space.labels.is_unique and not (law.generators[role] < 0).any()
+        for *numbers, knots, cumulative in law.hazards:
+            sound &= all(isinstance(each, float) for each in numbers) and len(knots) != 1
+            for each in (knots, cumulative):
+                arrays.append((each, (len(knots),)))
+                sound &= bool(np.isfinite(each).all() and (np.diff(each) >= 0).all())
+        if not (sound and all(a.dtype == np.float64 and a.shape == shape for a, shape in arrays)):
+            raise ValueError("the arrays of a joint model do not fit together")
+        return law
 
     def arrays(self, tail: str, largest_count: int, max_events: int) -> Law:
         check_option("tail", tail, ("constant", "zero"))
         check_count("max_events", max_events, 1)
-        terms, n_types = self.terms, len(self.labels.types)
-        baselines = [self._baseline(kind, tail) for kind in range(n_types)]
-        shape, rate, youngest, oldest, knots, hazards = zip(*baselines, strict=True)
-        features = count_features(terms.count_effect, largest_count + max_events)
-        on_counts = self.coefficients.take(np.array(terms.spans["counts"], np.int64), axis=1)
-        effects, generators = zip(*map(self._states, _ROLES), strict=True)
+        shape, rate, youngest, oldest, knots, hazards = zip(*self.hazards, strict=True)
+        features = count_features(self.count_effect, largest_count + max_events)
+        if features.shape[1] != self.on_counts.shape[2]:
+            raise DataError(
+                f"count_effect gives {features.shape[1]} values for each count, but gave "
+                f"{self.on_counts.shape[2]} in the fit. Pass the same function to load."
+            )
+        effects, generators = zip(*map(self._states, ROLES), strict=True)
         health = self.labels.spaces.get("health")
         return Law(
             np.array(shape),
-            np.array(rate),
+            np.where(tail == "zero" and self.form == "nonparametric", 0.0, rate),
             np.cumsum([0, *map(len, knots)], dtype=np.int64),
             np.concatenate(knots),
             np.concatenate(hazards),
             np.array(youngest),
             np.array(oldest),
-            reset_flags(self.recurrent._baselines.ages),
+            reset_flags(self.ages),
             features,
-            on_counts.reshape(n_types + 2, n_types, features.shape[1]),
+            self.on_counts,
             effects[0],
             effects[1],
             generators[0],
@@ -97,36 +129,11 @@ class FittedLaw:
             np.zeros(1, np.uint8) if health is None else health.absorbs.astype(np.uint8),
         )
 
-    def _baseline(self, kind: int, tail: str) -> tuple[float, float, float, float, Floats, Floats]:
-        """One type's shape, rate, range of known ages, knots and cumulative hazards."""
-        result = self.recurrent
-        ages, rates = result._baselines.timelines[kind], result._fitted[kind]
-        block, youngest = result._part.blocks[kind], float(ages.start.min())
-        if result._baselines.form != "nonparametric":
-            shape = result._shape(kind)
-            level = rates.baseline_jump[0] / shape
-            if result._baselines.form == "weibull":
-                level *= np.exp((1 - shape) * result._part.centre[block.index[-1]])
-            return shape, level ** (1 / shape), youngest, ages.stop.max(), np.empty(0), np.empty(0)
-        events = block.equation.cell_events
-        knots = np.append(youngest, result._baselines.grids[kind].times[events > 0])
-        hazards = np.append(0.0, np.cumsum(rates.baseline_jump[events > 0]))
-        rate = 0.0
-        if tail == "constant":
-            events = events[events > 0]
-            first = max(len(events) - max(int(_TAIL_SHARE * len(events)), _TAIL_EVENTS), 0)
-            older = np.maximum(ages.stop - np.maximum(ages.start, knots[first]), 0.0)
-            rate = events[first:].sum() / (rates.risk @ older)
-        return 1.0, rate, youngest, knots[-1], knots, hazards
-
     def _states(self, role: str) -> tuple[Floats, Floats]:
         """Each state's effect on each process, and the rates between the states."""
-        if role not in self.transitions:
-            return np.zeros((len(self.coefficients), 1)), np.zeros((1, 1))
-        space, rates = self.labels.spaces[role], self.transitions[role]._matrix()
-        effect = np.zeros((len(self.coefficients), len(space)))
-        if role in self.terms.indicated:
-            effect[:, self.terms.indicated[role]] = self.coefficients[:, self.terms.spans[role]]
+        if role not in self.generators:
+            return np.zeros((len(self.intercept), 1)), np.zeros((1, 1))
+        space, rates = self.labels.spaces[role], self.generators[role]
         unknown, rates = np.isnan(rates.diagonal()), np.nan_to_num(rates)
         if (reached := unknown & rates.any(axis=0)).any():
             warn(
@@ -134,7 +141,7 @@ class FittedLaw:
                 "Paths that reach it stay there, with the effects of the reference state.",
                 DataWarning,
             )
-        return effect, rates
+        return self.on_states[role], rates
 
     def _paths(
         self,
@@ -143,26 +150,24 @@ class FittedLaw:
         ids_of: Callable[[Array], Any],
     ) -> Paths:
         """Paths without a past, from their covariates and states."""
-        x, _ = self.terms.encoder.encode(columns, len(time))
-        span, centre = self.terms.spans["covariates"], self.centre.copy()
-        x, centre[span] = x - centre[span], 0.0
-        offset = x @ self.coefficients[:, span].T - self.coefficients @ centre
-        states = dict.fromkeys(_ROLES, np.zeros(len(time), np.int64))
+        x, _ = self.encoder.encode(columns, len(time))
+        offset = (x - self.centre) @ self.on_covariates.T + self.intercept
+        states = dict.fromkeys(ROLES, np.zeros(len(time), np.int64))
         for role, space in self.labels.spaces.items():
             states[role] = space.settled(columns[space.column], ids_of)[1]
-            unknown = np.isnan(self.transitions[role]._matrix().diagonal())
+            unknown = np.isnan(self.generators[role].diagonal())
             if (bad := unknown[states[role]]).any():
                 raise DataError(
                     f"The fit followed nobody in state {show(space.labels[unknown])} of "
                     f"{space.column!r}, so it has no future for {name_ids(ids_of(bad))}."
                 )
         paths = Paths.fresh(time, states["marker"], states["health"], np.ascontiguousarray(offset))
-        paths.age[:, [age == "calendar" for age in self.recurrent._baselines.ages]] = time[:, None]
+        paths.age[:, [age == "calendar" for age in self.ages]] = time[:, None]
         return paths
 
     @property
     def _variables(self) -> list[str]:
-        return [*self.terms.encoder.variables, *(s.column for s in self.labels.spaces.values())]
+        return [*self.encoder.variables, *(s.column for s in self.labels.spaces.values())]
 
     def from_frame(self, frame: Any, at: Any) -> Starts:
         """A path for each row of covariates and states, numbered from 0."""
@@ -196,7 +201,7 @@ class FittedLaw:
 
     def continuing(self, data: EventData, at: Any, missing: str, after_absorption: str) -> Starts:
         """A path for each subject followed at ``at``, or else from its exit."""
-        ages, types, at = self.recurrent._baselines.ages, self.labels.types, _read_landmark(at)
+        ages, types, at = self.ages, self.labels.types, _read_landmark(at)
         names = [*self._variables, *age_columns(ages)]
         histories = read_histories(
             data, names, self.labels.spaces, missing=missing, after_absorption=after_absorption
@@ -213,7 +218,7 @@ class FittedLaw:
             if not len(segments):
                 raise DataError(f"No subject is followed at time {at:g}.")
         time = histories.stop[segments] if at is None else np.full(len(segments), at)
-        dead = data._study.dies_at(data.ids.get_indexer(histories.ids_of(segments)), time)
+        dead = study_of(data).dies_at(data.ids.get_indexer(histories.ids_of(segments)), time)
         if dead is not None:
             tally(dropped, "subjects who have died", dead.sum())
             segments, time = segments[~dead], time[~dead]
@@ -228,12 +233,12 @@ class FittedLaw:
             paths.speed[:, kind] = 1.0 if slope is None else slope
             if ages[kind] != "calendar":
                 paths.age[:, kind] = np.maximum(time - origin, 0.0) * paths.speed[:, kind]
-        return Starts(ids.rename(data._study.id_name), paths, dropped)
+        return Starts(ids.rename(study_of(data).id_name), paths, dropped)
 
     def _kinds(self, data: EventData) -> Ints:
         """Per event type of a history, its position among those of the fit."""
         types = self.labels.types.astype(object)
-        if data._study.selected and len(types) > 1:
+        if study_of(data).selected and len(types) > 1:
             raise DataError("A history needs the events of every type; pass it without select.")
         if not data.event_types:
             if data.n_events and len(types) > 1:

@@ -1,186 +1,156 @@
 """The results of the three parts, with their baselines and generators."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from recurx._core.matrices import cross_products
 from recurx._core.sums import group_sums
 from recurx._core.threads import parallel
 from recurx._core.types import Floats, Ints
-from recurx._data.messages import counted
-from recurx._data.queries import check_size, read_times
-from recurx._data.strata import Strata
-from recurx._errors import DataError, DataWarning, check_option, first_few, warn
-from recurx._inference.curve import Curve
+from recurx._data.queries import read_times
+from recurx._errors import DataError, check_option
+from recurx._inference.curve import LiveCurve
 from recurx._inference.intervals import interval_columns
-from recurx._inference.newton import Solution
-from recurx._inference.fitted import Report
 from recurx._inference.result import Result
-from recurx._inference.variance import Variance
-from recurx._models.joint.equation import Part, Point
-from recurx._models.joint.parts import Baselines, Exposure, Moves
-from recurx._rates.partial_likelihood import Rates
+from recurx._inference.table import CurveTable
+from recurx._models.joint.states import Space
+from recurx._storage.values import stored
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Fit:
-    """A solved part, and what its result is to report."""
+class Deferred(Generic[T]):
+    """A value that takes a pass over the data, so it is made when first read or saved."""
 
-    part: Part
-    solution: Solution[Point]
-    variance: Variance
-    variance_kind: str | None
-    exposure: Exposure
-    report: Report
-    n_threads: int | None
+    make: Callable[[], T]
+
+    @cached_property
+    def value(self) -> T:
+        return self.make()
+
+    def __stored__(self) -> T:
+        return self.value
 
 
+@stored("log_rates")
 class LogRates(NamedTuple):
-    """Occurrence-exposure rates at covariates zero."""
+    """Occurrence-exposure rates."""
 
     events: Floats
     exposure: Floats
+    """At the centre of the terms."""
     cov: Floats
-    """Of the block's coefficients, and then the logs of the rates; 0 for a rate of 0."""
+    """Of the coefficients, and then the logs of the rates at terms zero; 0 for a rate of 0."""
     unit: float
     """What one event counts for: the mean sampling weight, or 1 where weights are frequencies."""
 
 
-class PartResult(Result):
-    """One fitted part.
+@stored("transition_rates")
+class TransitionRates(NamedTuple):
+    space: Space
+    generator: Floats | Deferred[Floats]
+    """At the centre of the terms, with zeros on the diagonal."""
+    rates: LogRates | Deferred[LogRates]
 
-    Attributes:
-        llf: The part's log likelihood, with the baselines profiled out and constants left out.
-    """
 
-    def __init__(self, fit: Fit, report: Report) -> None:
-        solution = fit.solution
-        super().__init__(
-            fit.part.names,
-            solution.params,
-            fit.variance,
-            report,
-            converged=solution.converged,
-            n_iter=solution.n_iter,
-        )
-        self._part, self._exposure, self._n_threads = fit.part, fit.exposure, fit.n_threads
-        self._variance_kind, self.llf = fit.variance_kind, solution.point.objective
+@stored("type_baseline")
+@dataclass(frozen=True)
+class TypeBaseline:
+    """One event type's baseline at the centre of the terms: a curve, or a parametric rate."""
+
+    index: Ints
+    """The positions of the type's coefficients."""
+    ages: Floats
+    """The distinct ages of its events."""
+    curve: LiveCurve | CurveTable | None = None
+    rates: LogRates | Deferred[LogRates] | None = None
+
+    @classmethod
+    def __restored__(cls, functions: Any, **state: Any) -> "TypeBaseline":
+        own = cls(**state)
+        if isinstance(own.curve, CurveTable) and own.index.shape != (len(own.curve.cov),):
+            raise ValueError("a baseline does not match its coefficients")
+        return own
+
+
+class JointFit(Result):
+    """The joint dynamic model, or a part of it."""
+
+    @property
+    def llf(self) -> float:
+        """The log likelihood, with the baselines profiled out and constants left out."""
+        return self._model.details["llf"]
+
+    def _ready(self, value: Any) -> Any:
+        with parallel(self._model.n_threads):
+            return value.value if isinstance(value, Deferred) else value
+
+
+class PartResult(JointFit):
+    """One fitted part."""
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """By subject, weighted: events less expected events, or with ``"score"`` its part of U."""
         check_option("kind", kind, ("martingale", "score"))
-        subject, ids = self._exposure.subject, self._exposure.ids
-        with parallel(self._n_threads):
+        part = self._model.trained().equation
+        subject, ids = part.exposure.subject, part.exposure.ids
+        with parallel(self._model.n_threads):
+            rates = part.rates(self._model.params)
             if kind == "score":
-                scores = self._part.scores(self._fitted, subject, len(ids))
-                return pd.DataFrame(scores, ids, self._names)
-            pairs = zip(self._part.blocks, self._fitted, strict=True)
-            left = np.sum([b.equation.spell_events - rates.expected for b, rates in pairs], axis=0)
+                return pd.DataFrame(part.scores_by(subject, len(ids), rates), ids, part.labels)
+            pairs = zip(part.processes, rates, strict=True)
+            left = np.sum([p.likelihood.spell_events - own.expected for p, own in pairs], axis=0)
             return pd.Series(group_sums(subject, len(ids), left), ids, name=kind)
 
-    @cached_property
-    def _fitted(self) -> list[Rates]:
-        if (point := self._part(self._params)) is None:
-            raise DataError("The rates are not positive and finite at these coefficients.")
-        return point.rates
-
-    def _spread(self, index: Ints) -> tuple[Floats, Floats | None]:
-        """The covariance of some coefficients, and their influence if baselines are to use it."""
-        influence = self._variance.influence
-        if influence is None or self._variance_kind == "model":
-            return self._variance.cov[index[:, None], index], None
-        if len(influence) < 2:
-            warn(
-                'Robust standard errors from one cluster mean nothing; use variance="model".',
-                DataWarning,
-            )
-        influence = influence.take(index, axis=1)
-        return cross_products(influence)[0], influence
-
-    def _to_zero(self, index: Ints) -> float:
-        """The factor from a block's baseline at the centre to that at covariates zero."""
-        shift = self._part.centre[index] * self._params[index]
+    def _to_zero(self, index: Ints | slice) -> float:
+        """The factor from a baseline at the centre to that at covariates zero."""
+        model = self._model
+        shift = (model.details["centre"] * model.params)[index]
         if not abs(shift.sum()) < 300:
+            name = np.array(model.names)[index][np.abs(shift).argmax()]
             raise DataError(
                 f"The baseline is at covariates zero, which is too far from the values of "
-                f"{self._names[index[np.abs(shift).argmax()]]} in the data. Centre the covariates."
+                f"{name} in the data. Centre the covariates."
             )
         return float(np.exp(-shift.sum()))
 
-    def _log_rates(self, block: int, cell: Ints, kind: Ints) -> LogRates:
-        """Theorem 6.1, or its sandwich. Event e is of ``kind[e]``; kind k leaves ``cell[k]``."""
-        own, rates = self._part.blocks[block], self._fitted[block]
-        sets, size, n = own.equation.sets, own.equation.event_weight, len(cell)
-        count, total = group_sums(kind, n, weight=size), rates.at_risk.total[cell]
-        seen = count > 0
-        inverse = np.divide(1.0, count, out=np.zeros(n), where=seen)
-        slope = (
-            -(own.used(rates.at_risk.values[cell]) + self._part.centre[own.index]) * seen[:, None]
+    def _rates_at_zero(self, rates: Any, index: Ints | slice) -> LogRates:
+        rates = self._ready(rates)
+        return rates._replace(exposure=rates.exposure / self._to_zero(index))
+
+    def _rate_columns(self, rates: LogRates, alpha: float) -> dict[str, Floats]:
+        count, exposure = rates.events, np.where(rates.exposure > 0, rates.exposure, np.nan)
+        estimate = count / exposure
+        variance = estimate**2 * rates.cov.diagonal()[-len(count) :]
+        columns = interval_columns(estimate, variance, alpha, df=self._model.variance.df)
+        # The exact Poisson limit for a count of zero.
+        columns["upper"] = np.where(
+            count > 0, columns["upper"], -np.log(alpha / 2) * rates.unit / exposure
         )
-        cov, influence = self._spread(own.index)
-        if influence is None:
-            through = np.vstack([np.eye(len(cov)), slope])
-            cov = through @ cov @ through.T + np.diag(np.append(np.zeros(len(cov)), inverse))
-            if self._variance_kind is None:
-                cov[:] = np.nan
-        else:
-            cluster, m = self._exposure.cluster, len(influence)
-            check_size(m * (n + sets.n_cells), "The influence on the rates")
-            moves = group_sums(cluster[sets.event_spell] * n + kind, m * n, weight=size)
-            risk = group_sums(cluster * sets.n_cells + sets.enter, m * sets.n_cells, rates.risk)
-            share = np.divide(1.0, total, out=np.zeros(n), where=seen)
-            direct = moves.reshape(m, n) * inverse - risk.reshape(m, -1)[:, cell] * share
-            cov = cross_products(np.hstack([influence, direct + influence @ slope.T]))[0]
-        weight = self._exposure.weight
-        unit = (
-            1.0 if weight is None or self._variance_kind == "model" else weight[weight > 0].mean()
-        )
-        return LogRates(count, total / self._to_zero(own.index), cov, float(unit))
+        uncorrected = np.sqrt(count * rates.unit) / exposure
+        return {
+            "count": count,
+            "exposure": rates.exposure,
+            **columns,
+            "se_uncorrected": uncorrected,
+        }
 
 
-def _rate_columns(rates: LogRates, alpha: float) -> dict[str, Floats]:
-    count, exposure = rates.events, np.where(rates.exposure > 0, rates.exposure, np.nan)
-    estimate = count / exposure
-    variance = estimate**2 * rates.cov.diagonal()[-len(count) :]
-    columns = interval_columns(estimate, variance, alpha)
-    # The exact Poisson limit for a count of zero.
-    columns["upper"] = np.where(
-        count > 0, columns["upper"], -np.log(alpha / 2) * rates.unit / exposure
-    )
-    uncorrected = np.sqrt(count * rates.unit) / exposure
-    return {"count": count, "exposure": rates.exposure, **columns, "se_uncorrected": uncorrected}
-
-
+@stored("joint_transition_result")
 class TransitionResult(PartResult):
     """The fitted marker or health part. Its rates hold where every term is zero."""
-
-    def __init__(self, fit: Fit, moves: Moves) -> None:
-        space, sets = moves.space, fit.part.blocks[0].equation.sets
-        possible = ~np.eye(len(space), dtype=np.bool_) & ~space.absorbs[:, None]
-        self._from, self._to = (each.astype(np.int64) for each in np.nonzero(possible))
-        number = np.cumsum(possible).reshape(possible.shape) - 1
-        self._space, self._kind = space, number[sets.event_cell, moves.target]
-        facts = {"states": first_few(space.labels, 12)}
-        if len(space.absorbing):
-            facts["absorbing"] = first_few(space.absorbing, 12)
-        if unseen := np.count_nonzero(np.bincount(self._kind, minlength=len(self._from)) == 0):
-            facts["never seen"] = counted(int(unseen), "transition")
-        title = f"{space.role.capitalize()} transitions of {space.column}"
-        super().__init__(
-            fit, replace(fit.report, title=title, n_events=len(self._kind), facts=facts)
-        )
 
     @property
     def generator(self) -> pd.DataFrame:
         """The baseline generator matrix. A state in which nobody was followed has a row of NaN."""
-        matrix = self._matrix() * self._to_zero(self._part.blocks[0].index)
+        matrix = self._ready(self._model.curves.generator) * self._to_zero(slice(None))
         np.fill_diagonal(matrix, 0.0 - matrix.sum(axis=1))
-        labels = self._space.labels
+        labels = self._model.curves.space.labels
         return pd.DataFrame(matrix, labels.rename("from"), labels.rename("to"))
 
     def rates(self, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -189,49 +159,30 @@ class TransitionResult(PartResult):
         ``se`` allows for the estimation of the coefficients, and ``se_uncorrected`` is the Poisson
         error that does not. A transition never seen has the rate 0, and an exact upper limit.
         """
-        labels = self._space.labels
+        space = self._model.curves.space
         index = pd.MultiIndex.from_arrays(
-            [labels[self._from], labels[self._to]], names=["from", "to"]
+            [space.labels[each] for each in space.transitions], names=["from", "to"]
         )
-        return pd.DataFrame(_rate_columns(self._rates, alpha), index)
+        return pd.DataFrame(self._rate_columns(self._rates, alpha), index)
 
     def joint_cov(self) -> pd.DataFrame:
         """The covariance of the coefficients and the rates together: Theorem 6.1."""
         estimate = self.rates()["estimate"]
-        scale = np.append(np.ones(len(self._names)), estimate)
-        names = [*self._names, *(f"{a} -> {b}" for a, b in estimate.index)]
+        scale = np.append(np.ones(len(self._model.names)), estimate)
+        names = [*self._model.names, *(f"{a} -> {b}" for a, b in estimate.index)]
         return pd.DataFrame(self._rates.cov * np.outer(scale, scale), names, names)
 
-    @cached_property
+    @property
     def _rates(self) -> LogRates:
-        check_size(len(self._from) ** 2, "The covariance of the rates")
-        with parallel(self._n_threads):
-            return self._log_rates(0, self._from, self._kind)
-
-    def _matrix(self) -> Floats:
-        """The rates at the centre of the terms, with zeros on the diagonal."""
-        with parallel(self._n_threads):
-            total = self._fitted[0].at_risk.total
-        size = self._part.blocks[0].equation.event_weight
-        matrix = np.zeros((len(total), len(total)))
-        matrix[self._from, self._to] = group_sums(self._kind, len(self._from), weight=size)
-        matrix /= np.where(total > 0, total, np.where(self._space.absorbs, 1.0, np.nan))[:, None]
-        return matrix
+        return self._rates_at_zero(self._model.curves.rates, slice(None))
 
 
+@stored("joint_recurrent_result")
 class RecurrentResult(PartResult):
     """The fitted recurrent part.
 
     Its curves hold where every term is zero, and their ``time`` is the effective age.
     """
-
-    def __init__(self, fit: Fit, baselines: Baselines, type_name: str) -> None:
-        self._baselines, self._type_name, types = baselines, type_name, baselines.types
-        self._strata = Strata({type_name: pd.Index(types)} if len(types) > 1 else {})
-        ages = dict.fromkeys(map(str, baselines.ages))
-        facts = {"event types": first_few(types, 8)} if len(types) > 1 else {}
-        facts |= {"effective age": first_few(ages), "baseline": baselines.form}
-        super().__init__(fit, replace(fit.report, title="Recurrent events", facts=facts))
 
     def baseline(self, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Each type's cumulative hazard, with the errors of Theorem 6.7 or their sandwich.
@@ -256,60 +207,43 @@ class RecurrentResult(PartResult):
 
     def rates(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Each type's parametric baseline hazard at age 1, with the columns of a transition's."""
-        if self._baselines.form == "nonparametric":
+        if self._model.details["steps"]:
             raise ValueError('A nonparametric baseline has no rate; fit with baseline="constant".')
-        tables = [pd.DataFrame(_rate_columns(rates, alpha)) for rates in self._rates]
-        return pd.concat(tables).set_axis(pd.Index(self._baselines.types))
+        rates = [self._rates_at_zero(own.rates, own.index) for own in self._model.curves]
+        tables = [pd.DataFrame(self._rate_columns(each, alpha)) for each in rates]
+        return pd.concat(tables).set_axis(self._model.details["types"])
 
     def _curves_table(self, times: Any, alpha: float) -> tuple[pd.DataFrame, Floats]:
-        at = self._product_limit if self._baselines.form == "nonparametric" else self._parametric
-        with parallel(self._n_threads):
-            pieces = [at(kind, times) for kind in range(len(self._part.blocks))]
+        model = self._model
+        assert model.outline is not None
+        at = self._product_limit if model.details["steps"] else self._parametric
+        with parallel(model.n_threads):
+            pieces = [at(own, times) for own in model.curves]
         time, hazard, variance, survivor = map(np.concatenate, zip(*pieces, strict=True))
         kinds = np.repeat(np.arange(len(pieces)), [len(piece[0]) for piece in pieces])
-        columns: Mapping[str, Floats] = {"time": time, **interval_columns(hazard, variance, alpha)}
-        return self._strata.table(kinds, columns), survivor
+        columns: Mapping[str, Floats] = interval_columns(
+            hazard, variance, alpha, df=model.variance.df
+        )
+        return model.outline.strata.table(kinds, {"time": time, **columns}), survivor
 
-    def _product_limit(self, kind: int, times: Any) -> tuple[Floats, ...]:
-        curve, index = self._curves[kind], self._part.blocks[kind].index
-        _, time, cells = curve_points(curve, np.zeros(1, np.int64), times)
-        scale = self._to_zero(index)
-        log_slope = np.broadcast_to(-self._part.centre[index], (len(cells), len(index)))
-        survivor = np.append(np.cumprod(np.maximum(1 - scale * curve.jump, 0.0)), 1.0)
-        return time, *curve.at(cells, scale, log_slope), survivor[cells]
+    def _product_limit(self, own: TypeBaseline, times: Any) -> tuple[Floats, ...]:
+        assert own.curve is not None
+        curve, scale = own.curve.through(None), self._to_zero(own.index)
+        _, time, cells = curve.points(np.zeros(1, np.int64), times)
+        log_slope = -self._model.details["centre"][own.index].astype(np.float64)
+        log_slope = np.broadcast_to(log_slope, (len(cells), len(own.index)))
+        spared = 1 - scale * np.diff(curve.levels()[0], prepend=0.0)
+        spared[spared < 1e-12] = 0.0  # a jump of 1, but for rounding
+        return time, *curve.at(cells, scale, log_slope), np.append(spared.cumprod(), 1.0)[cells]
 
-    def _parametric(self, kind: int, times: Any) -> tuple[Floats, ...]:
-        rates, shape = self._rates[kind], self._shape(kind)
-        ages = self._baselines.timelines[kind].event_time
-        time = np.unique(ages) if times is None else read_times(times)
+    def _parametric(self, own: TypeBaseline, times: Any) -> tuple[Floats, ...]:
+        rates = self._rates_at_zero(own.rates, own.index)
+        weibull = self._model.details["baseline"] == "weibull"
+        shape = 1 + self._model.params[own.index[-1]] if weibull else 1.0
+        time = own.ages if times is None else read_times(times)
         hazard = rates.events / rates.exposure * np.maximum(time, 0.0) ** shape / shape
         variance = np.full(len(time), rates.cov[-1, -1])
-        if self._baselines.form == "weibull":
+        if weibull:
             slope = np.log(np.where(time > 0, time, 1.0)) - 1 / shape
             variance += slope * (2 * rates.cov[-1, -2] + slope * rates.cov[-2, -2])
         return time, hazard, hazard**2 * variance, np.exp(-hazard)
-
-    def _shape(self, kind: int) -> float:
-        weibull = self._baselines.form == "weibull"
-        return 1 + self._params[self._part.blocks[kind].index[-1]] if weibull else 1.0
-
-    @cached_property
-    def _rates(self) -> list[LogRates]:
-        with parallel(self._n_threads):
-            return [
-                self._log_rates(kind, np.zeros(1, np.int64), block.equation.sets.event_cell)
-                for kind, block in enumerate(self._part.blocks)
-            ]
-
-    @cached_property
-    def _curves(self) -> list[Curve]:
-        curves, exposure = [], self._exposure
-        grids = self._baselines.grids
-        for block, rates, grid in zip(self._part.blocks, self._fitted, grids, strict=True):
-            process = block.equation.process(rates, grid, exposure.cluster, len(exposure.clusters))
-            own = process.increments[:, 0].copy() if self._variance_kind == "model" else None
-            slope = -block.equation.drift(rates)
-            curves.append(
-                Curve(process, rates.baseline_jump, slope, *self._spread(block.index), own)
-            )
-        return curves

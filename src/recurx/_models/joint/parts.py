@@ -4,104 +4,25 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from recurx._core.grid import Grid
 from recurx._core.risk_sets import Timeline
 from recurx._core.types import Floats, Ints
-from recurx._data.groups import dense_codes
-from recurx._data.messages import counted, name_ids, show, tally
+from recurx._data.messages import name_ids, show
 from recurx._data.ordering import take
 from recurx._errors import DataError, DataWarning, warn
-from recurx._rates.coarse_times import share_out_of_order
 from recurx._models.joint.ages import Age, age_line, on_age_scale, risk_sets
-from recurx._models.joint.equation import Block, Part, StateBlock, WeibullBlock, state_sets
+from recurx._models.joint.equation import PartEquation
+from recurx._models.joint.exposure import Exposure
 from recurx._models.joint.histories import Histories
+from recurx._models.joint.processes import ProcessLikelihood, WeibullLikelihood, state_sets
 from recurx._models.joint.states import Space
-from recurx._models.joint.terms import Terms
-from recurx._rates.partial_likelihood import PartialLikelihood as Equation
+from recurx._models.joint.terms import DynamicTerms
+from recurx._rates.partial_likelihood import PartialLikelihood
 
 
 @dataclass(frozen=True)
-class Exposure:
-    """The segments that are time at risk: the rows of every part."""
-
-    segments: Ints
-    start: Floats
-    stop: Floats
-    subject: Ints
-    ids: pd.Index
-    cluster: Ints
-    clusters: pd.Index
-    weight: Floats | None
-    notes: tuple[str, ...]
-    dropped: dict[str, int]
-    out_of_order: float
-    """The share of events and moves whose order rounding has lost."""
-
-    @classmethod
-    def of(cls, histories: Histories) -> "Exposure":
-        sample, dropped = histories.sample, dict(histories.dropped)
-        segments = np.flatnonzero(histories.stop > histories.start)
-        if not len(histories.event_segment):
-            raise DataError("There are no events, so there is nothing to estimate.")
-        spell = take(histories.spell, take(histories.source, segments))
-        subject, subjects = dense_codes(take(histories.subject, segments))
-        cluster, clusters = subject, histories.ids[subjects]
-        if sample.cluster is not sample.spells.subject:
-            cluster, used = dense_codes(take(sample.cluster, spell))
-            clusters = sample.clusters[used]
-        for role, state in histories.states.items():
-            differs = np.diff(state) != 0
-            differs[histories.last[:-1]] = False
-            unseen = np.count_nonzero(differs) - len(histories.moves[role])
-            tally(dropped, f"{role} moves during gaps in follow-up", unseen)
-
-        dies = np.zeros(0, np.bool_)
-        if sample.spells.terminal is not None:
-            last = histories.last
-            dies = sample.spells.terminal[histories.spell[histories.source[last]]]
-            if "health" in histories.spaces:
-                dies &= ~histories.spaces["health"].absorbs[histories.states["health"][last]]
-        note = (
-            f"{counted(dies.sum(), 'death is', 'deaths are')} no move to an absorbing state, "
-            "and treated as censoring."
-        )
-        start, stop = take(histories.start, segments), take(histories.stop, segments)
-        moves = list(histories.moves.values())
-        ends = np.zeros(len(histories.stop), np.bool_)
-        ends[np.concatenate([histories.event_segment, *moves])] = True
-        rows = np.flatnonzero(ends[segments])
-        sizes = np.append(histories.event_size, np.ones(sum(map(len, moves))))
-        return cls(
-            segments,
-            start,
-            stop,
-            subject,
-            histories.ids[subjects],
-            cluster,
-            clusters,
-            take(sample.weight, spell),
-            (note,) if dies.any() else (),
-            dropped,
-            share_out_of_order(Timeline(start, stop, rows, stop[rows]), sizes),
-        )
-
-    @property
-    def person_time(self) -> Floats:
-        """Per row, its length times its weight."""
-        return self.weighted(self.stop - self.start)
-
-    def rows(self, segments: Ints) -> Ints:
-        """The rows of some segments."""
-        return self.segments.searchsorted(segments)
-
-    def weighted(self, values: Floats, rows: Ints | None = None) -> Floats:
-        return values if self.weight is None else values * take(self.weight, rows)
-
-
-@dataclass(frozen=True)
-class Baselines:
+class AgeScales:
     """What the event types' baselines are defined on."""
 
     form: str
@@ -116,15 +37,14 @@ class Baselines:
 def recurrent_part(
     histories: Histories,
     exposure: Exposure,
-    terms: Terms,
+    terms: DynamicTerms,
     x: Floats,
-    centre: Floats,
     types: Sequence[object],
     ages: Sequence[Age],
     typed: Collection[int],
     form: str,
-) -> tuple[Part, Baselines]:
-    """A block for each event type, with a coefficient of its own for the columns ``typed``."""
+) -> tuple[PartEquation, AgeScales]:
+    """A process for each event type, with a coefficient of its own for the columns ``typed``."""
     kinds, columns = range(len(types)), range(len(terms.names))
     counts = terms.spans["counts"]
     slots = [(j, kind) for kind in kinds for j in counts]
@@ -132,10 +52,11 @@ def recurrent_part(
     slots += [(-1, kind) for kind in kinds if form == "weibull"]
     position = {slot: k for k, slot in enumerate(slots)}
     column = np.array([j for j, _ in slots], np.int64)
-    centres = np.append(centre, 0.0)[column]
+    centres = np.append(terms.centre, 0.0)[column]
 
-    blocks: list[Block] = []
-    baselines = Baselines(form, types, ages, [], [])
+    processes: list[ProcessLikelihood] = []
+    every = np.arange(len(columns) + 1, dtype=np.int64)  # the last is log(age)
+    scales = AgeScales(form, types, ages, [], [])
     for kind, age in enumerate(ages):
         own = histories.event_type == kind
         rows = exposure.rows(histories.event_segment[own])
@@ -148,33 +69,36 @@ def recurrent_part(
         origin, slope = age_line(histories, age, kind, exposure.segments)
         timeline = Timeline(exposure.start, exposure.stop, rows, exposure.stop[rows])
         timeline = on_age_scale(timeline, age, origin, slope)
-        baselines.timelines.append(timeline)
+        scales.timelines.append(timeline)
         weight = exposure.weight if slope is None else exposure.weighted(1 / slope)
         index = [position[j, kind if j in typed else -1] for j in columns]
         if form == "nonparametric":
             grid, sets = risk_sets(timeline)
-            baselines.grids.append(grid)
+            scales.grids.append(grid)
         else:
             sets = state_sets(np.zeros(len(x), np.int64), 1, rows)
         if form == "constant":
             weight = exposure.person_time
-        equation = Equation(sets, x, None, weight, size)
+        likelihood = PartialLikelihood(sets, x, None, weight, size)
         if form != "weibull":
-            blocks.append(Block(equation, np.array(index, np.int64)))
+            processes.append(ProcessLikelihood(likelihood, np.array(index, np.int64), every[:-1]))
             continue
         if (bad := timeline.start < 0).any():
             ids = name_ids(exposure.ids[exposure.subject[bad]])
             raise DataError(f"A Weibull baseline needs times that are not negative: {ids}.")
         index.append(position[-1, kind])
         centres[index[-1]] = middle = np.log(timeline.event_time.mean())
-        blocks.append(WeibullBlock(equation, np.array(index, np.int64), timeline, middle))
+        processes.append(
+            WeibullLikelihood(likelihood, np.array(index, np.int64), every, timeline, middle)
+        )
 
     names = [
         (terms.names[j] if j >= 0 else "log(effective age)")
         + (f"[{types[kind]}]" if kind >= 0 and len(types) > 1 else "")
         for j, kind in slots
     ]
-    return Part(blocks, names, column, centres), baselines
+    n_events = int(histories.event_size.sum())
+    return PartEquation("recurrent", exposure, n_events, processes, names, column, centres), scales
 
 
 @dataclass(frozen=True)
@@ -182,16 +106,18 @@ class Moves:
     """The changes of state that were seen."""
 
     space: Space
-    state: Ints
-    """Per row."""
-    target: Ints
-    """Per move, the state entered."""
+    kind: Ints
+    """Per move, its position among the space's `transitions`."""
+
+    @property
+    def n_unseen(self) -> int:
+        return len(self.space.transitions[0]) - len(np.unique(self.kind))
 
 
 def transition_part(
-    histories: Histories, exposure: Exposure, terms: Terms, x: Floats, centre: Floats, role: str
-) -> tuple[Part, Moves]:
-    """One block, whose baseline has a cell for each state."""
+    histories: Histories, exposure: Exposure, terms: DynamicTerms, x: Floats, role: str
+) -> tuple[PartEquation, Moves]:
+    """One process, whose baseline has a cell for each state."""
     space, ends = histories.spaces[role], histories.moves[role]
     state, rows = take(histories.states[role], exposure.segments), exposure.rows(ends)
     size = exposure.weighted(np.ones(len(rows)), rows)
@@ -210,8 +136,13 @@ def transition_part(
             * (role == "health"),
             DataWarning,
         )
-    column = np.array([j for j in range(len(centre)) if j not in terms.spans[role]], np.int64)
-    equation = Equation(state_sets(state, len(space), rows), x, None, exposure.person_time, size)
-    block = StateBlock(equation, np.arange(len(column)), column)
-    part = Part([block], [terms.names[j] for j in column], column, centre[column])
-    return part, Moves(space, state, target)
+    column = np.array([j for j in range(len(terms.names)) if j not in terms.spans[role]], np.int64)
+    likelihood = PartialLikelihood(
+        state_sets(state, len(space), rows), x, None, exposure.person_time, size
+    )
+    process = ProcessLikelihood(likelihood, np.arange(len(column), dtype=np.int64), column)
+    names = [terms.names[j] for j in column]
+    part = PartEquation(role, exposure, len(rows), [process], names, column, terms.centre[column])
+    number = np.zeros((len(space), len(space)), np.int64)
+    number[space.transitions] = range(len(space.transitions[0]))
+    return part, Moves(space, number[state[rows], target])

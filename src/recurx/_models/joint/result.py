@@ -1,76 +1,40 @@
 """The result of `joint_dynamic`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from recurx._core.threads import parallel
-from recurx._core.types import Floats
 from recurx._data.event_data import EventData
+from recurx._inference.fitted import FittedModel
 from recurx._inference.resampling import Seed
-from recurx._inference.fitted import Report
-from recurx._inference.result import Result
-from recurx._inference.variance import Variance
-from recurx._rates.coarse_times import warn_if_coarse
 from recurx._models.joint.forecast import Forecast, forecast
 from recurx._models.joint.law import FittedLaw
-from recurx._models.joint.part_results import PartResult, RecurrentResult, TransitionResult
+from recurx._models.joint.part_results import JointFit, RecurrentResult, TransitionResult
 from recurx._models.joint.simulation import MAX_EVENTS, simulate_tables
-from recurx._models.joint.terms import Terms
+from recurx._storage.values import stored
 
 
-class JointResult(Result):
+@stored("joint_result")
+class JointResult(JointFit):
     """A fitted joint dynamic model. Its terms are those of the parts, as ``"marker.x1"``.
 
     Attributes:
         recurrent: The result of the recurrent part.
         marker: That of the marker part; None if it was left out.
         health: That of the health part; None if it was left out.
-        llf: The sum of the parts' log likelihoods.
     """
 
-    def __init__(
-        self,
-        names: Sequence[str],
-        variance: Variance,
-        report: Report,
-        recurrent: RecurrentResult,
-        transitions: Mapping[str, TransitionResult],
-        terms: Terms,
-        centre: Floats,
-    ) -> None:
-        parts: dict[str, PartResult] = {"recurrent": recurrent, **transitions}
-        facts = dict(recurrent._report.facts)
-        for role, result in transitions.items():
-            unseen = result._report.facts.get("never seen")
-            moves = f"{result.n_events:,}" + (f" ({unseen} never seen)" if unseen else "")
-            facts[f"{role} moves"] = moves
-        groups: dict[str, list[int]] = {}
-        notes, begin = report.notes, 0
-        for role, part in parts.items():
-            for term, own in part._report.terms.items():
-                groups[f"{role}.{term}"] = positions = [begin + j for j in own]
-                groups[term] = groups.get(term, []) + positions
-            notes, begin = notes + part._report.notes, begin + len(part._names)
-        super().__init__(
-            names,
-            np.concatenate([part._params for part in parts.values()]),
-            variance,
-            replace(report, facts=facts, notes=notes, terms=groups),
-            converged=all(part.converged for part in parts.values()),
-            n_iter=max(part.n_iter for part in parts.values()),
-        )
-        share = recurrent._exposure.out_of_order
-        if self.converged and (note := warn_if_coarse(share, self._params, self._se, names)):
-            for each in (self, *parts.values()):
-                each._report = replace(each._report, notes=(*each._report.notes, note))
-        self.recurrent = recurrent
-        self.marker, self.health = transitions.get("marker"), transitions.get("health")
-        self.llf = sum(part.llf for part in parts.values())
-        self._law = FittedLaw(recurrent, dict(transitions), terms, centre)
+    def __init__(self, model: FittedModel) -> None:
+        super().__init__(model)
+        parts = model.details["parts"]
+        self.recurrent = RecurrentResult(parts["recurrent"])
+        self.marker = TransitionResult(parts["marker"]) if "marker" in parts else None
+        self.health = TransitionResult(parts["health"]) if "health" in parts else None
+
+    @property
+    def _law(self) -> FittedLaw:
+        return self._ready(self._model.curves)
 
     def simulate(
         self,

@@ -12,10 +12,12 @@ from recurx._core.types import Floats, Ints
 from recurx._errors import DataError
 from recurx._inference.resampling import Seed
 from recurx._models.joint.states import Space
+from recurx._storage.values import stored
 
 MAX_EVENTS = 10_000
 
 
+@stored("joint_labels")
 @dataclass(frozen=True)
 class Labels:
     """What the event types and the states are called."""

@@ -13,10 +13,12 @@ from recurx._data.messages import name_ids, show
 from recurx._data.roles import warn_of_lookalikes
 from recurx._data.spells import Column
 from recurx._errors import DataError
+from recurx._storage.values import stored
 
 MAX_STATES = 100
 
 
+@stored("state_space")
 @dataclass(frozen=True)
 class Space:
     """The states that a column can take. Until `settled`, ``labels`` may be None."""
@@ -41,6 +43,12 @@ class Space:
     @property
     def absorbs(self) -> Bools:
         return np.asarray(self.labels.astype(object).isin(self.absorbing.astype(object)))
+
+    @property
+    def transitions(self) -> tuple[Ints, Ints]:
+        """The states left and entered by each possible move."""
+        left, entered = np.nonzero(~np.eye(len(self), dtype=np.bool_) & ~self.absorbs[:, None])
+        return left.astype(np.int64), entered.astype(np.int64)
 
     def settled(self, values: Column, ids_of: Callable[[Array], Any]) -> tuple["Space", Ints]:
         """The space, with the states that occur if none were declared, and each value's state."""

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from recurx._core.matrices import centre_columns
 from recurx._core.threads import run_chunks
 from recurx._core.types import Floats, Ints
-from recurx._data.formula import Encoder, Formula
+from recurx._data.encoders import Encoding
+from recurx._data.formula import Formula
 from recurx._data.ordering import take
 from recurx._data.queries import check_size
 from recurx._errors import DataError
@@ -33,7 +35,7 @@ def count_features(function: CountEffect, largest: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Terms:
+class DynamicTerms:
     """The columns of one matrix, of which each part takes some."""
 
     names: list[str]
@@ -43,8 +45,10 @@ class Terms:
     """The columns of ``"counts"``, ``"marker"``, ``"health"`` and ``"covariates"``."""
     indicated: dict[str, Ints]
     """By role, the states that have an indicator."""
+    centre: Floats
+    """What was taken off each column."""
     count_effect: CountEffect
-    encoder: Encoder
+    encoder: Encoding
 
     def groups_at(self, column: Sequence[int] | Ints) -> dict[str, list[int]]:
         """Each term's positions among coefficients that multiply the columns ``column``."""
@@ -61,8 +65,8 @@ def build_terms(
     types: Sequence[object],
     count_effect: CountEffect,
     state_effects: bool,
-) -> tuple[Terms, Floats]:
-    """The matrix on some segments. The first state that is ever occupied is the reference."""
+) -> tuple[DynamicTerms, Floats]:
+    """The centred matrix on some segments. The first state ever occupied is the reference."""
     n = len(segments)
     columns = {name: histories.column(name, segments) for name in formula.variables}
     design = formula.build(columns, n, row_ids=lambda rows: histories.ids_of(segments[rows]))
@@ -97,8 +101,9 @@ def build_terms(
     groups |= {term: [len(names) + j for j in own] for term, own in design.terms.items()}
     names += design.names
     check_size(n * len(names), "The design")
-    terms = Terms(names, groups, spans, indicated, count_effect, design.encoder)
-    return terms, _side_by_side([*lookups, (design.matrix, None)], n)
+    x = _side_by_side([*lookups, (design.matrix, None)], n)
+    centre = centre_columns(x)
+    return DynamicTerms(names, groups, spans, indicated, centre, count_effect, design.encoder), x
 
 
 def _side_by_side(tables: Sequence[tuple[Floats, Ints | None]], n: int) -> Floats:

@@ -1,0 +1,121 @@
+"""The profile likelihood of one process: an event type, the marker or health."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from recurx._core.risk_sets import RiskSets, Timeline
+from recurx._core.types import Floats, Ints
+from recurx._data.ordering import take
+from recurx._rates.partial_likelihood import LikelihoodPoint, PartialLikelihood, Rates
+
+
+def state_sets(state: Ints, n_states: int, event_segment: Ints) -> RiskSets:
+    """Risk sets with one cell for each state."""
+    return RiskSets(n_states, state, state + 1, event_segment, state[event_segment])
+
+
+@dataclass(frozen=True)
+class ProcessLikelihood:
+    """All processes read one matrix, so rows are never expanded by type."""
+
+    likelihood: PartialLikelihood
+    index: Ints
+    """The positions of its coefficients among the part's."""
+    columns: Ints
+    """The columns that they multiply. The others, such as its own states, have no effect."""
+
+    def __call__(self, beta: Floats) -> LikelihoodPoint[Rates] | None:
+        every, own = np.zeros(self.likelihood.x.shape[1] + 1), self.columns
+        every[own] = beta
+        if (point := self._evaluate(every[:-1], every[-1])) is None:
+            return None
+        information = point.information[own[:, None], own]
+        score, size = point.score[own], point.size[own]
+        return LikelihoodPoint(point.objective, score, information, information, size, point.rates)
+
+    def _evaluate(self, beta: Floats, power: float) -> LikelihoodPoint[Rates] | None:
+        """With a coefficient for every column, and ``power`` for one past the last: log(age)."""
+        return self.likelihood(beta)
+
+    def score_residuals(self, rates: Rates) -> Floats:
+        return self.likelihood.score_residuals(rates)
+
+    def used(self, values: Floats) -> Floats:
+        """Of the likelihood's columns, those that have a coefficient."""
+        return values if values.shape[1] == len(self.columns) else values.take(self.columns, axis=1)
+
+    def keeping(self, kept: Ints) -> Self:
+        """The process where its part has only the coefficients ``kept``."""
+        own = np.isin(self.index, kept)
+        return replace(self, index=kept.searchsorted(self.index[own]), columns=self.columns[own])
+
+    def reweighted(self, factor: Floats) -> Self:
+        """The process with each segment's weight multiplied by a factor."""
+        own = self.likelihood
+        at_events = factor[own.sets.event_spell]
+        weight = factor if own.weight is None else own.weight * factor
+        size = at_events if own.event_weight is None else own.event_weight * at_events
+        return replace(self, likelihood=replace(own, weight=weight, event_weight=size))
+
+    def subset(self, rows: Ints, x: Floats) -> Self:
+        """The process on some segments, with covariates ``x``, and the cells of their events."""
+        own, sets = self.likelihood, self.likelihood.sets
+        row = rows.searchsorted(sets.event_spell)
+        events = np.flatnonzero(take(rows, row) == sets.event_spell)
+        cell = sets.event_cell[events]
+        before = np.append(0, np.cumsum(np.bincount(cell, minlength=sets.n_cells) > 0))
+        enter, leave = before[sets.enter[rows]], before[sets.leave[rows]]
+        sets = RiskSets(int(before[-1]), enter, leave, row[events], before[cell])
+        weights = take(own.weight, rows), take(own.event_weight, events)
+        return replace(self, likelihood=PartialLikelihood(sets, x, None, *weights))
+
+
+@dataclass(frozen=True)
+class WeibullLikelihood(ProcessLikelihood):
+    """An event type whose baseline hazard is proportional to ``age ** (shape - 1)``.
+
+    Its last coefficient is shape - 1, that of the covariate log(age), so the likelihood stays
+    concave. Within a segment, log(stop/age) is then a truncated exponential of rate ``shape``.
+    """
+
+    ages: Timeline
+    centre: float
+    """What is taken off log(age)."""
+
+    @cached_property
+    def _logs(self) -> tuple[Floats, Floats]:
+        """Per segment, the centred log of its last age, and its length in log(age)."""
+        start, stop = self.ages.start, self.ages.stop
+        with np.errstate(divide="ignore"):
+            length = np.clip(np.log1p((stop - start) / start), 1e-30, 1e30)
+        return np.log(stop) - self.centre, length
+
+    def _evaluate(self, beta: Floats, power: float) -> LikelihoodPoint[Rates] | None:
+        if not (shape := 1 + power) > 0:
+            return None
+        own, (log_age, length) = self.likelihood, self._logs
+        with np.errstate(all="ignore"):
+            mass = -np.expm1(-shape * length)
+            exposure = self.ages.stop * np.exp(power * log_age) * mass / shape
+            shortfall = length * np.exp(-shape * length) / mass
+            mean = log_age - 1 / shape + shortfall
+            variance = 1 / shape**2 - shortfall * length / mass
+        weight = exposure if own.weight is None else exposure * own.weight
+        point = replace(own, x=np.column_stack([own.x, mean]), weight=weight)(np.append(beta, 0.0))
+        if point is None:
+            return None
+        point.score[-1] += own.spell_events @ (log_age - mean)
+        point.information[-1, -1] += point.rates.expected @ variance
+        return replace(point, objective=point.objective + power * float(own.spell_events @ log_age))
+
+    def subset(self, rows: Ints, x: Floats) -> Self:
+        ages = self.ages._replace(start=self.ages.start[rows], stop=self.ages.stop[rows])
+        return ProcessLikelihood.subset(replace(self, ages=ages), rows, x)
+
+    def score_residuals(self, rates: Rates) -> Floats:
+        scores = self.likelihood.score_residuals(rates)
+        scores[:, -1] += self.likelihood.spell_events * (self._logs[0] - rates.z[:, -1])
+        return scores
