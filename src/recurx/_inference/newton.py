@@ -102,11 +102,17 @@ def solve(
     def height(at: Point) -> float:
         return -float(at.score**2 @ metric) if at.objective is None else at.objective
 
+    def lost(at: Point) -> tuple[int, ...]:
+        """One long step can land where the score and the information are both rounding error."""
+        vanished = np.abs(inverse.diagonal()) > 1e9 * first_variance
+        vanished |= np.abs(at.slope.diagonal()) * metric < 1e-9
+        return tuple(np.flatnonzero(vanished).tolist()) if n_iter else ()
+
     previous, blocked, n_iter = np.zeros_like(start), False, 0
     while True:
         step = inverse @ point.score
         if not np.isfinite(step).all():
-            return Solution(params, point, False, n_iter, blocked=blocked)
+            return Solution(params, point, False, n_iter, lost(point), blocked)
         distance = abs(float(point.score @ step))
         if point.objective is None:
             distance = max(distance, -height(point))
@@ -121,9 +127,8 @@ def solve(
             # At the edge of its domain the slope can explode, which shortens steps without a root.
             if point.score**2 @ metric > scale * max(tol, 1e-8):
                 return Solution(params, point, False, n_iter, blocked=True)
-            # One long step can land where the score and the information are both rounding error.
-            if len(lost := np.flatnonzero(np.abs(inverse.diagonal()) > 1e9 * first_variance)):
-                return Solution(params, point, False, n_iter, tuple(lost.tolist()))
+            if diverging := lost(point):
+                return Solution(params, point, False, n_iter, diverging)
             return Solution(params + step if n_iter < max_iter else params, point, True, n_iter)
         if n_iter == max_iter:
             return Solution(params, point, False, n_iter, blocked=blocked)
@@ -140,7 +145,7 @@ def solve(
             blocked |= trial is None
             step = step / 2
         else:
-            return Solution(params, point, False, n_iter, blocked=blocked)
+            return Solution(params, point, False, n_iter, lost(point), blocked)
         params, point, previous = params + step, trial, step
         inverse = invert(point.slope)
 
