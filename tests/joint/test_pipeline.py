@@ -114,7 +114,12 @@ def test_the_jackknife_is_near_real_refits():
     options = {"count_effect": None, "state_effects": False, "cluster": "site"}
     result = fit(tables, "x1 + x2", variance="jackknife", **options)
     steps = [
-        fit({k: t[t["id"] % 8 != site] for k, t in tables.items()}, "x1 + x2", variance=None, **options).params
+        fit(
+            {k: t[t["id"] % 8 != site] for k, t in tables.items()},
+            "x1 + x2",
+            variance=None,
+            **options,
+        ).params
         - result.params
         for site in range(8)
     ]

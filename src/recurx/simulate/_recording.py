@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from recurx._core.types import Floats, Ints
-from recurx._data.event_data import EventData, check_data
+from recurx._data.event_data import EventData, study_of
 from recurx._data.ordering import group_offsets, opens_time, order_by, same_time, take
 from recurx._data.queries import check_size
 from recurx._data.rows import Events, Rows
@@ -112,8 +112,7 @@ def _study_of(data: Any) -> Study:
         data = EventData.from_intervals(data)
     elif isinstance(data, Mapping):
         data = EventData.from_events(**data, event_type="type")
-    check_data(data)
-    return data._study
+    return study_of(data)
 
 
 def _units_up(times: Floats, unit: float) -> Floats:
