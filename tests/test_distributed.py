@@ -397,10 +397,7 @@ def refused(name):
 
 def test_unsupported_options_are_refused_by_name(frame):
     data = build(lazy(frame))
-    for name, value in {
-        "ties": "efron",
-        "variance": "bootstrap",
-    }.items():
+    for name, value in [("ties", "efron"), ("variance", "bootstrap"), ("variance", "jackknife")]:
         with refused(f"proportional_rates with {name}={value!r}"):
             rx.proportional_rates(data, "x", **{name: value})
     for term in ("scale(x)", "poly(x, 2)", "bs(x, df=4)", "I(x - np.mean(x))"):

@@ -106,7 +106,7 @@ def test_every_rates_model_has_its_curves(model):
 
 def test_a_costly_curve_of_a_large_fit_is_read_at_few_times(monkeypatch):
     monkeypatch.setattr(plotting._curves, "_LARGE", 30)
-    ax = rx.marginal_means(rx.simulate.terminal_trial(40, seed=0), "trt").plot("baseline")
+    ax = rx.frailty_rates(rx.simulate.terminal_trial(40, seed=0), "trt").plot("baseline")
     assert len(ax.lines[0].get_xdata()) == 12 and "read at 12 times" in note(ax)
 
 
