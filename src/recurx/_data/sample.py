@@ -156,6 +156,10 @@ class Sample:
         weight = factor if self.weight is None else self.weight * factor
         return replace(self, weight=weight, copies=factor)
 
+    def retimed(self, spells: Spells, timeline: Timeline) -> "Sample":
+        """The same spells with other ends and events, and so with grids of their own."""
+        return replace(self, spells=spells, timeline=timeline, _indexed={})
+
     def index(self, cells: Cells, also: Knots | None = None) -> tuple[Grid, RiskSets]:
         """A grid, and who is at risk in its cells."""
         line = self.timeline

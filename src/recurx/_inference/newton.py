@@ -50,12 +50,16 @@ class Solution(Generic[P]):
     """The coefficients that are heading for infinity."""
     blocked: bool = False
     """Whether the last step was cut short where the equation stops being defined."""
+    reason: str | None = None
+    """Why it is no fit, where the model knows better than the solver."""
 
     def warn_if_failed(self, names: Sequence[str]) -> str | None:
         """Warn of a failure, and return the message for the summary. ``max_iter=0`` is silent."""
         if self.converged:
             return None
-        if self.diverging:
+        if self.reason:
+            message = f"Did not converge to a fit: {self.reason}"
+        elif self.diverging:
             terms = first_few(names[j] for j in self.diverging)
             message = (
                 f"Did not converge: the coefficient of {terms} is heading for infinity, "
