@@ -156,6 +156,13 @@ def refit(
     return (drawn, solution) if solution.converged else None
 
 
+def influence_at(equation: EstimatingEquation, params: Floats) -> Floats:
+    """(clusters, parameters): that of a replicate, or of a fit made without a variance."""
+    if (point := equation(params)) is None:
+        raise DataError("The model is not defined at its estimate.")
+    return sandwich(equation.derivative(point), equation.scores(point))[1].whole
+
+
 def _refitted_params(
     equation: EstimatingEquation, start: Floats, options: FitOptions, copies: Floats
 ) -> Floats | None:
