@@ -1,6 +1,7 @@
 """Predictions, tests, resampling, invariances and bad input."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,9 @@ import pytest
 from cohorts import messy_cohort
 
 import recurx as rx
-from recurx._derived.ratio.small_sample import _refit, replicates
+from recurx._derived.ratio.small_sample import redrawn
+from recurx._inference.resampling import bootstrap
+from recurx._inference.result import fitted_model
 
 FRAME = messy_cohort(5, 60, whole_days=True, types=2)
 
@@ -75,11 +78,10 @@ def test_the_bootstrap_refits_both_stages():
     resampled = rx.rate_ratio(*both, variance="bootstrap", n_boot=80, seed=0)
     assert resampled.bse.iloc[0] == pytest.approx(fit.bse.iloc[0], rel=0.25)
     limits = fit.bootstrap_conf_int(0.2, n_boot=9, seed=0).iloc[0]
-    draws, se = replicates(
-        fit._equation, fit._params, True, 9, seed=0, executor=None, progress=False
-    )
-    pivots = (draws - fit._params) / se  # of nine, the extremes are the 10% and 90% points
-    np.testing.assert_allclose(limits, fit._params - fit._se * [pivots.max(), pivots.min()])
+    draws, se = bootstrap(partial(redrawn, fitted_model(fit).trained()), 300, 9, seed=0).T
+    theta, own = fit.params.iloc[0], fit.bse.to_numpy()
+    pivots = (draws - theta) / se  # of nine, the extremes are the 10% and 90% points
+    np.testing.assert_allclose(limits, theta - own * [pivots.max(), pivots.min()])
 
 
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
@@ -93,7 +95,7 @@ def test_a_replicate_is_a_fit_to_copied_subjects(ties):
     copies = np.random.default_rng(0).integers(3, size=60)
     parts = [FRAME[copies[FRAME.id] > k].assign(id=lambda f, k=k: f.id + 60 * k) for k in (0, 1)]
     once, copied = fit(FRAME), fit(pd.concat(parts))
-    found = _refit(once._equation, once._params, True, copies.astype(float))
+    found = redrawn(fitted_model(once).trained(), copies.astype(float))
     np.testing.assert_allclose(found, [*copied.params, *copied.bse], atol=1e-6)
 
 
@@ -194,6 +196,8 @@ def test_bad_margins(fits):
         "same cluster": (first, rx.proportional_rates(second, cluster="family")),
         "did not converge": (first, rx.proportional_rates(second, "x", max_iter=0)),
         "not supported": (first, rx.rate_ratio(first)),
+        "must come from": (first, rx.marginal_means(second, "x")),
+        "got FrailtyResult": (first, rx.frailty_rates(second, "x")),
         "column 'lag' too": (*margins(FRAME.assign(lag=FRAME.x)), "lag"),
     }
     for message, arguments in cases.items():

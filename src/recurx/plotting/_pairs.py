@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from recurx._core.types import Floats, Ints
-from recurx._data.event_data import EventData
+from recurx._data.event_data import EventData, study_of
 from recurx._data.ordering import group_offsets
 from recurx._errors import DataError, check_count
 from recurx._inference.resampling import Seed
 from recurx._derived.ratio.result import RateRatioResult
+from recurx._inference.result import fitted_model
 from recurx._rates.result import RatesResult
 from recurx.plotting._canvas import GREY, Axes, Canvas, with_unit
 from recurx.plotting._kinds import draws
@@ -23,7 +24,7 @@ class _Process(NamedTuple):
     offsets: Ints
     time: Floats
     name: str
-    data: EventData | None
+    unit: str | None
 
 
 @draws(EventData, RatesResult, RateRatioResult)
@@ -51,9 +52,8 @@ def event_pairs(
     if isinstance(first, RateRatioResult):
         if second is not None:
             raise ValueError("A rate ratio holds both processes; leave second out.")
-        pairs = first._equation.integrals.pairs
-        sources = list(pairs.margins[: 1 if pairs.own_past else 2])
-        processes = [_process(each.sample.spells, each.sample.data) for each in sources]
+        samples = fitted_model(first).trained().equation.pairs.samples
+        processes = [_process(each.spells, each.unit) for each in samples]
     else:
         processes = [_read(source) for source in sources]
     s, t, total = _sample(processes, n_pairs, np.random.default_rng(seed))
@@ -68,25 +68,26 @@ def event_pairs(
     a, b = processes[0], processes[-1]
     names = ("earlier event", "later event") if a is b else (a.name, b.name)
     return canvas.finish(
-        with_unit(f"s: time of {names[0] or 'the first process'}", a.data),
-        with_unit(f"t: time of {names[1] or 'the second process'}", b.data),
+        with_unit(f"s: time of {names[0] or 'the first process'}", a.unit),
+        with_unit(f"t: time of {names[1] or 'the second process'}", b.unit),
     )
 
 
 def _read(source: object) -> _Process:
     if isinstance(source, EventData):
-        return _process(source._spells([]), source)
+        return _process(study_of(source).spells([]), study_of(source).unit)
     if isinstance(source, RatesResult):
-        return _process(source._sample.spells, source._sample.data)
+        sample = fitted_model(source).trained().equation.sample
+        return _process(sample.spells, sample.unit)
     raise TypeError(f"second is an EventData or a rates fit; got {type(source).__name__}.")
 
 
-def _process(spells: Any, data: EventData | None) -> _Process:
+def _process(spells: Any, unit: str | None) -> _Process:
     if len(spells.event_types) > 1:
         raise DataError("Pairs need one event type on each axis; use data.select(type).")
     offsets = group_offsets(spells.subject[spells.event_spell], len(spells.ids))
     name = "".join(f"event {label}" for label in spells.event_types)
-    return _Process(spells.ids, offsets, spells.event_time, name, data)
+    return _Process(spells.ids, offsets, spells.event_time, name, unit)
 
 
 def _sample(

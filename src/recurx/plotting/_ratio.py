@@ -10,8 +10,9 @@ from recurx._data.frames import read_columns
 from recurx._data.ordering import take
 from recurx._data.queries import read_times
 from recurx._errors import DataError, check_numbers, first_few
-from recurx._derived.ratio.result import RateRatioResult
+from recurx._derived.ratio.result import RateRatioResult, form_of
 from recurx._derived.ratio.tiles import Times
+from recurx._inference.result import fitted_model
 from recurx.plotting._canvas import Axes, Canvas, describe, with_unit
 from recurx.plotting._kinds import draws
 
@@ -30,11 +31,12 @@ def ratio_surface(
         newdata: One row of the form's covariates, if it has any.
         ax: The axes to draw on; by default those of a new figure.
     """
-    pairs = ratio._equation.integrals.pairs
+    details = fitted_model(ratio).details
+    box, unit = details["time_ranges"], details["unit"]
     # The counts differ so that no centre lies on the diagonal, where a form may be infinite.
-    edges = np.linspace(*pairs.box[:2], _CELLS + 1), np.linspace(*pairs.box[2:], _CELLS + 2)
+    edges = np.linspace(*box[:2], _CELLS + 1), np.linspace(*box[2:], _CELLS + 2)
     s, t = np.meshgrid(*((each[1:] + each[:-1]) / 2 for each in edges), indexing="ij")
-    defined = s < t if pairs.own_past else np.ones(s.shape, np.bool_)
+    defined = s < t if details["own_past"] else np.ones(s.shape, np.bool_)
     table, note = _predict(ratio, newdata, {"s": s[defined], "t": t[defined]})
     rho = np.full(s.shape, np.nan)
     rho[defined] = table["estimate"]
@@ -42,9 +44,8 @@ def ratio_surface(
     canvas.surface(*edges, rho, 1.0, "Rate ratio")
     canvas.notes.append(note)
     canvas.note_failure(ratio)
-    data, past = pairs.margins[0].sample.data, ("s: earlier time", "t: later time")
-    x, y = past if pairs.own_past else (S_AXIS, T_AXIS)
-    return canvas.finish(with_unit(x, data), with_unit(y, data))
+    x, y = ("s: earlier time", "t: later time") if details["own_past"] else (S_AXIS, T_AXIS)
+    return canvas.finish(with_unit(x, unit), with_unit(y, unit))
 
 
 @draws(RateRatioResult)
@@ -70,9 +71,9 @@ def ratio_by_lag(
         label: The curve's entry in the legend.
         ax: The axes to draw on; by default those of a new figure.
     """
-    pairs, notes = ratio._equation.integrals.pairs, []
-    s0, s1, t0, t1 = pairs.box
-    if has_times := bool({"s", "t"} & set(ratio._form.variables)):
+    model, notes = fitted_model(ratio), []
+    s0, s1, t0, t1 = model.details["time_ranges"]
+    if has_times := bool({"s", "t"} & set(form_of(model).variables)):
         s = max(s0, t0) + 1e-9 * (s1 - s0) if s is None else s
         check_numbers("any", s=s)
         if not s0 <= s < min(s1, t1):
@@ -89,7 +90,7 @@ def ratio_by_lag(
     canvas.notes += notes
     canvas.note_level(alpha, table)
     canvas.note_failure(ratio)
-    return canvas.finish(with_unit("Lag", pairs.margins[0].sample.data), "Rate ratio")
+    return canvas.finish(with_unit("Lag", model.details["unit"]), "Rate ratio")
 
 
 def empirical_ratio(
@@ -126,7 +127,7 @@ def _predict(
     ratio: RateRatioResult, newdata: Any, times: dict[str, Floats], alpha: float = 0.05
 ) -> tuple[pd.DataFrame, str]:
     """The ratio at some times for one row of covariates, and that row in words."""
-    names = [name for name in ratio._form.variables if name not in Times._fields]
+    names = [name for name in form_of(fitted_model(ratio)).variables if name not in Times._fields]
     columns, n_rows = ({}, 1) if newdata is None or not names else read_columns(newdata, names)
     if n_rows != 1 or len(columns) < len(names):
         raise DataError(f"newdata must be one row with {first_few(map(repr, names))}.")

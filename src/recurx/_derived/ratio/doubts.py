@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from recurx._core.types import Floats
-from recurx._errors import ConvergenceWarning, DataWarning, warn
+from recurx._errors import caution
 from recurx._inference.newton import Solution
-from recurx._derived.ratio.equation import Equation, Point
+from recurx._derived.ratio.nodes import NodeSums, RatioPoint
 from recurx._derived.ratio.forms import UNIT_FORM, Form
 from recurx._derived.ratio.tiles import Tile, Tiling
 
@@ -33,44 +33,35 @@ class Spike(NamedTuple):
         )
 
 
-def assess(
-    equation: Equation, solution: Solution[Point], form: Form
-) -> tuple[Solution[Point], list[str | None]]:
-    """Warn of what is wrong; return the solution, failed if it is no fit, and the messages."""
-    tiling, theta = equation.tiling, solution.params
+def assess(solution: Solution[RatioPoint], form: Form) -> Solution[RatioPoint]:
+    """Warn of what is wrong, and fail the solution if it is no fit."""
+    equation, theta = solution.point.sums, solution.params
     fitted = solution.converged or solution.n_iter > 0
-    failed = fitted and not tiling.error <= _FAILED
+    failed = fitted and not equation.tiling.error <= _FAILED
     spike = _spike(equation, form, theta, failed) if fitted else None
     if spike and (failed or not solution.converged or spike.observed > _TOWERING * spike.usual):
-        warn(message := f"Did not converge to a fit: {spike}", ConvergenceWarning)
-        return replace(solution, converged=False), [message]
-    notes = [
-        solution.warn_if_failed(form.names),
-        tiling.warn_if_coarse(equation.integrals.tolerance),
-    ]
-    if failed:
-        return replace(solution, converged=False), notes
+        return replace(solution, converged=False, reason=str(spike))
+    equation.tiling.warn_if_coarse(equation.integrals.tolerance)
+    if failed and solution.converged:
+        return replace(solution, converged=False, reason="the integrals are too coarse.")
     if spike:
-        warn(str(spike), DataWarning)
-        notes.append(str(spike))
+        caution(str(spike))
     lowest = equation.rho(theta).rho[equation.measures[1] != 0].min(initial=0)
     if solution.converged and lowest < -1e-9:
-        message = (
+        caution(
             f"The fitted rho is negative at some pairs, down to {lowest:.3g}; a rate ratio cannot "
             'be below zero. Use link="log" or another form.'
         )
-        warn(message, DataWarning)
-        notes.append(message)
-    return solution, notes
+    return solution
 
 
-def is_hopeless(equation: Equation, form: Form, theta: Floats) -> bool:
+def is_hopeless(equation: NodeSums, form: Form, theta: Floats) -> bool:
     """Whether finer tiles would only follow a smooth form's collapse onto a spike at lag 0."""
     spike = _spike(equation, form, theta, False)
     return spike is not None and spike.observed > 5 * _TOWERING * spike.usual
 
 
-def _spike(equation: Equation, form: Form, theta: Floats, failed: bool) -> Spike | None:
+def _spike(equation: NodeSums, form: Form, theta: Floats, failed: bool) -> Spike | None:
     """A spike at lag 0 that a smooth form either misses, or follows at the cost of other lags."""
     integrals, tiling = equation.integrals, equation.tiling
     pairs, slack = integrals.pairs, equation.tiling.slack
@@ -88,7 +79,7 @@ def _spike(equation: Equation, form: Form, theta: Floats, failed: bool) -> Spike
         tiles = [part for band in bands for part in of.within(Tile(-inf, inf, -inf, inf, *band))]
         if not tiles:
             return np.zeros(2)
-        part = Equation.on(integrals, replace(of, tiles=tiles), form)
+        part = NodeSums.on(integrals, replace(of, tiles=tiles), form)
         with np.errstate(all="ignore"):
             return np.array([part.measures[0].sum(), part.measures[1] @ part.rho(at).rho])
 

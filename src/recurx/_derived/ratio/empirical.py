@@ -13,7 +13,7 @@ from recurx._core.types import Floats
 from recurx._data.queries import check_size, read_times
 from recurx._errors import check_count, check_option
 from recurx._inference.intervals import critical_value, interval_columns
-from recurx._derived.ratio.equation import Equation
+from recurx._derived.ratio.nodes import NodeSums
 from recurx._derived.ratio.forms import UNIT_FORM
 from recurx._derived.ratio.integrals import INTEGRATION_TOL, Integrals
 from recurx._derived.ratio.lattice import Resolution
@@ -63,13 +63,13 @@ def empirical_rate_ratio(
             edges = {by: _edges(bins, t0 - s1, t1 - s0)}
         check_size(1000 * int(np.prod([len(each) for each in edges.values()])), "The bins")
         integrals, tiling = Integrals(pairs, INTEGRATION_TOL), Tiling.plain(pairs.plane, slack)
-        negligible = 1e-12 * abs(Equation.on(integrals, tiling, UNIT_FORM).measures[1].sum())
+        negligible = 1e-12 * abs(NodeSums.on(integrals, tiling, UNIT_FORM).measures[1].sum())
 
         def estimate(limits: tuple[tuple[float, float], ...]) -> list[float]:
             tiles = [tile for window in _windows(by, limits) for tile in tiling.within(window)]
             if not tiles:
                 return [0.0, 0.0, np.nan, np.nan]
-            equation = Equation.on(integrals, replace(tiling, tiles=tiles), UNIT_FORM)
+            equation = NodeSums.on(integrals, replace(tiling, tiles=tiles), UNIT_FORM)
             observed, expected = (float(each.sum()) for each in equation.measures)
             if expected <= negligible:
                 return [observed, 0.0, np.nan, np.nan]

@@ -3,189 +3,210 @@
     U(theta) = sum over subjects of the double integral of
                d rho / d theta {dN1(s) dN2(t) - rho Y1(s) dmu1(s) Y2(t) dmu2(t)}.
 
-Both measures are moved once onto the tiles' nodes, so a Newton step does not touch the data.
+A cluster's score includes its influence through the margins, and a reweighted copy refits them.
 """
 
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
-from recurx._core.matrices import cross_products
 from recurx._core.types import Floats
-from recurx._data.queries import check_size
-from recurx._data.spells import Column
-from recurx._errors import DataError
-from recurx._inference.newton import Solution, invert, solve
-from recurx._derived.ratio.forms import Evaluated, Form, Predictor, crossed
+from recurx._data.sample import Counts
+from recurx._derived.ratio.breaks import first_tiling
+from recurx._derived.ratio.doubts import assess, is_hopeless
+from recurx._derived.ratio.forms import Form, LinkedFormula, crossed
 from recurx._derived.ratio.integrals import Integrals
+from recurx._derived.ratio.nodes import Integrands, NodeSums, RatioPoint
 from recurx._derived.ratio.pairs import Pairs
-from recurx._derived.ratio.tiles import Rule, Tiling, Times
+from recurx._derived.ratio.tiles import Tile, Tiling, Times
+from recurx._errors import AliasedError, DataError, first_few
+from recurx._inference.equation import EstimatingEquation
+from recurx._inference.newton import Solution, check_identified
 
-Weight = Callable[[Floats, Floats], Floats]
+_ROUNDS = 8
 
 
 @dataclass(frozen=True)
-class Point:
-    objective: float
-    """The function that U is the gradient of."""
-    score: Floats
-    slope: Floats
-
-
-@dataclass
-class Equation:
-    """U as a weighted sum over nodes, each with every pattern of covariates."""
-
+class RatioEquation(EstimatingEquation[RatioPoint]):
     integrals: Integrals
-    tiling: Tiling
-    rules: list[Rule]
-    rho: Evaluated
-    weight: Floats | None = None
-    """A weight function W(s, t) at the nodes."""
-
-    @classmethod
-    def on(
-        cls, integrals: Integrals, tiling: Tiling, form: Form, weight: Weight | None = None
-    ) -> "Equation":
-        pairs, rules = integrals.pairs, [tiling.rule(tile) for tile in tiling.tiles]
-        size = sum(max(len(rule.left), len(rule.nodes.s)) for rule in rules) * pairs.n_patterns
-        check_size(size * (3 + len(form.names)), "The form, at each node and row of covariates,")
-        nodes = Times.joined([rule.nodes for rule in rules])
-        rho = crossed(form, nodes, pairs.patterns, pairs.n_patterns)
-        by_node = None if weight is None else np.repeat(_weight_at(weight, nodes), pairs.n_patterns)
-        return cls(integrals, tiling, rules, rho, by_node)
-
-    def refit(self, pairs: Pairs) -> "Equation":
-        return replace(self, integrals=replace(self.integrals, pairs=pairs))
-
-    @cached_property
-    def measures(self) -> tuple[Floats, Floats]:
-        """The observed and the expected number of pairs that each node stands for."""
-        moments = self.integrals.moments(self.tiling.tiles)
-        observed, expected = (
-            np.concatenate([r.weights(m).T.ravel() for m, r in zip(of, self.rules, strict=True)])
-            for of in zip(*moments, strict=True)
-        )
-        if self.weight is None:
-            return observed, expected
-        return observed * self.weight, expected * self.weight
-
-    @cached_property
-    def rows(self) -> list[slice]:
-        """Each tile's part of the nodes."""
-        sizes = [len(rule.nodes.s) * self.integrals.pairs.n_patterns for rule in self.rules]
-        return [slice(end - n, end) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
-
-    def __call__(self, theta: Floats) -> Point | None:
-        observed, expected = self.measures
-        with np.errstate(all="ignore"):
-            rho, gradient = self.rho(theta)
-            residual = observed - rho * expected
-            information, score = cross_products(gradient, expected, residual)
-            objective = float(rho @ (observed + residual)) / 2
-            derivative = information - self.rho.curvature(theta, residual)
-        if not (np.isfinite(objective) and np.isfinite(derivative).all()):
-            return None
-        uphill = (derivative.diagonal() > 0).all() and np.linalg.eigvalsh(_unit(derivative))[0] > 0
-        return Point(objective, score, derivative if uphill else information)
+    form: Form
+    breaks: dict[str, list[float]]
+    """Where the form is known to jump or bend in s, t and lag."""
+    cold: bool
+    """Whether the starting values are no guess at the root."""
+    sums: NodeSums | None = None
+    """U on the tiles that solving chose."""
 
     @property
-    def n_clusters(self) -> int:
-        return len(self.integrals.pairs.clusters)
+    def pairs(self) -> Pairs:
+        return self.integrals.pairs
 
-    def score(self, theta: Floats) -> Floats:
-        """U."""
-        (observed, expected), (rho, gradient) = self.measures, self.rho(theta)
-        return (observed - rho * expected) @ gradient
+    @property
+    def names(self) -> list[str]:
+        return self.form.names
 
-    def influence(self, theta: Floats) -> Floats:
-        """(clusters, q): equation 4.13."""
-        return self.scores(theta) @ invert(self.derivative(theta)).T
+    @property
+    def encoder(self) -> LinkedFormula | None:
+        return self.form if isinstance(self.form, LinkedFormula) else None
 
-    def information(self, theta: Floats) -> Floats:
-        """The expected value of -dU/dtheta."""
-        return cross_products(self.rho(theta).gradient, self.measures[1])[0]
+    @property
+    def terms(self) -> Mapping[str, Sequence[int]]:
+        return {} if self.encoder is None else self.encoder.terms
 
-    def derivative(self, theta: Floats) -> Floats:
-        """-dU/dtheta: I of equation 4.14."""
-        observed, expected = self.measures
-        residual = observed - self.rho(theta).rho * expected
-        return self.information(theta) - self.rho.curvature(theta, residual)
+    @cached_property
+    def counts(self) -> Counts:
+        pairs, margins = self.pairs, [sample.counts for sample in self.pairs.samples]
+        return Counts(
+            pairs.n_subjects,
+            sum(each.events for each in margins),
+            len(pairs.clusters),
+            sum(each.event_weight for each in margins),
+            sized=any(each.sized for each in margins),
+            dropped=_dropped([each.dropped for each in margins], pairs.dropped),
+        )
 
-    def solve(self, start: Floats, max_iter: int, tol: float, *, cold: bool) -> Solution[Point]:
-        """Under the log link U also vanishes as rho goes to 0. So a ``cold`` start begins from the
-        root of the Poisson-type equation, which has x in place of d rho / d theta."""
-        scale = float(self.measures[0].sum())
-        if cold and max_iter and isinstance(self.rho, Predictor) and self.rho.log:
-            first = solve(partial(self._poisson, self.rho), start, scale=scale)
-            if not first.converged:
-                return first
-            start = first.params
-        return solve(self, start, scale=scale, max_iter=max_iter, tol=tol)
+    def clusters(self) -> pd.Series:
+        size = np.zeros(len(self.pairs.clusters))
+        for margin, place in zip(self.pairs.margins, self.pairs.margin_clusters, strict=True):
+            size[place] += margin.fit.equation.clusters().to_numpy()
+        return pd.Series(size, self.pairs.clusters)
 
-    def scores(self, theta: Floats) -> Floats:
-        """(clusters, q): W_k of equation 4.15."""
-        rho, gradient = self.rho(theta)
-        if self.weight is not None:
-            gradient = gradient * self.weight[:, None]
-        polynomials = self._polynomials(gradient), self._polynomials(gradient * rho[:, None])
-        return self.integrals.scores(self.tiling.tiles, *polynomials)
+    def __call__(self, theta: Floats) -> RatioPoint | None:
+        assert self.sums is not None
+        return self.sums(theta)
 
-    def _poisson(self, form: Predictor, theta: Floats) -> Point | None:
-        observed, expected = self.measures
-        with np.errstate(all="ignore"):
-            fitted = form(theta).rho * expected
-            slope, score = cross_products(form.x, fitted, observed - fitted)
-            objective = float(observed @ (form.x @ theta) - fitted.sum())
-        return Point(objective, score, slope) if np.isfinite(objective) else None
+    def derivative(self, point: RatioPoint) -> Floats:
+        return point.sums.derivative(point.theta)
 
-    def _polynomials(self, values: Floats) -> list[Floats]:
-        found, q = [], values.shape[1]
-        for tile, rule, rows in zip(self.tiling.tiles, self.rules, self.rows, strict=True):
-            coef = rule.coefficients(values[rows].reshape(len(rule.nodes.s), -1))
-            found.append(coef.reshape(tile.order, tile.order, -1, q).transpose(2, 0, 3, 1).copy())
-        return found
+    def scores(self, point: RatioPoint) -> Floats:
+        return point.sums.scores(point.theta)
+
+    def reweighted(self, copies: Floats) -> Self:
+        integrals = replace(self.integrals, pairs=self.pairs.reweighted(copies))
+        sums = self.sums and replace(self.sums, integrals=integrals)
+        return replace(self, integrals=integrals, sums=sums)
+
+    def without(self, positions: Sequence[int]) -> Self:
+        assert self.encoder is not None
+        return replace(self, form=self.encoder.without(positions), sums=None)
+
+    def integrands(self, theta: Floats) -> Integrands:
+        return Integrands(self.form, *self.pairs.sampled_patterns, theta)
+
+    def solve(self, start: Floats, max_iter: int, tol: float) -> Solution[RatioPoint]:
+        """A replicate keeps the tiles of the fit."""
+        if self.sums is None:
+            return assess(self._refine_and_solve(start, max_iter, tol), self.form)
+        self._check_estimable(self.sums, start)
+        return self.sums.solve(start, max_iter, tol, cold=False)
+
+    def settled(self, solution: Solution[RatioPoint]) -> Self:
+        return replace(self, sums=solution.point.sums)
+
+    def _refine_and_solve(self, start: Floats, max_iter: int, tol: float) -> Solution[RatioPoint]:
+        """Refine the tiles and solve in turn, until the tiles are fine enough at the root."""
+        integrals, form, cold = self.integrals, self.form, self.cold
+        trial = self.integrands(_trial_values(form, self.pairs, start))
+        hints = [] if self.encoder is None else self.encoder.hints
+        tiling = _first_tiling(integrals, trial, hints, self.breaks)
+        tiling = tiling.refined(trial.finite, integrals.tolerance)
+        for attempt in range(_ROUNDS):
+            sums = NodeSums.on(integrals, tiling, form)
+            if attempt == 0:
+                self._check_estimable(sums, trial.theta)
+            solution = sums.solve(start, max_iter, tol, cold=cold)
+            theta = solution.params
+            if solution.n_iter and is_hopeless(sums, form, theta):
+                break
+            if solution.converged:
+                start, cold = theta, False
+            elif solution.n_iter:
+                # Coarse tiles can hide a root. Refine them some way towards where the search went.
+                theta = _towards(sums, start, theta, 4.0 * 2**attempt)
+            finer = tiling.refined(self.integrands(theta).finite, integrals.tolerance)
+            if finer.tiles == tiling.tiles:
+                sums.tiling = finer  # the same tiles, with their error at the root
+                return solution
+            tiling = finer
+        return replace(solution, converged=False)
+
+    def _check_estimable(self, sums: NodeSums, theta: Floats) -> None:
+        observed, expected = sums.measures
+        if not observed.any():
+            which = "two events" if self.pairs.own_past else "an event in both margins"
+            raise DataError(f"There are no event pairs: no subject has {which}.")
+        gradient = sums.rho(theta).gradient
+        if not np.isfinite(gradient).all():
+            raise DataError("The form is not finite for some subject's covariates.")
+        information = sums.information(theta)
+        size = np.square(gradient).max(axis=0) * abs(expected.sum())
+        try:
+            if len(absent := np.flatnonzero(~(information.diagonal() > 1e-12 * size))):
+                raise AliasedError(
+                    f"The data cannot identify {first_few(repr(self.names[j]) for j in absent)}: "
+                    "it does not move rho at any pair of times at which a subject's events are "
+                    "expected.",
+                    absent,
+                )
+            check_identified(information, information.diagonal(), self.names, "the pairs at risk")
+        except AliasedError as error:
+            if self.encoder is None or len(error.positions) == len(self.names):
+                raise DataError(str(error)) from None  # there is no rest to fit
+            raise
 
 
-def _weight_at(weight: Weight | None, times: Times) -> Floats:
-    found = weight(times.s.copy(), times.t.copy()) if callable(weight) else None
-    if found is None or np.shape(found) not in ((), times.s.shape):
-        raise ValueError("weight must be a function W(s, t) that returns a number for each pair.")
-    return np.zeros(len(times.s)) + found
+def _trial_values(form: Form, pairs: Pairs, start: Floats) -> Floats:
+    """Coefficients near the start at which every term matters, to lay out the first tiles."""
+    gradient = crossed(form, Times.spread(pairs.box), *pairs.sampled_patterns)(start).gradient
+    reach = np.abs(np.nan_to_num(gradient, posinf=0, neginf=0)).max(axis=0)
+    size = 0.25 if isinstance(form, LinkedFormula) else 0.01
+    nudge = size * np.cos(np.arange(len(start)) / len(start)) / np.sqrt(len(start))
+    return start + nudge / np.where(reach > 0, reach, 1.0)
 
 
-def _unit(matrix: Floats) -> Floats:
-    size = np.sqrt(matrix.diagonal())
-    return matrix / size / size[:, None]
+def _first_tiling(
+    integrals: Integrals, integrands: Integrands, hints: list[float], breaks: dict[str, list[float]]
+) -> Tiling:
+    pairs, times = integrals.pairs, set(integrands.form.variables) & set(Times._fields)
+    if not times:
+        return Tiling.plain(pairs.plane, pairs.slack)
+    tiling = first_tiling(
+        integrands,
+        pairs.plane,
+        pairs.slack,
+        hints,
+        breaks,
+        lag_only=times == {"lag"},
+        snap=pairs.snap,
+    )
+
+    def needed(tile: Tile) -> bool:
+        """A form may be infinite on a line that holds no pairs, as log(lag) is without ties."""
+        if not tiling.is_thin(tile) or np.isfinite(integrands(tiling.rule(tile).nodes)).all():
+            return True
+        observed, expected = integrals.moments([tile])[0]
+        return bool(observed.any() or abs(expected.sum()) > 1e-11 * pairs.weight.sum())
+
+    return replace(tiling, tiles=[tile for tile in tiling.tiles if needed(tile)])
 
 
-@dataclass(frozen=True)
-class Integrands:
-    """What must be a polynomial on each tile, for a sample of the patterns."""
+def _towards(sums: NodeSums, start: Floats, end: Floats, reach: float) -> Floats:
+    rho, gradient = sums.rho(start)
+    distance = np.abs(gradient @ (end - start)).max() / max(np.abs(rho).max(), 1.0)
+    return start + (end - start) * min(1.0, reach / max(distance, reach))
 
-    form: Form
-    patterns: dict[str, Column]
-    n_patterns: int
-    theta: Floats
-    weight: Weight | None = None
 
-    def __call__(self, times: Times) -> Floats:
-        with np.errstate(all="ignore"):
-            rho, gradient = crossed(self.form, times, self.patterns, self.n_patterns)(self.theta)
-            values = np.hstack([gradient, gradient * rho[:, None]]).reshape(len(times.s), -1)
-            if self.weight is not None:
-                values *= self.weights(times)
-        return values
+def _dropped(margins: list[Mapping[str, int]], own: Mapping[str, int]) -> dict[str, int]:
+    """What the margins left out, named by margin unless they agree, and then this stage."""
+    dropped = {}
+    for name, counts in zip(("fit_a", "fit_b"), margins, strict=False):
+        for what, n in counts.items():
+            shared = what not in own and all(each.get(what) == n for each in margins)
+            dropped[what if shared else f"{what} in {name}"] = n
+    return {**dropped, **own}
 
-    def weights(self, times: Times) -> Floats:
-        """(points, 1): the weight function."""
-        return _weight_at(self.weight, times)[:, None]
 
-    def finite(self, times: Times) -> Floats:
-        values = self(times)
-        if len(bad := np.flatnonzero(~np.isfinite(values).all(axis=1))):
-            s, t = times.s[bad[0]], times.t[bad[0]]
-            raise DataError(f"The form is not finite at s = {s:.6g}, t = {t:.6g}.")
-        return values

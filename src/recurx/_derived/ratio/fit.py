@@ -1,57 +1,34 @@
 """`rate_ratio` and `independence_test`: from the options to a result."""
 
 from collections.abc import Iterable, Mapping
-from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from recurx._core.threads import parallel
-from recurx._core.types import Floats
 from recurx._data.formula import Formula
 from recurx._data.queries import read_times
-from recurx._errors import (
-    DataError,
-    check_numbers,
-    check_option,
-    first_few,
-)
-from recurx._inference.newton import (
-    MAX_ITER,
-    TOLERANCE,
-    Solution,
-    check_identified,
-    starting_values,
-)
-from recurx._inference.progress import fitting
-from recurx._inference.resampling import N_BOOT, Seed
-from recurx._inference.result import Report
-from recurx._inference.variance import Variance
-from recurx._derived.ratio import small_sample
-from recurx._derived.ratio.breaks import first_tiling
-from recurx._derived.ratio.doubts import assess, is_hopeless
-from recurx._derived.ratio.equation import Equation, Integrands, Point, Weight
-from recurx._derived.ratio.forms import (
-    UNIT_FORM,
-    Form,
-    LinkedFormula,
-    RhoFunction,
-    crossed,
-    read_function,
-)
+from recurx._derived.ratio.equation import RatioEquation
+from recurx._derived.ratio.forms import UNIT_FORM, Form, LinkedFormula, RhoFunction, read_function
 from recurx._derived.ratio.integrals import INTEGRATION_TOL, Integrals
 from recurx._derived.ratio.lattice import Resolution
 from recurx._derived.ratio.margins import Margin
-from recurx._derived.ratio.pairs import Pairs, column_sources, match, read_margins
+from recurx._derived.ratio.nodes import Integrands, Weight
+from recurx._derived.ratio.pairs import column_sources, match, read_margins
 from recurx._derived.ratio.result import RateRatioResult
 from recurx._derived.ratio.supremum import GRID, N_DRAWS, SupremumTest, supremum_test
-from recurx._derived.ratio.tiles import Tile, Tiling, Times
+from recurx._derived.ratio.tiles import Tiling, Times
+from recurx._errors import DataError, check_numbers, check_option
+from recurx._inference.fitted import FittedModel
+from recurx._inference.options import FitOptions, Shared, fit_call
+from recurx._inference.pipeline import Estimate, estimate
+from recurx._inference.progress import fitting
+from recurx._inference.resampling import Seed
 
-_ROUNDS = 8
 
-
-def rate_ratio(
+@fit_call(without=["strata", "by_type", "cluster", "weights", "tau"])
+def rate_ratio(  # type: ignore[misc]
     fit_a: Any,
     fit_b: Any = None,
     formula: str | RhoFunction = "1",
@@ -61,23 +38,14 @@ def rate_ratio(
     breaks: Mapping[str, Iterable[float]] | None = None,
     resolution: Resolution = "auto",
     integration_tol: float = INTEGRATION_TOL,
-    variance: str | None = "robust",
-    missing: str = "raise",
-    init: Any = None,
-    max_iter: int = MAX_ITER,
-    tol: float = TOLERANCE,
-    n_boot: int = N_BOOT,
-    seed: Seed = None,
-    executor: Executor | None = None,
-    progress: bool | None = None,
-    n_threads: int | None = None,
+    **shared: Unpack[Shared],
 ) -> RateRatioResult:
     """Fit rho in ``E[dN_a(s) dN_b(t) | Z] = rho(s, t, Z) dmu_a(s) dmu_b(t)`` (Chen 2019).
 
     Args:
         fit_a: A proportional or additive rates fit of one event type. Its time is ``s``.
         fit_b: Another, whose time is ``t``. Without it, ``fit_a`` is set against its own past, over
-            the pairs s < t. Weights and clusters are the margins' own.
+            the pairs s < t. Strata, weights, clusters and ``tau`` are the margins' own.
         formula: Terms in ``s``, ``t``, ``lag`` (|s - t|) and columns of the data; ``x_s`` and
             ``x_t`` are a column's values at s and at t. Or a function
             ``rho(s, t, covariates, theta)`` of arrays, which needs ``init``.
@@ -87,16 +55,8 @@ def rate_ratio(
         resolution: The unit that event times are rounded to. ``"auto"`` finds it, and None takes
             the times as continuous, as the paper does.
         integration_tol: The relative error allowed in the double integrals.
-        variance: ``"robust"``, ``"bootstrap"`` (of clusters, through both stages) or None.
+        variance: ``"robust"``; ``"jackknife"`` or ``"bootstrap"``, through both stages; or None.
         missing: ``"drop"`` leaves follow-up with a missing covariate out of the second stage.
-        init: Starting values, in order or by name.
-        max_iter: The most Newton steps.
-        tol: The size of the last step.
-        n_boot: The bootstrap's replicates.
-        seed: The bootstrap's seed.
-        executor: Runs the bootstrap's replicates.
-        progress: Whether to show a bar; by default only in a terminal or a notebook.
-        n_threads: None uses every available core.
 
     Raises:
         DataError: A margin is not supported, the margins share no subject, no subject has a pair
@@ -107,49 +67,28 @@ def rate_ratio(
             raise TypeError("The form was given twice.")
         fit_b, formula = None, fit_b
     check_option("link", link, ("identity", "log"))
-    check_option("variance", variance, ("robust", "bootstrap", None))
     check_numbers("(0, 1)", integration_tol=integration_tol)
     if integration_tol < 1e-11:
         raise ValueError(f"integration_tol must be at least 1e-11; got {integration_tol!r}.")
-    declared = _read_breaks(breaks)
-    with parallel(n_threads), fitting(progress):
-        margins = read_margins(fit_a, fit_b, resolution)
-        form: Form
-        if callable(formula):
-            if link != "identity" or offset is not None:
-                raise ValueError("A function returns rho itself, so it takes no link or offset.")
-            function, start = read_function(formula, init)
-            pairs, hints, terms = match(margins, function.covariates, missing), [], {}
-            form = function.scaled(pairs, start)
-        else:
-            text, shift = _with_offset(formula, offset)
-            parsed = _parse(text, margins.both)
-            pairs = match(margins, [v for v in parsed.variables if v not in Times._fields], missing)
-            form = LinkedFormula.build(parsed, pairs, link == "log", shift)
-            start, hints, terms = starting_values(init, form.names), form.hints, form.terms
-            for name, knots in form.knots().items():
-                declared[name] += knots
-
-        integrals = Integrals(pairs, integration_tol)
-        integrands = Integrands(form, *pairs.sampled_patterns, _trial_values(form, pairs, start))
-        tiling = _first_tiling(integrals, integrands, hints, declared)
-        equation, solution = _solve(
-            integrals, tiling, integrands, start, init is None, max_iter, tol
-        )
-        solution, doubts = assess(equation, solution, form)
-        theta, notes = solution.params, [*doubts, *margins.notes]
-
-        spread = Variance.none(len(theta))
-        if variance is not None:
-            spread = Variance.sandwich(equation.derivative(theta), equation.scores(theta))
-        if variance == "bootstrap":
-            draws, _ = small_sample.replicates(
-                equation, theta, False, n_boot, seed=seed, executor=executor, progress=progress
-            )
-            spread = spread.resampled(draws, n_boot)
-    report = _report(equation, "function" if callable(formula) else link, notes, terms)
-    integrands = replace(integrands, theta=theta)
-    return RateRatioResult(solution, spread, report, equation, integrands, n_threads)
+    options, declared = FitOptions(**shared), _read_breaks(breaks)
+    margins = read_margins(fit_a, fit_b, resolution)
+    form: Form
+    if callable(formula):
+        if link != "identity" or offset is not None:
+            raise ValueError("A function returns rho itself, so it takes no link or offset.")
+        function, start = read_function(formula, options.init)
+        pairs = match(margins, function.covariates, options.missing)
+        form, link = function.scaled(pairs, start), "function"
+    else:
+        text, shift = _with_offset(formula, offset)
+        parsed = _parse(text, margins.both)
+        covariates = [name for name in parsed.variables if name not in Times._fields]
+        pairs = match(margins, covariates, options.missing)
+        form = LinkedFormula.build(parsed, pairs, link == "log", shift)
+        for name, knots in form.knots().items():
+            declared[name] += knots
+    equation = RatioEquation(Integrals(pairs, integration_tol), form, declared, options.init is None)
+    return RateRatioResult(_model(estimate(equation, options), link))
 
 
 def independence_test(
@@ -216,136 +155,38 @@ def _parse(text: str, margins: tuple[Margin, Margin]) -> Formula:
     return parsed
 
 
-def _trial_values(form: Form, pairs: Pairs, start: Floats) -> Floats:
-    """Coefficients near the start at which every term matters, to lay out the first tiles."""
-    gradient = crossed(form, Times.spread(pairs.box), *pairs.sampled_patterns)(start).gradient
-    reach = np.abs(np.nan_to_num(gradient, posinf=0, neginf=0)).max(axis=0)
-    size = 0.25 if isinstance(form, LinkedFormula) else 0.01
-    nudge = size * np.cos(np.arange(len(start)) / len(start)) / np.sqrt(len(start))
-    return start + nudge / np.where(reach > 0, reach, 1.0)
-
-
-def _first_tiling(
-    integrals: Integrals, integrands: Integrands, hints: list[float], breaks: dict[str, list[float]]
-) -> Tiling:
-    pairs, times = integrals.pairs, set(integrands.form.variables) & set(Times._fields)
-    if not times:
-        return Tiling.plain(pairs.plane, pairs.slack)
-    tiling = first_tiling(
-        integrands,
-        pairs.plane,
-        pairs.slack,
-        hints,
-        breaks,
-        lag_only=times == {"lag"},
-        snap=pairs.snap,
-    )
-
-    def needed(tile: Tile) -> bool:
-        """A form may be infinite on a line that holds no pairs, as log(lag) is without ties."""
-        if not tiling.is_thin(tile) or np.isfinite(integrands(tiling.rule(tile).nodes)).all():
-            return True
-        observed, expected = integrals.moments([tile])[0]
-        return bool(observed.any() or abs(expected.sum()) > 1e-11 * pairs.weight.sum())
-
-    return replace(tiling, tiles=[tile for tile in tiling.tiles if needed(tile)])
-
-
-def _solve(
-    integrals: Integrals,
-    tiling: Tiling,
-    integrands: Integrands,
-    start: Floats,
-    cold: bool,
-    max_iter: int,
-    tol: float,
-) -> tuple[Equation, Solution[Point]]:
-    """Refine the tiles and solve in turn, until the tiles are fine enough at the root."""
-    form, tiling = integrands.form, tiling.refined(integrands.finite, integrals.tolerance)
-    for attempt in range(_ROUNDS):
-        equation = Equation.on(integrals, tiling, form)
-        if attempt == 0:
-            _check_estimable(equation, form, integrands.theta)
-        solution = equation.solve(start, max_iter, tol, cold=cold)
-        theta = solution.params
-        if solution.n_iter and is_hopeless(equation, form, theta):
-            break
-        if solution.converged:
-            start, cold = theta, False
-        elif solution.n_iter:
-            # Coarse tiles can hide a root. Refine them some way towards where the search went.
-            theta = _towards(equation, start, theta, 4.0 * 2**attempt)
-        finer = tiling.refined(replace(integrands, theta=theta).finite, integrals.tolerance)
-        if finer.tiles == tiling.tiles:
-            equation.tiling = finer  # the same tiles, with their error at the root
-            return equation, solution
-        tiling = finer
-    return equation, replace(solution, converged=False)
-
-
-def _towards(equation: Equation, start: Floats, end: Floats, reach: float) -> Floats:
-    rho, gradient = equation.rho(start)
-    distance = np.abs(gradient @ (end - start)).max() / max(np.abs(rho).max(), 1.0)
-    return start + (end - start) * min(1.0, reach / max(distance, reach))
-
-
-def _check_estimable(equation: Equation, form: Form, theta: Floats) -> None:
-    observed, expected = equation.measures
-    if not observed.any():
-        which = "two events" if equation.integrals.pairs.own_past else "an event in both margins"
-        raise DataError(f"There are no event pairs: no subject has {which}.")
-    gradient = equation.rho(theta).gradient
-    if not np.isfinite(gradient).all():
-        raise DataError("The form is not finite for some subject's covariates.")
-    information = equation.information(theta)
-    size = np.square(gradient).max(axis=0) * abs(expected.sum())
-    if len(absent := np.flatnonzero(~(information.diagonal() > 1e-12 * size))):
-        raise DataError(
-            f"The data cannot identify {first_few(repr(form.names[j]) for j in absent)}: it does "
-            "not move rho at any pair of times at which a subject's events are expected."
-        )
-    check_identified(information, information.diagonal(), form.names, "the pairs at risk")
-
-
-def _dropped(margins: list[Mapping[str, int]], own: Mapping[str, int]) -> dict[str, int]:
-    """What the margins left out, named by margin unless they agree, and then this stage."""
-    dropped = {}
-    for name, counts in zip(("fit_a", "fit_b"), margins, strict=False):
-        for what, n in counts.items():
-            shared = what not in own and all(each.get(what) == n for each in margins)
-            dropped[what if shared else f"{what} in {name}"] = n
-    return {**dropped, **own}
-
-
-def _report(
-    equation: Equation, link: str, notes: list[str | None], terms: dict[str, list[int]]
-) -> Report:
-    pairs = equation.integrals.pairs
-    margins = pairs.margins[: 2 - pairs.own_past]
-    reports = [margin.sample.report("", {}, []) for margin in margins]
-    every = [margin.sample.spells for margin in margins]
-    sized = any(np.any(spells.event_size != spells.event_count) for spells in every)
+def _model(found: Estimate[RatioEquation], link: str) -> FittedModel:
+    equation, sums = found.equation, found.solution.point.sums
+    pairs, form, samples = equation.pairs, equation.form, equation.pairs.samples
+    counted = "event pairs" + (", times their increments" if equation.counts.sized else "")
     facts: dict[str, object] = {
-        "event pairs" + (", times their increments" if sized else ""): round(
-            float(equation.measures[0].sum())
-        ),
-        "margins": ", ".join(margin.kind for margin in margins),
+        counted: round(float(sums.measures[0].sum())),
+        "margins": ", ".join(margin.kind for margin in pairs.margins[: len(samples)]),
         "link": link,
     }
     if units := [f"{lattice.unit:.4g}" for lattice in pairs.lattices if lattice]:
         facts["resolution"] = ", ".join(dict.fromkeys(units))
-    if alone := sum(report.n_subjects - pairs.n_subjects for report in reports):
+    if alone := sum(sample.counts.subjects - pairs.n_subjects for sample in samples):
         facts["in one margin only"] = alone
-    if any(tile.order > 1 for tile in equation.tiling.tiles):
-        facts["integration error"] = f"{equation.tiling.error:.0e}"
-    return Report(
+    if any(tile.order > 1 for tile in sums.tiling.tiles):
+        facts["integration error"] = f"{sums.tiling.error:.0e}"
+    model = found.model(
         "Rate ratio with the process's own past" if pairs.own_past else "Rate ratio",
-        pairs.n_subjects,
-        sum(report.n_events for report in reports),
-        pairs.clusters,
         facts,
-        tuple(dict.fromkeys(note for note in notes if note)),
-        _dropped([report.dropped for report in reports], pairs.dropped),
-        "exp(coef)" if link == "log" else None,
-        terms,
+        ratio="exp(coef)" if link == "log" else None,
+        function=form if equation.encoder is None else None,
+        time_ranges=pairs.box,
+        own_past=pairs.own_past,
+        unit=samples[0].unit or samples[-1].unit,
     )
+    return replace(model, id_names=_id_variables(form, pairs.margins))
+
+
+def _id_variables(form: Form, margins: tuple[Margin, Margin]) -> tuple[str, ...]:
+    """The form's names for the columns of a margin's ids, if it uses them all."""
+    sources = column_sources(margins)
+    used = {source: name for name in form.variables for source in sources.get(name, ())}
+    for side, margin in enumerate(margins):
+        if all((side, name) in used for name in margin.sample.id_names):
+            return tuple(used[side, name] for name in margin.sample.id_names)
+    return ()

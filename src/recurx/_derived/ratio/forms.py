@@ -1,7 +1,7 @@
 """Forms of the rate ratio: a link of a formula in s, t, lag and covariates, or a function."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
@@ -10,7 +10,8 @@ import numpy as np
 
 from recurx._core.matrices import cross_products, linear_predictor
 from recurx._core.types import Floats
-from recurx._data.formula import Encoder, Formula
+from recurx._data.encoders import Encoder, RowIds, read_positions
+from recurx._data.formula import Formula
 from recurx._data.ordering import take
 from recurx._data.spells import Column
 from recurx._errors import DataError
@@ -18,6 +19,7 @@ from recurx._inference.newton import starting_values
 from recurx._derived.ratio.pairs import Pairs
 from recurx._derived.ratio.thresholds import NoisyTimes, with_margins
 from recurx._derived.ratio.tiles import Times
+from recurx._storage.values import stored
 
 Columns = Mapping[str, Column]
 RhoFunction = Callable[[Floats, Floats, Mapping[str, Any], Floats], Any]
@@ -71,13 +73,15 @@ class Predictor:
         return cross_products(self.x, weight * self(theta).rho)[0]
 
 
+@stored("ratio_formula")
 @dataclass(frozen=True)
 class LinkedFormula:
     """rho = theta'x + offset, or its exponential."""
 
     encoder: Encoder
     names: list[str]
-    terms: dict[str, list[int]]
+    columns: list[int]
+    """The encoder's column of each name."""
     log: bool
     shift: float
     """A constant offset."""
@@ -85,6 +89,20 @@ class LinkedFormula:
     """The ranges of s, t and lag, beyond which a spline is not defined."""
     hints: list[float] = field(default_factory=list)
     """The values at which it may break."""
+    terms: dict[str, list[int]] = field(default_factory=dict)
+
+    def __stored__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("hints", "terms")}
+
+    @classmethod
+    def __restored__(cls, functions: Any, **state: Any) -> "LinkedFormula":
+        """A kernel multiplies the columns by the coefficients, so their numbers must agree."""
+        form = cls(**state)
+        plain, recipe = len(form.variables) + form.encoder.intercept, form.encoder.recipe
+        columns = read_positions(form.columns, plain if recipe is None else len(recipe.names))
+        if len(columns) != len(form.names):
+            raise ValueError("a form's columns do not match its names")
+        return replace(form, columns=columns.tolist())
 
     @classmethod
     def build(cls, formula: Formula, pairs: Pairs, log: bool, shift: float) -> "LinkedFormula":
@@ -124,27 +142,45 @@ class LinkedFormula:
                 f"The formula {formula.text!r} has no term to estimate. "
                 "To test that rho is 1, use independence_test."
             )
+        assert isinstance(design.encoder, Encoder)
         has_spline = re.search(r"\b(bs|cr|cc)\s*\(", formula.text)
         ranges = support if has_spline else {}
         names = [safe.restore(name) for name in design.names]
         terms = {safe.restore(term): places for term, places in design.terms.items()}
-        return cls(design.encoder, names, terms, log, shift, ranges, breaks)
+        return cls(design.encoder, names, [*range(len(names))], log, shift, ranges, breaks, terms)
 
     @property
     def variables(self) -> list[str]:
         return self.encoder.variables
 
     def at(self, columns: Columns, n_rows: int) -> Predictor:
+        return Predictor(*self.encode(columns, n_rows), self.log)
+
+    def encode(
+        self, columns: Columns, n_rows: int, row_ids: RowIds = None
+    ) -> tuple[Floats, Floats | None]:
         """Terms may be infinite here, as log(lag) is on the diagonal."""
         held = {
             name: np.clip(columns[name], *ends)
             for name, ends in self.support.items()
             if name in self.variables
         }
-        x, offset = (self.encoder._recipe or self.encoder).encode({**columns, **held}, n_rows)
+        x, offset = (self.encoder.recipe or self.encoder).encode({**columns, **held}, n_rows)
         if self.shift:
             offset = np.full(n_rows, self.shift) + (0.0 if offset is None else offset)
-        return Predictor(x, offset, self.log)
+        whole = len(self.columns) == x.shape[1]
+        return x if whole else x.take(self.columns, axis=1), offset
+
+    def without(self, positions: Sequence[int]) -> "LinkedFormula":
+        """The form less some coefficients."""
+        kept = [j for j in range(len(self.names)) if j not in positions]
+        places = {t: [kept.index(j) for j in js if j in kept] for t, js in self.terms.items()}
+        return replace(
+            self,
+            names=[self.names[j] for j in kept],
+            columns=[self.columns[j] for j in kept],
+            terms={term: own for term, own in places.items() if own},
+        )
 
     def knots(self) -> dict[str, list[float]]:
         """The knots of the splines in s, t and lag."""
@@ -157,7 +193,7 @@ class LinkedFormula:
 
 
 #: rho = theta, a constant.
-UNIT_FORM = LinkedFormula(Encoder([], True), ["Intercept"], {}, False, 0.0)
+UNIT_FORM = LinkedFormula(Encoder([], True), ["Intercept"], [0], False, 0.0)
 
 
 def numbers_in(text: str) -> list[float]:
@@ -169,6 +205,7 @@ def numbers_in(text: str) -> list[float]:
     return sorted(found)
 
 
+@stored("ratio_function")
 @dataclass(frozen=True)
 class UserFunction:
     """rho(s, t, covariates, theta), with derivatives by differences of fourth order."""

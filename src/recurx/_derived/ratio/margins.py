@@ -6,14 +6,13 @@ additive margin has 1 and beta'Z, and A also drifts between its jumps (Chen 2019
 On rounded times, dt and that drift are masses at the points where events are recorded.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from recurx._core import rectangles
-from recurx._core.grid import Grid
+from recurx._core.grid import Grid, Knots
 from recurx._core.matrices import combine_rows, linear_predictor, scale_rows
 from recurx._core.risk_sets import RiskSets, RiskSums, ratio
 from recurx._core.sums import add_by_group, group_sums, running_sums
@@ -21,15 +20,17 @@ from recurx._core.types import Floats, Ints
 from recurx._data.queries import check_size
 from recurx._data.sample import Sample
 from recurx._errors import DataError, first_few
-from recurx._inference.newton import check_identified, invert, solve
-from recurx._inference.variance import Variance
-from recurx._models.additive.result import AdditiveResult
-from recurx._models.proportional.result import ProportionalResult
 from recurx._derived.ratio.lattice import Lattice
-from recurx._derived.ratio.recording import in_whole_units
-from recurx._rates.additive import Additive
-from recurx._rates.efron import Ties
-from recurx._rates.partial_likelihood import Equation, Rates
+from recurx._derived.ratio.recording import at_points, in_whole_units
+from recurx._inference.fitted import Training
+from recurx._inference.options import FitOptions
+from recurx._inference.pipeline import influence_at, refit
+from recurx._inference.result import fitted_model
+from recurx._models.proportional import ProportionalResult
+from recurx._rates.additive import AdditiveEquation
+from recurx._rates.additive_result import AdditiveResult
+from recurx._rates.multiplicative import MultiplicativeEquation
+
 
 
 class Gradient:
@@ -51,9 +52,24 @@ class Gradient:
 
 
 @dataclass(frozen=True)
+class FirstStage:
+    """A margin's equation and its root."""
+
+    equation: MultiplicativeEquation[Sample] | AdditiveEquation[Sample]
+    params: Floats
+    options: FitOptions
+    points: Knots | None = None
+    """Where dt has its masses, for an additive margin on rounded times."""
+
+    def refitted(self, copies: Floats) -> "FirstStage | None":
+        """The fit to so many copies of each cluster; None if there is none."""
+        found = refit(self.equation, self.params, self.options, copies)
+        return None if found is None else replace(self, equation=found[0], params=found[1].params)
+
+
+@dataclass(frozen=True)
 class Margin:
-    kind: str
-    sample: Sample
+    fit: FirstStage
     grid: Grid
     sets: RiskSets
     at_risk: RiskSums
@@ -67,10 +83,44 @@ class Margin:
     """(spells, p): the derivative of the last loading in beta."""
     beta_influence: Floats
     """(clusters, p)"""
-    refit: Callable[[Floats], "Margin | None"]
-    """The margin fitted to so many copies of each cluster; None if that fails."""
     width: Floats | None = None
     """Per cell, the mass of dt at its time, for an additive margin on rounded times."""
+
+    @classmethod
+    def of(cls, fit: FirstStage, influence: Floats | None = None) -> "Margin":
+        """Efron's method gives beta and its influence; the baseline is Breslow's (equation 4.3)."""
+        equation, beta = fit.equation, fit.params
+        if influence is None:
+            influence = influence_at(equation, beta)
+        if isinstance(equation, MultiplicativeEquation):
+            on = replace(equation, ties="breslow").on("events")
+            rates, weight = on.fitted_rates(beta).whole, equation.sample.weight
+            rate = rates.risk if weight is None else ratio(rates.risk, weight)
+            index = on.grid, on.blocks.whole.sets, rates.at_risk
+            slope = scale_rows(rates.z, rate)
+            return cls(fit, *index, rates.baseline_jump, None, [rate], slope, influence)
+        cells = equation.on("both", fit.points)[2].whole
+        index, x = (cells.grid, cells.sets, cells.at_risk), cells.x
+        loadings = [np.ones(len(x)), *([linear_predictor(x, beta)] if len(beta) else [])]
+        if fit.points is not None:
+            jump = cells.baseline_jump(beta)
+            return cls(fit, *index, jump, None, loadings, x, influence, cells.width)
+        drift = -linear_predictor(cells.at_risk.values, beta) if len(beta) else None
+        return cls(fit, *index, cells.event_jump, drift, loadings, x, influence)
+
+    @property
+    def sample(self) -> Sample:
+        return self.fit.equation.sample
+
+    @property
+    def kind(self) -> str:
+        return "additive" if isinstance(self.fit.equation, AdditiveEquation) else "proportional"
+
+    def reweighted(self, copies: Floats) -> "Margin":
+        """The margin fitted to so many copies of each cluster."""
+        if (fit := self.fit.refitted(copies)) is None:
+            raise DataError(f"the {self.kind} margin cannot be fitted to the rest.")
+        return Margin.of(fit)
 
     def cells_between(self, low: float, high: float, stratum: int | None = None) -> slice:
         """The cells that jump in (low, high], and the one that drifts across ``high``. With
@@ -150,140 +200,47 @@ class Margin:
         return self.loadings if weight is None else [weight * each for each in self.loadings]
 
 
-@dataclass(frozen=True)
-class RoundedAdditive(Additive):
-    """The additive model with dt on a lattice: a spell is at risk for the points that it holds."""
-
-    lattice: Lattice
-
-    @cached_property
-    def width(self) -> Floats:
-        return self.lattice.widths(self.grid.times) * (self.at_risk.total > 0)
-
-    @cached_property
-    def exposure(self) -> Floats:
-        length = self.sets.integrals(self.width)
-        return length if self.sample.weight is None else length * self.sample.weight
-
-
-def read_sample(fit: object, name: str) -> Sample:
-    """The sample of a fit, or the reason why the fit cannot be a margin."""
-    if type(fit) not in (ProportionalResult, AdditiveResult):
-        problem = DataError if hasattr(fit, "params") else TypeError
-        raise problem(
-            f"{name} is not supported as a margin: it must come from proportional_rates or "
-            f"additive_rates, with covariates known at all times; got {type(fit).__name__}."
+def read_training(fit: object, name: str) -> Training:
+    """What a fit keeps of its data, or the reason why it cannot be a margin."""
+    refusal = f"{name} is not supported as a margin:"
+    model = fitted_model(fit) if isinstance(fit, ProportionalResult | AdditiveResult) else None
+    kinds = MultiplicativeEquation, AdditiveEquation
+    if model is None or type(model.trained().equation) not in kinds:
+        raise (DataError if hasattr(fit, "params") else TypeError)(
+            f"{refusal} it must come from proportional_rates or additive_rates, with covariates "
+            f"known at all times; got {type(fit).__name__}."
         )
-    assert isinstance(fit, ProportionalResult | AdditiveResult)
-    sample = fit._sample
+    sample = model.trained().equation.sample
     if len(types := sample.spells.event_types) > 1:
         raise DataError(
-            f"{name} is not supported as a margin: it has several event types "
-            f"({first_few(types)}). Fit each on data.select(type)."
+            f"{refusal} it has several event types ({first_few(types)}). "
+            "Fit each on data.select(type)."
         )
-    if sample.data is None:
+    if sample.conditional:
         raise DataError(
-            f"{name} is not supported as a margin: with event_strata or timescale='gap' its rate "
-            "depends on past events, and a rate ratio compares with marginal rates."
+            f"{refusal} with event_strata or timescale='gap' its rate depends on past events, and "
+            "a rate ratio compares with marginal rates."
         )
-    if not fit.converged:
-        raise DataError(f"{name} is not supported as a margin: it did not converge.")
-    return sample
+    if not model.converged:
+        raise DataError(f"{refusal} it did not converge.")
+    return model.trained()
 
 
-def read_margin(fit: object, lattice: Lattice | None) -> Margin:
-    """The margin of a fit that `read_sample` accepts."""
-    assert isinstance(fit, ProportionalResult | AdditiveResult)
-    sample = fit._sample if lattice is None else in_whole_units(fit._sample, lattice)
-    if isinstance(fit, AdditiveResult):
-        if lattice is not None and len(fit._params):
+def read_margin(training: Training, lattice: Lattice | None) -> Margin:
+    """The margin of a fit that `read_training` accepts."""
+    equation, sample, points = training.equation, training.equation.sample, None
+    if lattice is not None:
+        sample = in_whole_units(sample, lattice)
+        if isinstance(equation, AdditiveEquation) and equation.names:
             check_size(20 * len(lattice.points) * len(sample.strata), "The units, in each stratum,")
-            index = sample.timeline.between_changes(split_at_events=True, also=lattice.points)
-            return _solved(RoundedAdditive(sample, fit._x, *index, lattice))
-        cells = Additive(sample, fit._x, *sample.timeline.between_changes(split_at_events=True))
-        return _additive(cells, fit._params, fit._information, fit._variance.influence)
-    grid, sets = sample.timeline.at_event_times()
-    equation = fit._equation.reindexed(sets)
-    if sample is fit._sample:
-        return _proportional(sample, grid, equation, fit._params, fit._variance.influence)
-    once = np.ones(len(sample.clusters))
-    if (margin := _refit_proportional(sample, grid, equation, fit._params, once)) is None:
+            sample = at_points(sample, lattice)
+            points = Knots.everywhere(lattice.points, len(sample.strata))
+    fit = FirstStage(replace(equation, sample=sample), training.params, training.options, points)
+    if sample is equation.sample:
+        return Margin.of(fit, None if training.influence is None else training.influence.whole)
+    if (again := fit.refitted(np.ones(len(sample.clusters)))) is None:
         raise DataError(
-            "A margin does not converge on the units of time that are wholly at risk. "
+            "A margin cannot be fitted to the units of time that are wholly at risk. "
             "Pass resolution=None to use them all."
         )
-    return margin
-
-
-def _proportional(
-    sample: Sample, grid: Grid, equation: Equation, beta: Floats, influence: Floats | None
-) -> Margin:
-    """Efron's method gives beta and its influence; the baseline is Breslow's (equation 4.3)."""
-    breslow = equation if equation.ties is None else replace(equation, ties=None)
-    rates: Rates | None = breslow.rates(beta)
-    if influence is None and (point := equation(beta)) is not None:
-        scores = sample.by_cluster(equation.score_residuals(point.rates))
-        influence = Variance.sandwich(point.derivative, scores).influence
-    if rates is None or influence is None:
-        raise DataError("A margin's rates are not positive and finite at its coefficients.")
-    rate = rates.risk if sample.weight is None else ratio(rates.risk, sample.weight)
-    return Margin(
-        "proportional",
-        sample,
-        grid,
-        equation.sets,
-        rates.at_risk,
-        rates.baseline_jump,
-        None,
-        [rate],
-        scale_rows(rates.z, rate),
-        influence,
-        partial(_refit_proportional, sample, grid, equation, beta),
-    )
-
-
-def _refit_proportional(
-    sample: Sample, grid: Grid, equation: Equation, start: Floats, copies: Floats
-) -> Margin | None:
-    drawn, ties = sample.resampled(copies), equation.ties
-    if ties is not None:
-        ties = Ties.find(equation.sets, drawn.event_weight, copies[sample.cluster])
-    equation = replace(equation, weight=drawn.weight, event_weight=drawn.event_weight, ties=ties)
-    if (first := equation(start)) is None:
-        return None
-    check_identified(first.information, first.size, [""] * len(start))
-    solution = solve(equation, start, scale=float(equation.cell_events.sum()), first=first)
-    if not solution.converged:
-        return None
-    return _proportional(drawn, grid, equation, solution.params, None)
-
-
-def _additive(
-    cells: Additive, beta: Floats, information: Floats, influence: Floats | None
-) -> Margin:
-    if influence is None:
-        influence = cells.sample.by_cluster(cells.score_residuals(beta)) @ invert(information).T
-    excess = [linear_predictor(cells.x, beta)] if len(beta) else []
-    rounded = isinstance(cells, RoundedAdditive)
-    return Margin(
-        "additive",
-        cells.sample,
-        cells.grid,
-        cells.sets,
-        cells.at_risk,
-        cells.baseline_jump(beta) if rounded else cells.event_jump,
-        -linear_predictor(cells.at_risk.values, beta) if excess and not rounded else None,
-        [np.ones(len(cells.x)), *excess],
-        cells.x,
-        influence,
-        partial(_refit_additive, cells),
-        cells.width if rounded else None,
-    )
-
-
-def _refit_additive(cells: Additive, copies: Floats) -> Margin:
-    return _solved(replace(cells, sample=cells.sample.resampled(copies)))
-
-
-def _solved(cells: Additive) -> Margin:
-    return _additive(cells, *cells.solve([""] * cells.x.shape[1]), None)
+    return Margin.of(replace(fit, params=again.params))

@@ -18,11 +18,11 @@ from recurx._data.messages import name_ids, show, unknown_column
 from recurx._data.ordering import after, group_offsets, search_groups, take
 from recurx._data.queries import check_size
 from recurx._data.resolution import find_resolution
-from recurx._data.sample import refuse_lazy
+from recurx._data.sample import Sample
 from recurx._data.spells import Column
-from recurx._errors import DataError, DataWarning, check_option, warn
+from recurx._errors import DataError, caution
 from recurx._derived.ratio.lattice import Lattice, Resolution, find_lattices, is_crowded
-from recurx._derived.ratio.margins import Margin, read_margin, read_sample
+from recurx._derived.ratio.margins import Margin, read_margin, read_training
 from recurx._derived.ratio.recording import compare_scales, cut_note
 from recurx._derived.ratio.tiles import Tile
 
@@ -43,8 +43,6 @@ class Margins(NamedTuple):
     both: tuple[Margin, Margin]
     lattices: tuple[Lattice | None, Lattice | None]
     """Where each one's events are recorded; None for continuous times."""
-    notes: tuple[str, ...]
-    """What was warned of."""
 
 
 @dataclass(frozen=True)
@@ -139,6 +137,11 @@ class Pairs:
         return {name: take(column, chosen) for name, column in self.patterns.items()}, len(chosen)
 
     @property
+    def samples(self) -> list[Sample]:
+        """Those of the margins; one for a process and its own past."""
+        return [margin.sample for margin in self.margins[: 2 - self.own_past]]
+
+    @property
     def slack(self) -> float:
         """Times, or differences of times, that are this close are one."""
         return 2 * TIME_TOLERANCE * max(map(abs, self.box))
@@ -160,25 +163,22 @@ class Pairs:
             s0 - slack, s1 + slack, t0 - slack, t1 + slack, slack if self.own_past else -inf
         )
 
-    def refit(self, copies: Floats) -> "Pairs | None":
+    def reweighted(self, copies: Floats) -> "Pairs":
         """The same rectangles, with both margins fitted to so many copies of each cluster."""
-        a = b = self.margins[0].refit(copies[self.margin_clusters[0]])
+        a = b = self.margins[0].reweighted(copies[self.margin_clusters[0]])
         if not self.own_past:
-            b = self.margins[1].refit(copies[self.margin_clusters[1]])
-        if a is None or b is None:
-            return None
+            b = self.margins[1].reweighted(copies[self.margin_clusters[1]])
         return replace(self, margins=(a, b), weight=self.weight * copies[self.cluster])
 
 
 def read_margins(fit_a: object, fit_b: object, resolution: Resolution) -> Margins:
     """The two margins; the same one twice for a process and its own past."""
-    refuse_lazy(fit_a)
-    refuse_lazy(fit_b)
     fits = {"fit_a": fit_a} | ({} if fit_b is None else {"fit_b": fit_b})
-    samples, notes = [read_sample(fit, name) for name, fit in fits.items()], []
+    trained = [read_training(fit, name) for name, fit in fits.items()]
+    samples, notes = [each.equation.sample for each in trained], []
     if fit_b is not None:
         first, second = (sample.spells for sample in samples)
-        if samples[0].data is samples[1].data or (
+        if samples[0].study is samples[1].study or (
             first.event_types == second.event_types
             and first.ids.equals(second.ids)
             and np.array_equal(first.event_time, second.event_time)
@@ -193,7 +193,7 @@ def read_margins(fit_a: object, fit_b: object, resolution: Resolution) -> Margin
     span = min(each.start.min() for each in every), max(each.stop.max() for each in every)
     lattices = find_lattices([each.event_time for each in every], span, resolution)
     margins = run(
-        lambda given: read_margin(*given), list(zip(fits.values(), lattices, strict=True))
+        lambda given: read_margin(*given), list(zip(trained, lattices, strict=True))
     )
     a, b = margins[0], margins[-1]
     if a.imbalance() * b.imbalance() > _MAX_IMBALANCE:
@@ -204,11 +204,11 @@ def read_margins(fit_a: object, fit_b: object, resolution: Resolution) -> Margin
     if resolution is not None and any(map(_lacks_unit, margins, lattices)):
         notes.append(_NO_UNIT)
     notes.append(cut_note([margin.sample for margin in margins]))
-    if a.sample.survivor_note() or b.sample.survivor_note():
+    if any(sample.counts.deaths for sample in samples):
         notes.append(_DEATHS)
-    for note in (doubts := tuple(filter(None, notes))):
-        warn(note, DataWarning)
-    return Margins((a, b), (lattices[0], lattices[-1]), doubts)
+    for note in filter(None, notes):
+        caution(note)
+    return Margins((a, b), (lattices[0], lattices[-1]))
 
 
 def _lacks_unit(margin: Margin, lattice: Lattice | None) -> bool:
@@ -221,7 +221,7 @@ def _lacks_unit(margin: Margin, lattice: Lattice | None) -> bool:
 def column_sources(margins: tuple[Margin, Margin]) -> dict[str, list[tuple[int, str]]]:
     """The names that a form may use, each with the margins and columns that it stands for."""
     sources: dict[str, list[tuple[int, str]]] = {}
-    names = [margin.sample.data.columns if margin.sample.data else [] for margin in margins]
+    names = [margin.sample.study.names() if margin.sample.study else [] for margin in margins]
     for side, columns in enumerate(names):
         for name in columns:
             sources.setdefault(name, []).append((side, name))
@@ -233,8 +233,7 @@ def column_sources(margins: tuple[Margin, Margin]) -> dict[str, list[tuple[int, 
 
 def match(given: Margins, variables: Sequence[str], missing: str) -> Pairs:
     """Pair the margins' follow-up by subject, with the covariates ``variables``."""
-    check_option("missing", missing, ("raise", "drop"))
-    margins, lattices, _ = given
+    margins, lattices = given
     sources = column_sources(margins)
     for name in variables:
         if name not in sources:
@@ -352,15 +351,15 @@ def _join(key: Ints, sorted_key: Ints, n_keys: int) -> tuple[Ints, Ints]:
 
 
 def _segments(margin: Margin, lattice: Lattice | None, names: list[str], missing: str) -> Segments:
-    spells, data = margin.sample.spells, margin.sample.data
+    spells, study = margin.sample.spells, margin.sample.study
     spell = np.arange(len(spells.start), dtype=np.int64)
     start, stop, columns, dropped = spells.start, spells.stop, spells.columns, {}
     segment, time, size = spells.event_spell, spells.event_time, spells.event_size
-    if data is not None and not set(names) <= set(columns):
-        other = data._spells(list(dict.fromkeys(names)), missing=missing)
+    if study is not None and not set(names) <= set(columns):
+        other = study.spells(list(dict.fromkeys(names)), missing)
         if lattice is not None:
             other = replace(other, start=lattice.snap(other.start), stop=lattice.snap(other.stop))
-        dropped = {what: n for what, n in other.dropped.items() if what not in data.dropped}
+        dropped = {what: n for what, n in other.dropped.items() if what not in study.dropped}
         key = _positions(spells.ids, other.ids)[spells.subject]
         spell, row = _join(key, other.subject, len(other.ids))
         start = np.maximum(start[spell], other.start[row])

@@ -24,7 +24,7 @@ def compare_scales(a: Sample, b: Sample, place: Ints) -> str | None:
 
     ``place`` is where each subject of ``a`` is among those of ``b``, or -1.
     """
-    units = [sample.data._study.unit for sample in (a, b) if sample.data]
+    units = [a.unit, b.unit]
     if None not in units and units[0] != units[1]:
         raise DataError(f"The margins measure time in different units: {show(units)}.")
     shared = np.flatnonzero(place >= 0)
@@ -105,7 +105,17 @@ def in_whole_units(sample: Sample, lattice: Lattice) -> Sample:
         dropped=spells.dropped | ({CUT: lost} if lost else {}),
     )
     timeline = sample.timeline._replace(start=start, stop=stop, event_spell=spell, event_time=time)
-    return replace(sample, spells=whole, timeline=timeline)
+    return sample.retimed(whole, timeline)
+
+
+def at_points(sample: Sample, lattice: Lattice) -> Sample:
+    """The sample with each spell at risk for the whole unit before each point that it holds."""
+    line, points = sample.timeline, lattice.points
+    start, stop = (
+        points[points.searchsorted(lattice.snap(edge), "right") - 1]
+        for edge in (line.start, line.stop)
+    )
+    return sample.retimed(sample.spells, line._replace(start=start, stop=stop))
 
 
 def _inwards(lattice: Lattice, edges: Floats, n_units: float, step: int) -> Floats:

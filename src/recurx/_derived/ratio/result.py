@@ -2,6 +2,7 @@
 
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,43 +13,35 @@ from recurx._core.types import Floats
 from recurx._data.columns import as_numbers
 from recurx._data.frames import column_names, read_columns
 from recurx._data.queries import check_size, read_times
-from recurx._errors import DataError, DataWarning, check_option, first_few, warn
-from recurx._inference.intervals import critical_value, interval_columns
-from recurx._inference.newton import Solution, starting_values
-from recurx._inference.progress import fitting
-from recurx._inference.resampling import Seed
-from recurx._inference.result import Report, Result
-from recurx._inference.variance import Variance
-from recurx._derived.ratio import small_sample
-from recurx._derived.ratio.equation import Equation, Integrands, Point, Weight
-from recurx._derived.ratio.forms import LinkedFormula
+from recurx._derived.ratio.forms import Form, LinkedFormula
+from recurx._derived.ratio.nodes import Weight
+from recurx._derived.ratio.small_sample import redrawn, studentised_limits
 from recurx._derived.ratio.supremum import GRID, N_DRAWS, SupremumTest, supremum_test
 from recurx._derived.ratio.tiles import Times
+from recurx._errors import DataError, DataWarning, first_few, warn
+from recurx._inference.fitted import FittedModel
+from recurx._inference.intervals import critical_value, interval_columns
+from recurx._inference.pipeline import influence_at
+from recurx._inference.progress import fitting
+from recurx._inference.resampling import Seed, bootstrap
+from recurx._inference.result import Result
+from recurx._storage.values import stored
 
 
+def form_of(model: FittedModel) -> Form:
+    """The fitted form: a formula, which is the model's encoder, or the user's function."""
+    return model.encoder if isinstance(model.encoder, LinkedFormula) else model.details["function"]
+
+
+@stored("rate_ratio_result")
 class RateRatioResult(Result):
     """A fitted rate ratio. Its `influence` includes that through both margins."""
 
-    def __init__(
-        self,
-        solution: Solution[Point],
-        variance: Variance,
-        report: Report,
-        equation: Equation,
-        integrands: Integrands,
-        n_threads: int | None,
-    ) -> None:
-        self._equation, self._integrands, self._n_threads = equation, integrands, n_threads
-        self._form = form = integrands.form
-        self._log = isinstance(form, LinkedFormula) and form.log
-        super().__init__(
-            form.names,
-            solution.params,
-            variance,
-            report,
-            converged=solution.converged,
-            n_iter=solution.n_iter,
-        )
+    def __init__(self, model: FittedModel) -> None:
+        super().__init__(model)
+        self._form = form_of(model)
+        if len(self._form.names) != len(model.params):
+            raise ValueError("the form does not match the estimates")
 
     def predict(
         self, newdata: Any = None, *, s: Any = None, t: Any = None, alpha: float = 0.05
@@ -65,41 +58,16 @@ class RateRatioResult(Result):
         Returns:
             ``row``, the times, then ``estimate``, ``se``, ``lower`` and ``upper``.
         """
-        keys, columns = self._points(newdata, s, t)
+        model, (keys, columns) = self._model, self._points(newdata, s, t)
         with np.errstate(all="ignore"):
-            rho, gradient = self._form.at(columns, len(keys["row"]))(self._params)
+            rho, gradient = self._form.at(columns, len(keys["row"]))(model.params)
         if len(bad := np.flatnonzero(~np.isfinite(rho))):
             raise DataError(f"The form is not finite in rows {first_few(keys['row'][bad])}.")
         if (rho < -1e-9).any():
             warn(f"The fitted rho is negative here, down to {rho.min():.3g}.", DataWarning)
-        limits = interval_columns(rho, self._variance_of(gradient), alpha, log=self._log)
+        log, df = isinstance(self._form, LinkedFormula) and self._form.log, model.variance.df
+        limits = interval_columns(rho, model.variance_of(gradient), alpha, log=log, df=df)
         return pd.DataFrame(keys | limits)
-
-    def contrast(
-        self, combination: Any, *, scale: str = "ratio", interval: str = "link", alpha: float = 0.05
-    ) -> pd.DataFrame:
-        """Linear combinations of the coefficients, as in Chen's (2019) Table 25.
-
-        Args:
-            combination: A row of weights on the terms, a matrix of rows, or text such as
-                ``"Intercept + lag"``; a dict of either names the rows.
-            scale: ``"ratio"`` exponentiates under the log link; ``"link"`` does not.
-            interval: ``"link"`` makes the interval before that, and ``"delta"`` after it, as the
-                estimate plus or minus so many standard errors, which is the table's way.
-            alpha: The level of the intervals.
-        """
-        check_option("scale", scale, ("ratio", "link"))
-        check_option("interval", interval, ("link", "delta"))
-        given = list(combination.values()) if isinstance(combination, dict) else [combination]
-        parts = [self._combinations(each) for each in given]
-        matrix, shift = (np.concatenate(each) for each in zip(*parts, strict=True))
-        estimate = matrix @ self._params - shift
-        if exponentiated := self._log and scale == "ratio":
-            estimate = np.exp(estimate)
-            matrix = matrix * estimate[:, None]
-        log = exponentiated and interval == "link"
-        columns = interval_columns(estimate, self._variance_of(matrix), alpha, log=log)
-        return pd.DataFrame(columns, list(combination) if isinstance(combination, dict) else None)
 
     def goodness_of_fit(
         self,
@@ -119,9 +87,11 @@ class RateRatioResult(Result):
             seed: Their seed.
             progress: Whether to show a bar; by default only in a terminal or a notebook.
         """
-        equation, integrands = self._equation, replace(self._integrands, weight=weight)
-        with parallel(self._n_threads), fitting(progress):
-            fitted = equation.integrals, equation.tiling, integrands, self._robust_influence()
+        fit = self._model.trained()
+        sums, integrands = fit.equation.sums, fit.equation.integrands(fit.params)
+        with parallel(self._model.n_threads), fitting(progress):
+            influence = self._robust_influence()
+            fitted = sums.integrals, sums.tiling, replace(integrands, weight=weight), influence
             return supremum_test("Goodness of fit", *fitted, grid, n_draws, seed, progress)
 
     def bootstrap_conf_int(
@@ -138,36 +108,26 @@ class RateRatioResult(Result):
         Each replicate draws clusters, and fits both margins and the ratio again.
         """
         critical_value(alpha)
-        with parallel(self._n_threads):
+        fit = replace(self._model.trained(), influence=None)
+        with parallel(self._model.n_threads):
             se = np.linalg.norm(self._robust_influence(), axis=0)
-            draws = small_sample.replicates(
-                self._equation,
-                self._params,
-                True,
+            draws = bootstrap(
+                partial(redrawn, fit),
+                fit.equation.counts.clusters,
                 n_boot,
                 seed=seed,
                 executor=executor,
                 progress=progress,
             )
-        lower, upper = small_sample.studentised_limits(self._params, se, *draws, alpha)
-        return pd.DataFrame({"lower": lower, "upper": upper}, self._names)
+        lower, upper = studentised_limits(fit.params, se, draws, alpha)
+        return pd.DataFrame({"lower": lower, "upper": upper}, self._model.names)
 
     def _robust_influence(self) -> Floats:
         if not self.converged:
             raise DataError("The rate ratio did not converge, so there is no fit to assess.")
-        influence = self._variance.influence
-        return self._equation.influence(self._params) if influence is None else influence
-
-    def _variance_of(self, gradient: Floats) -> Floats:
-        return np.einsum("ij,ij->i", gradient @ self._variance.cov, gradient)
-
-    def _combinations(self, weights: Any) -> tuple[Floats, Floats]:
-        if isinstance(weights, str):
-            return self._parse_equations(weights)
-        if isinstance(weights, pd.Series):
-            weights = starting_values(weights, self._names)
-        matrix, _ = self._restrictions(np.asarray(weights, dtype=np.float64))
-        return matrix, np.zeros(len(matrix))
+        if (fit := self._model.trained()).influence is None:
+            return influence_at(fit.equation, fit.params)
+        return fit.influence.whole
 
     def _points(self, newdata: Any, s: Any, t: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """The table's first columns, and the form's variables, at each point asked for."""
@@ -180,7 +140,7 @@ class RateRatioResult(Result):
         wanted += [name for name in variables if name not in Times._fields]
         columns, n_rows = ({}, 1) if newdata is None else read_columns(newdata, wanted)
         shape = n_rows, *map(len, crossing.values())
-        check_size(int(np.prod(shape, dtype=float)) * (8 + len(self._names)), "The prediction")
+        check_size(int(np.prod(shape, dtype=float)) * (8 + len(self._form.names)), "The prediction")
         row, *places = np.indices(shape).reshape(len(shape), -1)
         columns = {name: column[row] for name, column in columns.items()}
         times = {name: as_numbers(columns[name], name) for name in Times._fields if name in columns}

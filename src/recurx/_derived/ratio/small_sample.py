@@ -1,59 +1,27 @@
-"""The bootstrap of both stages, and studentised intervals from it."""
-
-from concurrent.futures import Executor
-from functools import partial
+"""Studentised bootstrap intervals, through both stages."""
 
 import numpy as np
 
 from recurx._core.risk_sets import ratio
 from recurx._core.types import Floats
-from recurx._errors import DataError
-from recurx._inference.newton import MAX_ITER, TOLERANCE
-from recurx._inference.resampling import Seed, bootstrap
-from recurx._derived.ratio.equation import Equation
+from recurx._inference.fitted import Training
+from recurx._inference.pipeline import influence_at, refit
 
 
-def replicates(
-    equation: Equation,
-    theta: Floats,
-    studentised: bool,
-    n_boot: int,
-    *,
-    seed: Seed,
-    executor: Executor | None,
-    progress: bool | None,
-) -> tuple[Floats, Floats]:
-    """The estimates from resampled clusters and, if ``studentised``, their standard errors."""
-    refit, n_clusters = partial(_refit, equation, theta, studentised), equation.n_clusters
-    draws = bootstrap(refit, n_clusters, n_boot, seed=seed, executor=executor, progress=progress)
-    return draws[:, : len(theta)], draws[:, len(theta) :]
-
-
-def _refit(equation: Equation, start: Floats, studentised: bool, copies: Floats) -> Floats | None:
-    try:
-        pairs = equation.integrals.pairs.refit(copies)
-    except DataError:
+def redrawn(fit: Training, copies: Floats) -> Floats | None:
+    """The estimates from so many copies of each cluster, and then their standard errors."""
+    if (found := refit(fit.equation, fit.params, fit.options, copies)) is None:
         return None
-    if pairs is None:
-        return None
-    drawn = equation.refit(pairs)
-    if not drawn.measures[0].any() or drawn(start) is None:
-        return None
-    solution = drawn.solve(start, MAX_ITER, TOLERANCE, cold=False)
-    if not solution.converged:
-        return None
-    theta = solution.params
-    if not studentised:
-        return theta
+    drawn, theta = found[0], found[1].params
     # A cluster's influence is that of all its copies together.
-    se = np.sqrt(ratio(1.0, copies) @ np.square(drawn.influence(theta)))
+    se = np.sqrt(ratio(1.0, copies) @ np.square(influence_at(drawn, theta)))
     return np.append(theta, se) if (se > 0).all() else None
 
 
 def studentised_limits(
-    theta: Floats, se: Floats, draws: Floats, draw_se: Floats, alpha: float
+    theta: Floats, se: Floats, draws: Floats, alpha: float
 ) -> tuple[Floats, Floats]:
-    """The bootstrap-t interval."""
-    pivots = (draws - theta) / draw_se
+    """The bootstrap-t interval, from rows that are `redrawn`."""
+    pivots = (draws[:, : len(theta)] - theta) / draws[:, len(theta) :]
     high, low = np.quantile(pivots, [1 - alpha / 2, alpha / 2], axis=0, method="weibull")
     return theta - high * se, theta - low * se

@@ -19,19 +19,22 @@ from recurx._errors import DataError, check_count
 from recurx._inference.progress import progress_bar
 from recurx._inference.resampling import Seed
 from recurx._derived.ratio.breaks import first_tiling
-from recurx._derived.ratio.equation import Equation, Integrands
+from recurx._derived.ratio.nodes import NodeSums, Integrands
 from recurx._derived.ratio.integrals import Integrals
 from recurx._derived.ratio.strips import grid_residuals
 from recurx._derived.ratio.tiles import Tile, Tiling, Times
 from recurx._plottable import Plottable
+from recurx._storage.archive import Savable
+from recurx._storage.values import stored
 
 GRID = 20
 N_DRAWS = 1000
 _MAX_DIMENSION = 5000
 
 
+@stored("supremum_test")
 @dataclass(frozen=True, eq=False, repr=False)
-class SupremumTest(Plottable):
+class SupremumTest(Plottable, Savable):
     """A supremum test.
 
     Attributes:
@@ -124,7 +127,7 @@ def _cell_by_cell(
 
     def fill(cell: int) -> None:
         part = replace(tiling, tiles=cells[cell])
-        equation = Equation.on(integrals, part, integrands.form, integrands.weight)
+        equation = NodeSums.on(integrals, part, integrands.form, integrands.weight)
         score[cell], slope[cell] = equation.score(theta), equation.derivative(theta)
         terms[cell] = equation.scores(theta).T
 

@@ -12,7 +12,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander, chebvander2d
 
 from recurx._core.double_sums import HalfPlane
 from recurx._core.types import Floats
-from recurx._errors import ConvergenceWarning, warn
+from recurx._errors import ConvergenceWarning, caution
 
 #: The orders tried on a tile before it is split. Order 1 is a constant.
 ORDERS = (1, 4, 8, 12, 16)
@@ -143,16 +143,15 @@ class Tiling:
         """One tile, for a form that does not depend on time."""
         return cls([plane], slack, {name: np.empty(0) for name in Times._fields}, lag_only=False)
 
-    def warn_if_coarse(self, tolerance: float) -> str | None:
-        """Warn that a tolerance was not met, and return the message for the summary."""
-        if self.error <= 10 * tolerance:
-            return None
-        message = (
-            f"The integrals reached a relative error of {self.error:.1g}, not {tolerance:g}: the "
-            "integrand is not smooth between breaks in s, t and lag. See the option breaks."
-        )
-        warn(message, ConvergenceWarning)
-        return message
+    def warn_if_coarse(self, tolerance: float) -> None:
+        """Say so where a tolerance was not met."""
+        if not self.error <= 10 * tolerance:
+            caution(
+                f"The integrals reached a relative error of {self.error:.1g}, not {tolerance:g}: "
+                "the integrand is not smooth between breaks in s, t and lag. See the option "
+                "breaks.",
+                ConvergenceWarning,
+            )
 
     def rule(self, tile: Tile) -> Rule:
         x, y, *factors = _unit_rule(tile.order, *_unit_shape(tile), self.lag_only)
