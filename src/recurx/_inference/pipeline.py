@@ -143,12 +143,12 @@ def _other_variance(fit: Training, solution: Solution, options: FitOptions) -> V
 
 
 def refit(
-    equation: E, start: Floats, options: FitOptions, copies: Floats
+    equation: E, start: Floats, options: FitOptions, copies: Floats | None
 ) -> tuple[E, Solution] | None:
-    """The equation on so many copies of each cluster, and its root; None if it has none."""
+    """The equation on so many copies of each cluster, if given, and its root; or else None."""
     try:
         with holding_warnings():
-            drawn = equation.reweighted(copies)
+            drawn = equation if copies is None else equation.reweighted(copies)
             drawn.counts.check_events()
             solution = drawn.solve(start, options.max_iter or MAX_ITER, options.tol)
     except (DataError, UndefinedStart):

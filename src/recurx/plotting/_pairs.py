@@ -8,9 +8,9 @@ import pandas as pd
 from recurx._core.types import Floats, Ints
 from recurx._data.event_data import EventData, study_of
 from recurx._data.ordering import group_offsets
+from recurx._derived.ratio.result import RateRatioResult
 from recurx._errors import DataError, check_count
 from recurx._inference.resampling import Seed
-from recurx._derived.ratio.result import RateRatioResult
 from recurx._inference.result import fitted_model
 from recurx._rates.result import RatesResult
 from recurx.plotting._canvas import GREY, Axes, Canvas, with_unit

@@ -9,9 +9,9 @@ from recurx._core.types import Floats
 from recurx._data.frames import read_columns
 from recurx._data.ordering import take
 from recurx._data.queries import read_times
-from recurx._errors import DataError, check_numbers, first_few
 from recurx._derived.ratio.result import RateRatioResult, form_of
 from recurx._derived.ratio.tiles import Times
+from recurx._errors import DataError, check_numbers, first_few
 from recurx._inference.result import fitted_model
 from recurx.plotting._canvas import Axes, Canvas, describe, with_unit
 from recurx.plotting._kinds import draws
@@ -32,9 +32,9 @@ def ratio_surface(
         ax: The axes to draw on; by default those of a new figure.
     """
     details = fitted_model(ratio).details
-    box, unit = details["time_ranges"], details["unit"]
+    (s0, s1, t0, t1), unit = details["time_ranges"], details["unit"]
     # The counts differ so that no centre lies on the diagonal, where a form may be infinite.
-    edges = np.linspace(*box[:2], _CELLS + 1), np.linspace(*box[2:], _CELLS + 2)
+    edges = np.linspace(s0, s1, _CELLS + 1), np.linspace(t0, t1, _CELLS + 2)
     s, t = np.meshgrid(*((each[1:] + each[:-1]) / 2 for each in edges), indexing="ij")
     defined = s < t if details["own_past"] else np.ones(s.shape, np.bool_)
     table, note = _predict(ratio, newdata, {"s": s[defined], "t": t[defined]})

@@ -8,9 +8,9 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 import numpy as np
 
 from recurx._core.types import Bools, Floats
-from recurx._errors import DataError
 from recurx._derived.ratio.thresholds import Snap
 from recurx._derived.ratio.tiles import Tile, Tiling, Times, tiles_between
+from recurx._errors import DataError
 
 Probe = Callable[[Times], Floats]
 """A row per point, with a column for anything that the form computes there."""

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from recurx._core.types import Floats
+from recurx._derived.ratio.forms import UNIT_FORM, Form
+from recurx._derived.ratio.nodes import NodeSums, RatioPoint
+from recurx._derived.ratio.tiles import Tile, Tiling
 from recurx._errors import caution
 from recurx._inference.newton import Solution
-from recurx._derived.ratio.nodes import NodeSums, RatioPoint
-from recurx._derived.ratio.forms import UNIT_FORM, Form
-from recurx._derived.ratio.tiles import Tile, Tiling
 
 #: With a larger relative error in the integrals, a root of them says nothing.
 _FAILED = 1e-2

@@ -208,5 +208,3 @@ def _dropped(margins: list[Mapping[str, int]], own: Mapping[str, int]) -> dict[s
             shared = what not in own and all(each.get(what) == n for each in margins)
             dropped[what if shared else f"{what} in {name}"] = n
     return {**dropped, **own}
-
-

@@ -87,7 +87,9 @@ def rate_ratio(  # type: ignore[misc]
         form = LinkedFormula.build(parsed, pairs, link == "log", shift)
         for name, knots in form.knots().items():
             declared[name] += knots
-    equation = RatioEquation(Integrals(pairs, integration_tol), form, declared, options.init is None)
+    equation = RatioEquation(
+        Integrals(pairs, integration_tol), form, declared, options.init is None
+    )
     return RateRatioResult(_model(estimate(equation, options), link))
 
 

@@ -14,11 +14,11 @@ from recurx._data.encoders import Encoder, RowIds, read_positions
 from recurx._data.formula import Formula
 from recurx._data.ordering import take
 from recurx._data.spells import Column
-from recurx._errors import DataError
-from recurx._inference.newton import starting_values
 from recurx._derived.ratio.pairs import Pairs
 from recurx._derived.ratio.thresholds import NoisyTimes, with_margins
 from recurx._derived.ratio.tiles import Times
+from recurx._errors import DataError
+from recurx._inference.newton import starting_values
 from recurx._storage.values import stored
 
 Columns = Mapping[str, Column]

@@ -12,16 +12,16 @@ from functools import cached_property
 import numpy as np
 
 from recurx._core import rectangles
-from recurx._core.grid import Grid, Knots
+from recurx._core.grid import Grid
 from recurx._core.matrices import combine_rows, linear_predictor, scale_rows
 from recurx._core.risk_sets import RiskSets, RiskSums, ratio
 from recurx._core.sums import add_by_group, group_sums, running_sums
 from recurx._core.types import Floats, Ints
-from recurx._data.queries import check_size
 from recurx._data.sample import Sample
-from recurx._errors import DataError, first_few
 from recurx._derived.ratio.lattice import Lattice
-from recurx._derived.ratio.recording import at_points, in_whole_units
+from recurx._derived.ratio.recording import in_whole_units
+from recurx._derived.ratio.rounded import RoundedEquation
+from recurx._errors import DataError, first_few
 from recurx._inference.fitted import Training
 from recurx._inference.options import FitOptions
 from recurx._inference.pipeline import influence_at, refit
@@ -30,7 +30,6 @@ from recurx._models.proportional import ProportionalResult
 from recurx._rates.additive import AdditiveEquation
 from recurx._rates.additive_result import AdditiveResult
 from recurx._rates.multiplicative import MultiplicativeEquation
-
 
 
 class Gradient:
@@ -58,11 +57,9 @@ class FirstStage:
     equation: MultiplicativeEquation[Sample] | AdditiveEquation[Sample]
     params: Floats
     options: FitOptions
-    points: Knots | None = None
-    """Where dt has its masses, for an additive margin on rounded times."""
 
-    def refitted(self, copies: Floats) -> "FirstStage | None":
-        """The fit to so many copies of each cluster; None if there is none."""
+    def refitted(self, copies: Floats | None = None) -> "FirstStage | None":
+        """The fit to so many copies of each cluster, by default one; None if there is none."""
         found = refit(self.equation, self.params, self.options, copies)
         return None if found is None else replace(self, equation=found[0], params=found[1].params)
 
@@ -99,10 +96,10 @@ class Margin:
             index = on.grid, on.blocks.whole.sets, rates.at_risk
             slope = scale_rows(rates.z, rate)
             return cls(fit, *index, rates.baseline_jump, None, [rate], slope, influence)
-        cells = equation.on("both", fit.points)[2].whole
+        cells = equation.on("both")[2].whole
         index, x = (cells.grid, cells.sets, cells.at_risk), cells.x
         loadings = [np.ones(len(x)), *([linear_predictor(x, beta)] if len(beta) else [])]
-        if fit.points is not None:
+        if isinstance(equation, RoundedEquation):
             jump = cells.baseline_jump(beta)
             return cls(fit, *index, jump, None, loadings, x, influence, cells.width)
         drift = -linear_predictor(cells.at_risk.values, beta) if len(beta) else None
@@ -228,19 +225,19 @@ def read_training(fit: object, name: str) -> Training:
 
 def read_margin(training: Training, lattice: Lattice | None) -> Margin:
     """The margin of a fit that `read_training` accepts."""
-    equation, sample, points = training.equation, training.equation.sample, None
+    equation = training.equation
     if lattice is not None:
-        sample = in_whole_units(sample, lattice)
+        sample = in_whole_units(equation.sample, lattice)
         if isinstance(equation, AdditiveEquation) and equation.names:
-            check_size(20 * len(lattice.points) * len(sample.strata), "The units, in each stratum,")
-            sample = at_points(sample, lattice)
-            points = Knots.everywhere(lattice.points, len(sample.strata))
-    fit = FirstStage(replace(equation, sample=sample), training.params, training.options, points)
-    if sample is equation.sample:
+            equation = RoundedEquation.of(sample, equation.design, lattice)
+        elif sample is not equation.sample:
+            equation = replace(equation, sample=sample)
+    fit = FirstStage(equation, training.params, training.options)
+    if equation is training.equation:
         return Margin.of(fit, None if training.influence is None else training.influence.whole)
-    if (again := fit.refitted(np.ones(len(sample.clusters)))) is None:
+    if (again := fit.refitted()) is None:
         raise DataError(
             "A margin cannot be fitted to the units of time that are wholly at risk. "
             "Pass resolution=None to use them all."
         )
-    return Margin.of(replace(fit, params=again.params))
+    return Margin.of(again)

@@ -15,13 +15,12 @@ from recurx._core.matrices import cross_products
 from recurx._core.types import Floats
 from recurx._data.queries import check_size
 from recurx._data.spells import Column
+from recurx._derived.ratio.forms import Evaluated, Form, Predictor, crossed
+from recurx._derived.ratio.integrals import Integrals
+from recurx._derived.ratio.tiles import Rule, Tiling, Times
 from recurx._errors import DataError
 from recurx._inference.equation import Evaluation
 from recurx._inference.newton import Solution, solve
-from recurx._derived.ratio.forms import Evaluated, Form, Predictor, crossed
-from recurx._derived.ratio.integrals import Integrals
-from recurx._derived.ratio.pairs import Pairs
-from recurx._derived.ratio.tiles import Rule, Tiling, Times
 
 Weight = Callable[[Floats, Floats], Floats]
 
@@ -102,7 +101,9 @@ class NodeSums:
         residual = observed - self.rho(theta).rho * expected
         return self.information(theta) - self.rho.curvature(theta, residual)
 
-    def solve(self, start: Floats, max_iter: int, tol: float, *, cold: bool) -> Solution[RatioPoint]:
+    def solve(
+        self, start: Floats, max_iter: int, tol: float, *, cold: bool
+    ) -> Solution[RatioPoint]:
         """Under the log link U also vanishes as rho goes to 0. So a ``cold`` start begins from the
         root of the Poisson-type equation, which has x in place of d rho / d theta."""
         scale = float(self.measures[0].sum())

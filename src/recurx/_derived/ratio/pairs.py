@@ -20,11 +20,11 @@ from recurx._data.queries import check_size
 from recurx._data.resolution import find_resolution
 from recurx._data.sample import Sample
 from recurx._data.spells import Column
-from recurx._errors import DataError, caution
 from recurx._derived.ratio.lattice import Lattice, Resolution, find_lattices, is_crowded
 from recurx._derived.ratio.margins import Margin, read_margin, read_training
 from recurx._derived.ratio.recording import compare_scales, cut_note
 from recurx._derived.ratio.tiles import Tile
+from recurx._errors import DataError, caution
 
 _DEATHS = (
     "Death is treated as censoring. If it is related to either process, rho differs from 1 even "
@@ -192,9 +192,7 @@ def read_margins(fit_a: object, fit_b: object, resolution: Resolution) -> Margin
     every = [sample.spells for sample in samples]
     span = min(each.start.min() for each in every), max(each.stop.max() for each in every)
     lattices = find_lattices([each.event_time for each in every], span, resolution)
-    margins = run(
-        lambda given: read_margin(*given), list(zip(trained, lattices, strict=True))
-    )
+    margins = run(lambda given: read_margin(*given), list(zip(trained, lattices, strict=True)))
     a, b = margins[0], margins[-1]
     if a.imbalance() * b.imbalance() > _MAX_IMBALANCE:
         raise DataError(

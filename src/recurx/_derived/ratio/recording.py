@@ -9,8 +9,8 @@ from recurx._data.messages import counted, show
 from recurx._data.ordering import take
 from recurx._data.sample import Sample
 from recurx._data.spells import Spells
-from recurx._errors import DataError
 from recurx._derived.ratio.lattice import Lattice
+from recurx._errors import DataError
 
 CUT = "events in units that an entry or exit cuts"
 #: Below this share of all units at risk, those that are cut move rho by about 0.3% or less.
@@ -106,16 +106,6 @@ def in_whole_units(sample: Sample, lattice: Lattice) -> Sample:
     )
     timeline = sample.timeline._replace(start=start, stop=stop, event_spell=spell, event_time=time)
     return sample.retimed(whole, timeline)
-
-
-def at_points(sample: Sample, lattice: Lattice) -> Sample:
-    """The sample with each spell at risk for the whole unit before each point that it holds."""
-    line, points = sample.timeline, lattice.points
-    start, stop = (
-        points[points.searchsorted(lattice.snap(edge), "right") - 1]
-        for edge in (line.start, line.stop)
-    )
-    return sample.retimed(sample.spells, line._replace(start=start, stop=stop))
 
 
 def _inwards(lattice: Lattice, edges: Floats, n_units: float, step: int) -> Floats:

@@ -12,11 +12,11 @@ from recurx._core.double_sums import Events
 from recurx._core.sums import group_sums
 from recurx._core.threads import run
 from recurx._core.types import Floats
-from recurx._inference.progress import stage
 from recurx._derived.ratio.boxes import Strip
 from recurx._derived.ratio.forms import Evaluated
 from recurx._derived.ratio.margins import Gradient
 from recurx._derived.ratio.pairs import Pairs
+from recurx._inference.progress import stage
 
 
 def grid_residuals(

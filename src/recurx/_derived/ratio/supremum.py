@@ -15,14 +15,14 @@ import pandas as pd
 from recurx._core.threads import run, thread_count
 from recurx._core.types import Floats
 from recurx._data.queries import check_size, read_times
+from recurx._derived.ratio.breaks import first_tiling
+from recurx._derived.ratio.integrals import Integrals
+from recurx._derived.ratio.nodes import Integrands, NodeSums
+from recurx._derived.ratio.strips import grid_residuals
+from recurx._derived.ratio.tiles import Tile, Tiling, Times
 from recurx._errors import DataError, check_count
 from recurx._inference.progress import progress_bar
 from recurx._inference.resampling import Seed
-from recurx._derived.ratio.breaks import first_tiling
-from recurx._derived.ratio.nodes import NodeSums, Integrands
-from recurx._derived.ratio.integrals import Integrals
-from recurx._derived.ratio.strips import grid_residuals
-from recurx._derived.ratio.tiles import Tile, Tiling, Times
 from recurx._plottable import Plottable
 from recurx._storage.archive import Savable
 from recurx._storage.values import stored
