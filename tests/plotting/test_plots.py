@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import recurx as rx
 from recurx import plotting
+from recurx._data.event_data import study_of
 
 SUBJECTS = pd.DataFrame(
     {"id": list("abcd"), "entry": [0, 0, 1, 0], "exit": [9, 4, 7, 6], "died": [0, 1, 0, 0]}
@@ -155,7 +156,8 @@ def test_covariate_means_are_the_kernel_average_of_the_visits():
     fit = rx.additive_rates(data, "z")
     ax = fit.plot("covariate_means", n_visits=10**6)
     (time, mean), (u, z) = line(ax, "smoothed mean"), ax.lines[1].get_xydata().T
-    regular = data._visits.columns["z"][~data._visits.at_event]
+    visits = study_of(data).visits
+    regular = visits.columns["z"][~visits.at_event]
     assert_allclose(np.sort(z), np.sort(regular), atol=1e-12)
     h = fit.bandwidth
     kernel = np.maximum(1 - ((time.clip(h, time[-1] - h)[:, None] - u) / h) ** 2, 0)
