@@ -11,6 +11,7 @@ nav:
   - Preparing data: data.md
   - Formulas: formulas.md
   - Results: results.md
+  - Saving results: saving.md
   - Models:
       - Mean function: mean-function.md
       - Proportional rates: proportional-rates.md

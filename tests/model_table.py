@@ -104,7 +104,9 @@ def _with_visits(model, data, formula, **options):
 
 def _ratio(margin, form, data, formula, **options):
     shared = {
-        name: options.pop(name) for name in ("strata", "cluster", "weights") if name in options
+        name: options.pop(name)
+        for name in ("strata", "cluster", "weights", "tau")
+        if name in options
     }
     shared |= {name: options[name] for name in ("missing", "n_threads") if name in options}
     first = margin(data, formula, **shared)
@@ -129,22 +131,22 @@ class Model:
 # "intervals": fits data without visits. "terms": has the formula's coefficients.
 # "any_origin": a covariate's origin is immaterial. "late_entry", "gaps": accepts them.
 MODELS = [
-    Model("mean", _means, "formula terms strata max_iter variance predict"),
+    Model("mean", _means, "formula terms strata max_iter variance predict offset"),
     Model("proportional", rx.proportional_rates),
     Model("efron", partial(rx.proportional_rates, ties="efron"), "copies"),
     Model(
         "conditional", partial(rx.proportional_rates, event_strata=2, timescale="gap"), "predict"
     ),
     Model("softplus", partial(rx.proportional_rates, link="softplus"), "any_origin"),
-    Model("additive", rx.additive_rates, "max_iter"),
+    Model("additive", rx.additive_rates, "max_iter offset"),
     Model("mixed", _mixed),
-    Model("additive_visits", partial(_with_visits, rx.additive_rates), "intervals max_iter"),
+    Model("additive_visits", partial(_with_visits, rx.additive_rates), "intervals max_iter offset"),
     Model("proportional_visits", partial(_with_visits, rx.proportional_rates), "intervals"),
     Model("frailty", rx.frailty_rates),
     Model("marginal", rx.marginal_means, "late_entry gaps"),
     Model("gap_time", rx.gap_time_aft, "strata gaps rates"),
-    Model("ratio", partial(_ratio, rx.proportional_rates, "1"), "terms predict"),
-    Model("additive_ratio", partial(_ratio, rx.additive_rates, "1 + lag"), "terms predict"),
+    Model("ratio", partial(_ratio, rx.proportional_rates, "1"), "terms predict offset"),
+    Model("additive_ratio", partial(_ratio, rx.additive_rates, "1 + lag"), "terms predict offset"),
     Model("joint", partial(rx.joint_dynamic, marker="m"), "strata predict"),
 ]
 

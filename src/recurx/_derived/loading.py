@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
-from recurx._errors import DataError
 from recurx._homes import HOMES
-from recurx._storage.archive import Location, Savable, read
+from recurx._storage.archive import Location, read
 
 
 def load(path: Location, *, functions: Mapping[str, Any] | None = None) -> Any:
@@ -24,6 +23,4 @@ def load(path: Location, *, functions: Mapping[str, Any] | None = None) -> Any:
     """
     for home in ("_data.recipe", *HOMES.values()):  # a class can be read once its module has run
         import_module(f"recurx.{home}")
-    if not isinstance(result := read(path, functions or {}), Savable):
-        raise DataError(f"{path} is damaged: it holds a {type(result).__name__}, not a result.")
-    return result
+    return read(path, functions or {})

@@ -109,6 +109,8 @@ class FittedModel:
         n = len(self.names) + len(self.ancillary)
         if self.params.shape != (n,) or self.variance.cov.shape != (n, n):
             raise ValueError("the estimates do not match their names")
+        if not all(0 <= j < n for positions in self.terms.values() for j in positions):
+            raise ValueError("a term has coefficients that the model lacks")
 
     @property
     def coefficients(self) -> Floats:

@@ -95,7 +95,9 @@ def estimate(equation: E, options: FitOptions) -> Estimate[E]:
             solution = equation.solve(start, options.max_iter, options.tol)
             break
         except AliasedError as error:
-            if options.aliased == "raise" or not error.positions:
+            if not error.positions:
+                raise DataError(str(error)) from None
+            if options.aliased == "raise":
                 raise DataError(f'{error} Or pass aliased="drop" to fit the rest.') from None
             aliased += [equation.names[j] for j in error.positions]
             equation, start = equation.without(error.positions), np.delete(start, error.positions)

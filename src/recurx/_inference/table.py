@@ -151,9 +151,10 @@ class CurveTable(Cumulative):
             arrays += [pair for pair in zip(table.parts, shapes, strict=True) if pair[1]]
         sound = all(a.dtype == np.float64 and a.shape == shape for a, shape in arrays)
         sound = sound and np.isfinite(curve.times).all() and np.isfinite(curve.slack)
-        if not (sound and len(curve.bounds) > 1 and np.diff(curve.bounds).sum() == n):
+        bounds = curve.bounds.tolist()
+        if not (sound and bounds[1:] and bounds == sorted(bounds) and bounds[0] == 0):
             raise ValueError("a curve's arrays do not fit together")
-        if not np.array_equal(curve.grid.times, curve.times):
+        if bounds[-1] != n or not np.array_equal(curve.grid.times, curve.times):
             raise ValueError("a curve's times are not in order")
         return curve
 

@@ -22,6 +22,10 @@ class Variance:
     draws: Floats | None = None
     """(replicates, parameters), where the covariance comes from resampling."""
 
+    def __post_init__(self) -> None:
+        if self.draws is not None and self.draws.shape[1:] != self.cov.shape[1:]:
+            raise ValueError("the replicates do not match the covariance")
+
     @classmethod
     def none(cls, n_parameters: int) -> "Variance":
         return cls(np.full((n_parameters, n_parameters), np.nan), "not computed")

@@ -135,11 +135,8 @@ class MeanFunction(Fit):
         """
         if self._model.details["death"] != "stop":
             raise ValueError('The while-alive rate needs a mean function with death="stop".')
-        equation, horizons, strata = (
-            self._model.trained().equation,
-            read_times(horizon),
-            self._strata,
-        )
+        equation = self._model.trained().equation
+        horizons, strata = read_times(horizon), self._strata
         check_size(7 * len(horizons) * len(strata), "The table")
         with parallel(self._model.n_threads):
             curve = self._model.curves.through(None)
@@ -162,10 +159,9 @@ class MeanFunction(Fit):
         """
         if "test" in self._model.details:
             return self._model.details["test"]
-        sample, by = self._model.trained().equation.sample, self._model.details["by"]
-        curve = self._model.curves.through(None)
-        if not by:
+        if not (by := self._model.details["by"]):
             raise DataError("There are no groups to compare; pass by= to mean_function.")
+        sample, curve = self._model.trained().equation.sample, self._model.curves.through(None)
         group, labels = group_codes([sample.spells.columns[name] for name in by])
         if sample.type_name in by and sample.spells.event_types:
             raise DataError(

@@ -45,6 +45,19 @@ class Means:
         n_strata, times = len(equation.sample.outline.strata), equation.default_times()
         return cls(equation.rate, fit.params, source, n_strata, equation.drifts, times)
 
+    @classmethod
+    def __restored__(cls, functions: Any, **state: Any) -> "Means":
+        means = cls(**state)
+        table, rate, p = means.source, means.rate, len(means.params)
+        if not (
+            isinstance(table, CurveTable)
+            and (table.grid.n_strata, table.thirds is not None) == (means.n_strata, means.drifts)
+            and (means.params.shape, rate.centre.shape) == ((len(table.cov),), (len(rate.names),))
+            and 0 <= rate.n_additive <= len(rate.names) <= p
+        ):
+            raise ValueError("a curve does not match its model")
+        return means
+
     @property
     def strata(self) -> Ints:
         return np.arange(self.n_strata, dtype=np.int64)

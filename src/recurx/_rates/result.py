@@ -44,6 +44,10 @@ class RatesResult(Result):
         assert model.outline is not None
         self._means: Means = model.curves
         self._outline, self._strata = model.outline, model.outline.strata
+        if {(self._means.n_strata,), (len(self._strata),), self._outline.first.shape} != {
+            self._outline.last.shape
+        }:
+            raise ValueError("the curves do not match the strata")
 
     def baseline(self, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The baseline mean mu0 of each stratum; by default at every event time."""
@@ -125,11 +129,8 @@ class RatesResult(Result):
         ``bandwidth``, the window's half-width, is a tenth of it.
         """
         timeline = self._model.trained().equation.sample.timeline
-        first, last, n_strata = (
-            self._outline.first.min(),
-            self._outline.last.max(),
-            len(self._strata),
-        )
+        first, last = self._outline.first.min(), self._outline.last.max()
+        n_strata = len(self._strata)
         times = np.linspace(first, last, 50) if times is None else read_times(times)
         width = (last - first) / 10 if bandwidth is None else bandwidth
         if not 0 < width < np.inf:

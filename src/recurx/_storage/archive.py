@@ -1,8 +1,10 @@
 """The zip file: written whole or not at all, and checked before anything large is read."""
 
+import hashlib
 import json
 import math
 import os
+import shutil
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -20,13 +22,15 @@ from recurx._storage.values import Reader, Writer
 from recurx._version import __version__
 
 FORMAT, VERSION = "recurx result", 1
-MANIFEST = "result.json"
+MANIFEST, CHECKSUMS = "result.json", "SHA256SUMS"
 MAX_MANIFEST, MAX_BYTES = 2**25, 2**32
 #: `write` compresses nothing, so a file that unpacks to many times its size is not ours.
 _MAX_EXPANSION = 20
+#: Only these unpack a bounded piece at a time.
+_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError),
-    *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError),
+    *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError, AssertionError),
 )
 
 Location = str | os.PathLike[str]
@@ -45,7 +49,7 @@ class Savable:
 
 
 def write(path: Location, value: Any) -> None:
-    writer, target = Writer(), Path(path)
+    writer, target = Writer(), Path(path).resolve()
     head = {"format": FORMAT, "version": VERSION, "recurx": __version__}
     manifest = json.dumps(head | {"result": writer(value)}, allow_nan=False)
     size = len(manifest) + sum(array.nbytes + 256 for array in writer.arrays)
@@ -58,12 +62,15 @@ def write(path: Location, value: Any) -> None:
         raise FileNotFoundError(f"Cannot save to {target}: there is no folder {target.parent}.")
     draft = target.with_name(f".{uuid4().hex}.recurx")
     try:
-        with draft.open("xb") as file:
+        with draft.open("xb+") as file:
+            if target.is_file():
+                shutil.copymode(target, draft)
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr(zipfile.ZipInfo(MANIFEST), manifest)
                 for number, array in enumerate(writer.arrays):
                     with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                         npy.write_array(member, np.asarray(array, order="C"), (1, 0), False)
+                archive.writestr(zipfile.ZipInfo(CHECKSUMS), _checksums(archive))
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
@@ -77,9 +84,17 @@ def read(path: Location, functions: Mapping[str, Any]) -> Any:
             raise DataError(f"{path} is not a saved recurx result: it is no zip file.")
         try:
             with zipfile.ZipFile(file) as archive:
-                _check_size(archive, os.fstat(file.fileno()).st_size, path)
-                result = _manifest(archive, path)["result"]
-                return Reader(cache(partial(_array, archive)), functions)(result)
+                size = _checked_size(archive, os.fstat(file.fileno()).st_size, path)
+                manifest = _manifest(archive, path)
+                with archive.open(CHECKSUMS) as listed:
+                    if listed.read(MAX_MANIFEST) != _checksums(archive):
+                        raise ValueError("it was altered after it was saved")
+                arrays = cache(partial(_array, archive, size))
+                result = Reader(arrays, functions)(manifest["result"])
+                if not isinstance(result, Savable):
+                    raise TypeError(f"it holds a {type(result).__name__}, not a result")
+                repr(result)  # what cannot be printed fails here
+                return result
         except DataError:
             raise
         except (*_DAMAGE, OSError) as error:
@@ -88,13 +103,25 @@ def read(path: Location, functions: Mapping[str, Any]) -> Any:
             ) from error
 
 
-def _check_size(archive: zipfile.ZipFile, on_disk: int, path: Location) -> None:
+def _checked_size(archive: zipfile.ZipFile, on_disk: int, path: Location) -> int:
     if MANIFEST not in archive.namelist():
         raise DataError(f"{path} is not a saved recurx result: it holds no {MANIFEST}.")
     size = sum(member.file_size for member in archive.infolist())
     limit = min(MAX_BYTES, MAX_MANIFEST + _MAX_EXPANSION * on_disk)
     if size > limit or archive.getinfo(MANIFEST).file_size > MAX_MANIFEST:
         raise DataError(f"{path} is too large for a saved result: it unpacks to {size:,} bytes.")
+    if any(m.compress_type not in _METHODS for m in archive.infolist()):
+        raise ValueError("it was packed again by a method other than deflate")
+    return size
+
+
+def _checksums(archive: zipfile.ZipFile) -> bytes:
+    """A line for each other member, as ``sha256sum`` writes them."""
+    lines = []
+    for name in sorted({*archive.namelist()} - {CHECKSUMS}):
+        with archive.open(name) as member:
+            lines.append(f"{hashlib.file_digest(member, 'sha256').hexdigest()}  {name}\n")  # type: ignore[arg-type]
+    return "".join(lines).encode()
 
 
 def _manifest(archive: zipfile.ZipFile, path: Location) -> dict[str, Any]:
@@ -112,14 +139,15 @@ def _manifest(archive: zipfile.ZipFile, path: Location) -> dict[str, Any]:
     return manifest
 
 
-def _array(archive: zipfile.ZipFile, number: int) -> Array:
+def _array(archive: zipfile.ZipFile, longest: int, number: int) -> Array:
     """No more is allocated than the member holds, whatever its header claims."""
     info = archive.getinfo(f"{number}.npy")
     with archive.open(info) as member:
         npy.read_magic(member)
         shape, by_column, dtype = npy.read_array_header_1_0(member)
         size = info.file_size - member.tell()
-        if dtype.kind not in "biufmM" or by_column or math.prod(shape) * dtype.itemsize != size:
+        plain = dtype.kind in "biufmM" and not by_column and max(shape, default=0) <= longest
+        if not plain or math.prod(shape) * dtype.itemsize != size:
             raise ValueError(f"{info.filename} is not the plain array that it claims to be")
         values = np.frombuffer(member.read(size), dtype)
     return values.astype(dtype.newbyteorder("=")).reshape(shape)

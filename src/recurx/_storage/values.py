@@ -8,13 +8,17 @@ import datetime as dt
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
+from decimal import Decimal
 from typing import Any, TypeVar
+from uuid import UUID
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
 from recurx._core.types import Array
 from recurx._errors import DataError
+from recurx._storage.fields import check_fields
 
 C = TypeVar("C", bound=type)
 
@@ -60,6 +64,8 @@ class Writer:
     _functions: dict[str, Any] = field(default_factory=dict)
 
     def __call__(self, value: Any) -> Any:
+        if isinstance(value, np.datetime64 | np.timedelta64):
+            value = pd.Index([value])[0]
         if isinstance(value, np.number | np.bool_ | np.str_):
             value = value.item()
         if isinstance(value, float) and not math.isfinite(value):
@@ -122,9 +128,15 @@ class Reader:
             return _KNOWN.get(state["name"]) or users_function(state["name"], self.functions)
         if tag in _TYPES:
             return _TYPES[tag][2](**state)
-        if restore := getattr(_CLASSES[tag], "__restored__", None):
-            return restore(self.functions, **state)
-        return _CLASSES[tag](**state)
+        if (cls := _CLASSES.get(tag)) is None:
+            raise DataError(
+                f"This file holds a {str(tag)[:50]!r}, which this release does not know. "
+                "If a newer one wrote it, upgrade recurx."
+            )
+        restore = getattr(cls, "__restored__", None)
+        if restore is None or not hasattr(cls, "__stored__"):
+            check_fields(cls, state)
+        return cls(**state) if restore is None else restore(self.functions, **state)
 
 
 def _labels(index: pd.Index) -> dict[str, Any]:
@@ -142,6 +154,15 @@ def _index(values: Any, name: Any, objects: bool) -> pd.Index:
 def _frame(index: pd.Index, columns: pd.Index, values: list[pd.Index]) -> pd.DataFrame:
     frame = pd.DataFrame({j: each.array for j, each in enumerate(values)}, range(len(index)))
     return frame.set_axis(index).set_axis(columns, axis=1)
+
+
+def _moment(value: dt.datetime) -> dict[str, Any]:
+    zone = getattr(value.tzinfo, "key", None) or getattr(value.tzinfo, "zone", None)
+    return {"text": value.isoformat(), "zone": zone}
+
+
+def _timestamp(text: str, zone: str | None) -> pd.Timestamp:
+    return pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(ZoneInfo(zone))
 
 
 #: By tag: a type, its state, and how that state is read. The first that fits is used.
@@ -173,7 +194,11 @@ _TYPES: dict[str, tuple[Any, Callable[[Any], dict[str, Any]], Callable[..., Any]
         lambda x: {"left": x.left, "right": x.right, "closed": x.closed},
         lambda left, right, closed: pd.Interval(left, right, closed),
     ),
-    "timestamp": (dt.datetime, lambda x: {"text": x.isoformat()}, lambda text: pd.Timestamp(text)),
+    "timestamp": (dt.datetime, _moment, _timestamp),
+    "time": (dt.time, lambda x: {"text": x.isoformat()}, lambda text: dt.time.fromisoformat(text)),
+    "decimal": (Decimal, lambda x: {"text": str(x)}, lambda text: Decimal(text)),
+    "bytes": (bytes, lambda x: {"text": x.hex()}, lambda text: bytes.fromhex(text)),
+    "uuid": (UUID, lambda x: {"text": str(x)}, lambda text: UUID(text)),
     "date": (dt.date, lambda x: {"text": x.isoformat()}, lambda text: dt.date.fromisoformat(text)),
     "duration": (
         dt.timedelta,

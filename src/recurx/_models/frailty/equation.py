@@ -14,7 +14,14 @@ from recurx._data.sample import Cells, Sample
 from recurx._inference.curve import Curve
 from recurx._inference.newton import Solution, solve
 from recurx._inference.pointwise import PointwiseCurve
-from recurx._models.frailty.likelihood import EXACT, Likelihood, Model, Profiled, State, profile
+from recurx._models.frailty.likelihood import (
+    EXACT,
+    Posterior,
+    Profiled,
+    ProfileLikelihood,
+    SubjectCounts,
+    profile,
+)
 from recurx._rates.equation import RatesEquation
 from recurx._rates.multiplicative import MultiplicativeEquation
 from recurx._rates.partial_likelihood import PartialLikelihood
@@ -35,23 +42,29 @@ class FrailtyEquation(RatesEquation[Sample, Profiled]):
         """Without a last parameter, an estimated theta stays at 0."""
         p = len(self.names)
         theta = None if len(params) > p else self.theta or 0.0
-        return Likelihood(self._model, theta).at(np.append(params[:p], np.log(params[p:])), EXACT)
+        return ProfileLikelihood(self._subjects, theta).at(
+            np.append(params[:p], np.log(params[p:])), EXACT
+        )
 
     def solve(self, start: Floats, max_iter: int, tol: float) -> Solution[Profiled]:
         """Start from the fit without a frailty, whose score for theta also says if theta is 0."""
-        p, model, theta = len(self.names), self._model, self.theta
+        p, subjects, theta = len(self.names), self._subjects, self.theta
         poisson = MultiplicativeEquation(self.sample, self.design).solve(start[:p], max_iter, tol)
         start, diverging = poisson.params, poisson.diverging
         if theta is None:
             expected = self.sample.by_subject(poisson.point.rates.whole.expected)
-            expected, weight = ratio(expected, model.weight), model.weight
-            excess = weight @ ((model.count - expected) ** 2 - model.count) / (weight @ expected**2)
+            expected, weight = ratio(expected, subjects.weight), subjects.weight
+            excess = (
+                weight
+                @ ((subjects.count - expected) ** 2 - subjects.count)
+                / (weight @ expected**2)
+            )
             if excess > 1e-8:
                 start = np.append(start, np.log(excess))
             else:
                 theta = 0.0
         del poisson
-        likelihood = Likelihood(model, None if theta is None else float(theta))
+        likelihood = ProfileLikelihood(subjects, None if theta is None else float(theta))
         scale, max_iter = self.counts.event_weight, 0 if diverging else max_iter
         found: Any = solve(likelihood, start, scale=scale, max_iter=max_iter, tol=tol)
         point = likelihood.at(found.params, EXACT) or likelihood.best
@@ -66,19 +79,22 @@ class FrailtyEquation(RatesEquation[Sample, Profiled]):
         return self.sample.by_cluster(point.scores())
 
     def martingale_residuals(self, params: Floats) -> Floats:
-        state = self.fitted.state
-        return state.model.equation.spell_events - state.spell_frailty * state.spell_expected
+        posterior = self.fitted.posterior
+        return (
+            posterior.subjects.equation.spell_events
+            - posterior.spell_frailty * posterior.spell_expected
+        )
 
     def score_residuals(self, params: Floats) -> Floats:
         return self.fitted.scores()
 
     def baseline(self, params: Floats, also: Knots | None) -> tuple[Grid, Parts[Curve]]:
-        (grid, model), fitted = self._on("events"), self.fitted.state
-        at_risk = model.sets.sums(fitted.risk * fitted.spell_frailty)
-        jump = ratio(model.equation.cell_events, at_risk.total)
-        state = State(model, fitted.risk, fitted.theta, jump, at_risk.careful)
-        point = profile(state, params[: len(self.names)], self.fitted.has_theta, EXACT)
-        process: Any = _BaselineProcess(grid, state, np.ones(len(jump)))
+        (grid, subjects), fitted = self._on("events"), self.fitted.posterior
+        at_risk = subjects.sets.sums(fitted.risk * fitted.spell_frailty)
+        jump = ratio(subjects.equation.cell_events, at_risk.total)
+        posterior = Posterior(subjects, fitted.risk, fitted.theta, jump, at_risk.careful)
+        point = profile(posterior, params[: len(self.names)], self.fitted.has_theta, EXACT)
+        process: Any = _BaselineProcess(grid, posterior, np.ones(len(jump)))
         return grid, Whole(PointwiseCurve(process, jump, -point.response))
 
     def default_times(self) -> Floats:
@@ -86,12 +102,12 @@ class FrailtyEquation(RatesEquation[Sample, Profiled]):
         return np.unique(times[(np.linspace(0, 1, _DEFAULT_TIMES) * (len(times) - 1)).astype(int)])
 
     @cached_property
-    def _model(self) -> Model:
+    def _subjects(self) -> SubjectCounts:
         return self._on("changes")[1]
 
-    def _on(self, cells: Cells) -> tuple[Grid, Model]:
+    def _on(self, cells: Cells) -> tuple[Grid, SubjectCounts]:
         grid, blocks = self.sample.lay_out(self.design, cells)
-        return grid, Model(self.sample, PartialLikelihood.of(blocks.whole))
+        return grid, SubjectCounts(self.sample, PartialLikelihood.of(blocks.whole))
 
 
 @dataclass(frozen=True)
@@ -99,17 +115,17 @@ class _BaselineProcess:
     """How each cluster moves an integral against the baseline, at fixed parameters."""
 
     grid: Grid
-    state: State
+    posterior: Posterior
     integrand: Floats
 
     @property
     def n_clusters(self) -> int:
-        return len(self.state.model.sample.clusters)
+        return len(self.posterior.subjects.sample.clusters)
 
     def weighted(self, integrand: Floats) -> "_BaselineProcess":
         return replace(self, integrand=self.integrand * integrand)
 
     def by_cluster(self) -> Floats:
-        state = self.state
-        scores = state.baseline_scores(state.solve(self.integrand[:, None], EXACT))
-        return state.model.sample.by_cluster(scores)[:, 0]
+        posterior = self.posterior
+        scores = posterior.baseline_scores(posterior.solve(self.integrand[:, None], EXACT))
+        return posterior.subjects.sample.by_cluster(scores)[:, 0]

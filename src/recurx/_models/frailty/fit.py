@@ -46,12 +46,12 @@ class FrailtyResult(RatesResult):
         ``expected`` is the number of events that a frailty of 1 would give.
         """
         equation = self._model.trained().equation
-        state = equation.fitted.state
+        posterior = equation.fitted.posterior
         columns = {
-            "frailty": state.frailty,
-            "sd": np.sqrt(state.theta * state.frailty * state.shrink),
-            "events": state.model.count.astype(np.int64),
-            "expected": state.expected,
+            "frailty": posterior.frailty,
+            "sd": np.sqrt(posterior.theta * posterior.frailty * posterior.shrink),
+            "events": posterior.subjects.count.astype(np.int64),
+            "expected": posterior.expected,
         }
         return pd.DataFrame(columns, equation.sample.spells.ids, copy=True)
 
@@ -83,7 +83,7 @@ def frailty_rates(
     found = estimate(FrailtyEquation(sample, design, frailty_variance), options)
 
     point, notes = found.solution.point, []
-    shown, why_fixed = f"{point.state.theta:.4g}", "it was given, not estimated"
+    shown, why_fixed = f"{point.posterior.theta:.4g}", "it was given, not estimated"
     if frailty_variance is not None:
         shown += " (fixed)"
     elif not point.has_theta:
@@ -97,7 +97,7 @@ def frailty_rates(
         {"frailty variance": shown},
         notes,
         ratio="rate ratio",
-        frailty_variance=point.state.theta,
+        frailty_variance=point.posterior.theta,
         llf=point.objective,
         not_estimated={"frailty_variance": why_fixed},
     )

@@ -43,7 +43,7 @@ _GRADIENT_STEPS = 500
 ROUGH, EXACT = 1e-3, 1e-7
 
 
-class Model:
+class SubjectCounts:
     """The data of a fit. Weights are constant within subjects."""
 
     def __init__(self, sample: Sample, equation: PartialLikelihood) -> None:
@@ -62,43 +62,43 @@ class Model:
         return values if len(subject) == len(values) else values.take(subject, axis=0)
 
 
-class State:
-    """The model at some coefficients, frailty variance and baseline jumps."""
+class Posterior:
+    """The frailties given the events, at some coefficients, variance and baseline jumps."""
 
     def __init__(
-        self, model: Model, risk: Floats, theta: float, jump: Floats, careful: bool
+        self, subjects: SubjectCounts, risk: Floats, theta: float, jump: Floats, careful: bool
     ) -> None:
-        self.model, self.risk, self.theta = model, risk, theta
+        self.subjects, self.risk, self.theta = subjects, risk, theta
         self.jump, self.careful = jump, careful
-        self.spell_expected = risk * model.sets.integrals(jump, careful=careful)
-        self.expected = model.sample.by_subject(self.spell_expected)
+        self.spell_expected = risk * subjects.sets.integrals(jump, careful=careful)
+        self.expected = subjects.sample.by_subject(self.spell_expected)
         self.shrink = 1 / (1 + theta * self.expected)
-        self.frailty = (1 + theta * model.count) * self.shrink
+        self.frailty = (1 + theta * subjects.count) * self.shrink
         lost = self.expected
         if theta > 0:
-            lost = (model.count + 1 / theta) * np.log1p(theta * self.expected)
+            lost = (subjects.count + 1 / theta) * np.log1p(theta * self.expected)
         #: The terms of the log likelihood that the baseline enters.
-        self.height = weighted_log_sum(jump, model.equation.cell_events) - model.weight @ lost
+        self.height = weighted_log_sum(jump, subjects.equation.cell_events) - subjects.weight @ lost
 
     @cached_property
     def spell_frailty(self) -> Floats:
         """Per spell, the weight times the frailty."""
-        return self.model.on_spells(self.model.weight * self.frailty)
+        return self.subjects.on_spells(self.subjects.weight * self.frailty)
 
     @cached_property
     def total(self) -> Floats:
         """Per cell, S0 with the frailties in it."""
-        return self.model.sets.sums(self.risk * self.spell_frailty).total
+        return self.subjects.sets.sums(self.risk * self.spell_frailty).total
 
     @cached_property
     def curvature(self) -> Floats:
         """Per subject, C: the weight times the frailty's posterior variance."""
-        return self.model.weight * self.theta * self.frailty * self.shrink
+        return self.subjects.weight * self.theta * self.frailty * self.shrink
 
     @cached_property
     def gradient(self) -> Floats:
         """Per cell, the derivative of the log likelihood in the jump; 0 where it has no events."""
-        return ratio(self.model.equation.cell_events - self.jump * self.total, self.jump)
+        return ratio(self.subjects.equation.cell_events - self.jump * self.total, self.jump)
 
     def solve(self, right: Floats, tolerance: float, start: Floats | None = None) -> Floats:
         """``H^-1 right`` for cells by columns, by conjugate gradients; NaN if they stall."""
@@ -122,14 +122,14 @@ class State:
 
     def baseline_scores(self, change: Floats) -> Floats:
         """Per spell, the derivative of its log likelihood along each column of changes in jumps."""
-        sets = self.model.sets
+        sets = self.subjects.sets
         scores = sets.integrals(change, careful=self.careful)
         scores *= -(self.risk * self.spell_frailty)[:, None]
         add_by_group(
             scores,
             sets.event_spell,
             change * ratio(1.0, self.jump)[:, None],
-            weight=self.model.equation.event_weight,
+            weight=self.subjects.equation.event_weight,
             source=sets.event_cell,
             ordered=True,
         )
@@ -137,18 +137,18 @@ class State:
 
     def _times(self, columns: Floats, diagonal: Floats) -> tuple[Floats, Floats]:
         """``H @ columns``, and the diagonal of ``columns.T @ H @ columns``."""
-        model = self.model
-        moved = model.sets.integrals(columns, careful=self.careful)
-        moved = model.sample.by_subject(scale_rows(moved, self.risk))
+        subjects = self.subjects
+        moved = subjects.sets.integrals(columns, careful=self.careful)
+        moved = subjects.sample.by_subject(scale_rows(moved, self.risk))
         out = scale_rows(columns, diagonal)
         height = cross_products(columns, diagonal)[0] - cross_products(moved, self.curvature)[0]
-        sums = model.sets.sums(self._spell_curvature, model.on_spells(moved)).values
+        sums = subjects.sets.sums(self._spell_curvature, subjects.on_spells(moved)).values
         combine_rows(out, None, np.full(len(out), -1.0), sums)
         return out, height.diagonal()
 
     @cached_property
     def _spell_curvature(self) -> Floats:
-        return self.risk * self.model.on_spells(self.curvature)
+        return self.risk * self.subjects.on_spells(self.curvature)
 
 
 def _add_columns(out: Floats, factors: Floats, values: Floats) -> None:
@@ -161,28 +161,30 @@ def _add_columns(out: Floats, factors: Floats, values: Floats) -> None:
     run_chunks(chunk, len(out), CHUNK // 16)
 
 
-def fit_baseline(state: State) -> State | None:
+def fit_baseline(posterior: Posterior) -> Posterior | None:
     """Maximise over the log jumps, in which the likelihood is concave. None if that fails."""
-    events = state.model.equation.cell_events
+    events = posterior.subjects.equation.cell_events
     scale = float(events.sum())
     for _ in range(_BASELINE_STEPS):
-        error = np.sqrt(ratio((state.gradient * state.jump) ** 2, events).sum() / scale)
+        error = np.sqrt(ratio((posterior.gradient * posterior.jump) ** 2, events).sum() / scale)
         # With many events a subject, the gradient barely sees the baseline's scale trade against
         # the frailties'. At the maximum their mean is 1.
-        drift = abs(np.average(state.frailty, weights=state.model.weight) - 1)
+        drift = abs(np.average(posterior.frailty, weights=posterior.subjects.weight) - 1)
         if max(error, drift) <= _BASELINE_TOLERANCE:
-            return state
+            return posterior
         accuracy = min(max(error, 0.3 * _BASELINE_TOLERANCE / max(error, drift)), 0.1)
-        step = ratio(state.solve(state.gradient[:, None], accuracy)[:, 0], state.jump)
-        floor = state.height - 1e-12 * (abs(state.height) + scale)
+        step = ratio(posterior.solve(posterior.gradient[:, None], accuracy)[:, 0], posterior.jump)
+        floor = posterior.height - 1e-12 * (abs(posterior.height) + scale)
         for share in 0.5 ** np.arange(30):
-            jump = state.jump * np.exp(share * step)
-            trial = State(state.model, state.risk, state.theta, jump, state.careful)
+            jump = posterior.jump * np.exp(share * step)
+            trial = Posterior(
+                posterior.subjects, posterior.risk, posterior.theta, jump, posterior.careful
+            )
             if trial.height >= floor:
                 break
         else:
             return None
-        state = trial
+        posterior = trial
     return None
 
 
@@ -190,7 +192,7 @@ def fit_baseline(state: State) -> State | None:
 class Profiled:
     """The profile likelihood in the coefficients and then, where it is estimated, theta."""
 
-    state: State
+    posterior: Posterior
     objective: float
     """The log likelihood, less the constant that makes it the partial likelihood at theta = 0."""
     score: Floats
@@ -210,70 +212,76 @@ class Profiled:
 
     def scores(self) -> Floats:
         """Per spell, the efficient scores. A subject's first spell holds its score for theta."""
-        state, model = self.state, self.state.model
-        x, scores = model.equation.x, -state.baseline_scores(self.response)
-        residual = model.equation.spell_events - state.spell_frailty * state.spell_expected
+        posterior, subjects = self.posterior, self.posterior.subjects
+        x, scores = subjects.equation.x, -posterior.baseline_scores(self.response)
+        residual = (
+            subjects.equation.spell_events - posterior.spell_frailty * posterior.spell_expected
+        )
         scores[:, : x.shape[1]] += x * residual[:, None]
         if self.has_theta:
-            first = np.flatnonzero(np.diff(model.sample.spells.subject, prepend=-1))
-            scores[first, -1] += model.weight * _theta_derivatives(state)[0]
+            first = np.flatnonzero(np.diff(subjects.sample.spells.subject, prepend=-1))
+            scores[first, -1] += subjects.weight * _theta_derivatives(posterior)[0]
         return scores
 
     @property
     def units(self) -> Floats:
         """The derivative of the parameters in the solver's."""
         units = np.ones(len(self.score))
-        units[len(units) - self.has_theta :] = self.state.theta
+        units[len(units) - self.has_theta :] = self.posterior.theta
         return units
 
 
 def profile(
-    state: State, beta: Floats, has_theta: bool, tolerance: float, start: Floats | None = None
+    posterior: Posterior,
+    beta: Floats,
+    has_theta: bool,
+    tolerance: float,
+    start: Floats | None = None,
 ) -> Profiled:
     """The derivatives at a fitted baseline. ``start`` is a guess at their `Profiled.response`."""
-    model, p = state.model, len(beta)
-    equation, x = model.equation, model.equation.x
-    expected = state.spell_frailty * state.spell_expected
-    expected_slope = model.sample.by_subject(scale_rows(x, state.spell_expected))
+    subjects, p = posterior.subjects, len(beta)
+    equation, x = subjects.equation, subjects.equation.x
+    expected = posterior.spell_frailty * posterior.spell_expected
+    expected_slope = subjects.sample.by_subject(scale_rows(x, posterior.spell_expected))
 
     gradient, information = np.empty(p + has_theta), np.empty((p + has_theta,) * 2)
-    spread, gradient[:p] = cross_products(x, expected, equation.spell_events - expected)
-    frailty_slope = model.weight * (model.count - state.expected) * state.shrink**2
-    shared, with_theta = cross_products(expected_slope, state.curvature, frailty_slope)
-    information[:p, :p] = spread - shared
+    second_moment, gradient[:p] = cross_products(x, expected, equation.spell_events - expected)
+    frailty_slope = subjects.weight * (subjects.count - posterior.expected) * posterior.shrink**2
+    shared, with_theta = cross_products(expected_slope, posterior.curvature, frailty_slope)
+    information[:p, :p] = second_moment - shared
     # Per spell, the derivative of its weight times frailty times risk, over the risk.
     moves = np.empty((len(x), p + has_theta))
-    of_terms = model.on_spells(scale_rows(expected_slope, -state.curvature))
-    combine_rows(of_terms, None, state.spell_frailty, x)
+    of_terms = subjects.on_spells(scale_rows(expected_slope, -posterior.curvature))
+    combine_rows(of_terms, None, posterior.spell_frailty, x)
     moves[:, :p] = of_terms
     del of_terms, expected_slope
     if has_theta:
-        first, second = _theta_derivatives(state)
-        gradient[p], information[p, p] = model.weight @ first, -model.weight @ second
+        first, second = _theta_derivatives(posterior)
+        gradient[p], information[p, p] = subjects.weight @ first, -subjects.weight @ second
         information[p, :p] = information[:p, p] = with_theta
-        moves[:, p] = model.on_spells(frailty_slope)
+        moves[:, p] = subjects.on_spells(frailty_slope)
 
-    mixed = model.sets.sums(state.risk, moves).values
+    mixed = subjects.sets.sums(posterior.risk, moves).values
     del moves
-    response = state.solve(mixed, tolerance, start)
+    response = posterior.solve(mixed, tolerance, start)
     taken = mixed.T @ response
     information -= (taken + taken.T) / 2
-    gradient -= state.gradient @ response
+    gradient -= posterior.gradient @ response
 
     events = equation.cell_events
     linear = equation.spell_events @ (
         x @ beta + (0 if equation.offset is None else equation.offset)
     )
-    objective = state.height + linear + events.sum() - weighted_log_sum(events, events)
-    objective += model.beyond @ np.log1p(state.theta * np.arange(len(model.beyond)))
-    return Profiled(state, float(objective), gradient, information, response, has_theta)
+    objective = posterior.height + linear + events.sum() - weighted_log_sum(events, events)
+    objective += subjects.beyond @ np.log1p(posterior.theta * np.arange(len(subjects.beyond)))
+    return Profiled(posterior, float(objective), gradient, information, response, has_theta)
 
 
-class Likelihood:
+class ProfileLikelihood:
     """A function of the coefficients and log theta. Each baseline starts from the best so far."""
 
-    def __init__(self, model: Model, theta: float | None) -> None:
-        self._model, self._theta = model, theta
+    def __init__(self, subjects: SubjectCounts, theta: float | None) -> None:
+        self._subjects, self._theta = subjects, theta
         self._best: tuple[Floats, Profiled] | None = None
 
     def __call__(self, params: Floats) -> Evaluation | None:
@@ -285,25 +293,25 @@ class Likelihood:
         return self._best[1]
 
     def at(self, params: Floats, tolerance: float) -> Profiled | None:
-        model, equation = self._model, self._model.equation
+        subjects, equation = self._subjects, self._subjects.equation
         beta, best = params[: equation.x.shape[1]], self._best
         with np.errstate(all="ignore"):
             theta = float(np.exp(params[-1])) if self._theta is None else self._theta
             risk = exp_risk(equation.x, beta, equation.offset)
             if not (risk.max() < 1e75 and theta < 1e75):
                 return None
-            at_risk = model.sets.sums(risk * model.on_spells(model.weight))
+            at_risk = subjects.sets.sums(risk * subjects.on_spells(subjects.weight))
             if best is None:
                 jump = ratio(equation.cell_events, at_risk.total)
             else:
-                near, jump = best[1], best[1].state.jump
+                near, jump = best[1], best[1].posterior.jump
                 change = near.response @ ((params - best[0]) * near.units)
                 jump = jump * np.exp(-ratio(change, jump))
-            state = fit_baseline(State(model, risk, theta, jump, at_risk.careful))
-            if state is None:
+            posterior = fit_baseline(Posterior(subjects, risk, theta, jump, at_risk.careful))
+            if posterior is None:
                 return None
             guess = None if best is None else best[1].response
-            point = profile(state, beta, self._theta is None, tolerance, guess)
+            point = profile(posterior, beta, self._theta is None, tolerance, guess)
         if not (np.isfinite(point.objective) and np.isfinite(point.slope).all()):
             return None
         if best is None or point.objective >= best[1].objective:
@@ -311,13 +319,13 @@ class Likelihood:
         return point
 
 
-def _theta_derivatives(state: State) -> tuple[Floats, Floats]:
+def _theta_derivatives(posterior: Posterior) -> tuple[Floats, Floats]:
     """Per subject, the first two derivatives of its log likelihood in theta."""
-    count, expected, shrink = state.model.count, state.expected, state.shrink
-    j = np.arange(len(state.model.beyond))
-    terms, position = np.append(0.0, j / (1 + j * state.theta)), count.astype(np.int64)
+    count, expected, shrink = posterior.subjects.count, posterior.expected, posterior.shrink
+    j = np.arange(len(posterior.subjects.beyond))
+    terms, position = np.append(0.0, j / (1 + j * posterior.theta)), count.astype(np.int64)
     # phi(u) = {log(1 + u) - u / (1 + u)} / u^2 and its derivative cancel near 0: use the series.
-    u = state.theta * expected
+    u = posterior.theta * expected
     phi = ratio(np.log1p(u) - u * shrink, u * u)
     phi_slope = ratio(shrink**2 - 2 * phi, u)
     small = u < 1e-3
