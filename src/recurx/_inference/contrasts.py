@@ -26,7 +26,8 @@ def restrictions(spec: Any, names: Sequence[str], terms: Mapping[str, Sequence[i
         rows = [j for positions in found for j in positions or ()]
         return np.eye(len(names))[rows], np.zeros(len(rows))
     is_pair = isinstance(spec, tuple) and len(spec) == 2 and np.ndim(spec[0]) > 0
-    return _numbers(*(spec if is_pair else (spec, 0.0)), names, terms)
+    matrix, target = spec if is_pair else (spec, 0.0)
+    return _numbers(matrix, target, names, terms)
 
 
 def combinations(spec: Any, names: Sequence[str], terms: Mapping[str, Sequence[int]]) -> Linear:

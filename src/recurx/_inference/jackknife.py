@@ -27,7 +27,7 @@ def jackknife(
         raise DataError("The jackknife needs at least two clusters with weight.")
     share, units = size.to_numpy() / size.sum(), np.sqrt(np.abs(derivative.diagonal()))
     steps, unknown = influence / (share[:, None] - 1), np.zeros(len(params), np.bool_)
-    chosen = _influential(equation, share, influence) if len(params) else []
+    chosen = _influential(equation, share, influence) if len(params) else np.arange(0)
     with stage(len(chosen), "jackknife") as bar:
         # Where the solver stopped short of a root, its own next step is no cluster's doing.
         rest = _step(equation, params, units)[0] if len(chosen) else 0.0

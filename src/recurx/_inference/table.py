@@ -146,11 +146,11 @@ class CurveTable(Cumulative):
         curve = cls(**state)
         n, p = len(curve.times), len(curve.cov)
         shapes = [(n,), (n, p), (n,), (n, p), None if curve.thirds is None else (n,)]
-        arrays = [(curve.times, (n,)), (curve.cov, (p, p))]
+        arrays: list[tuple[Floats, Any]] = [(curve.times, (n,)), (curve.cov, (p, p))]
         for table in (curve.table, *(curve.thirds or ())):
             arrays += [pair for pair in zip(table.parts, shapes, strict=True) if pair[1]]
         sound = all(a.dtype == np.float64 and a.shape == shape for a, shape in arrays)
-        sound = sound and np.isfinite(curve.times).all() and np.isfinite(curve.slack)
+        sound = sound and bool(np.isfinite(curve.times).all() and np.isfinite(curve.slack))
         bounds = curve.bounds.tolist()
         if not (sound and bounds[1:] and bounds == sorted(bounds) and bounds[0] == 0):
             raise ValueError("a curve's arrays do not fit together")

@@ -125,7 +125,8 @@ class MeanFunction(Fit):
         with parallel(self._model.n_threads):
             curve = self._model.curves.through(None)
             stratum, at, cells = curve.points(np.arange(len(self._strata), dtype=np.int64), times)
-            columns = interval_columns(*curve.at(cells), alpha)
+            estimate, variance = curve.at(cells)
+        columns = interval_columns(estimate, variance, alpha)
         return self._strata.table(stratum, {"time": at, **columns})
 
     def while_alive(self, horizon: Any, *, alpha: float = 0.05) -> pd.DataFrame:

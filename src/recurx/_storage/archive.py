@@ -120,7 +120,7 @@ def _checksums(archive: zipfile.ZipFile) -> bytes:
     lines = []
     for name in sorted({*archive.namelist()} - {CHECKSUMS}):
         with archive.open(name) as member:
-            lines.append(f"{hashlib.file_digest(member, 'sha256').hexdigest()}  {name}\n")  # type: ignore[arg-type]
+            lines.append(f"{hashlib.file_digest(member, 'sha256').hexdigest()}  {name}\n")  # type: ignore[call-overload]
     return "".join(lines).encode()
 
 

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from types import MappingProxyType
+from typing import Any, Self
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class FrailtyEquation(RatesEquation[Sample, Profiled]):
     fitted: Any = None
     """The likelihood at the estimate, once there is one."""
 
-    ancillary: ClassVar = {"frailty_variance": True}
+    ancillary = MappingProxyType({"frailty_variance": True})
 
     def __call__(self, params: Floats) -> Profiled | None:
         """Without a last parameter, an estimated theta stays at 0."""
