@@ -10,7 +10,7 @@ from recurx._data.frames import read_columns
 from recurx._data.ordering import take
 from recurx._data.queries import read_times
 from recurx._derived.ratio.result import RateRatioResult, form_of
-from recurx._derived.ratio.tiles import Times
+from recurx._derived.ratio.tiles import TimePairs
 from recurx._errors import DataError, check_numbers, first_few
 from recurx._inference.result import fitted_model
 from recurx.plotting._canvas import Axes, Canvas, describe, with_unit
@@ -127,7 +127,9 @@ def _predict(
     ratio: RateRatioResult, newdata: Any, times: dict[str, Floats], alpha: float = 0.05
 ) -> tuple[pd.DataFrame, str]:
     """The ratio at some times for one row of covariates, and that row in words."""
-    names = [name for name in form_of(fitted_model(ratio)).variables if name not in Times._fields]
+    names = [
+        name for name in form_of(fitted_model(ratio)).variables if name not in TimePairs._fields
+    ]
     columns, n_rows = ({}, 1) if newdata is None or not names else read_columns(newdata, names)
     if n_rows != 1 or len(columns) < len(names):
         raise DataError(f"newdata must be one row with {first_few(map(repr, names))}.")

@@ -9,10 +9,10 @@ import numpy as np
 
 from recurx._core.types import Bools, Floats
 from recurx._derived.ratio.thresholds import Snap
-from recurx._derived.ratio.tiles import Tile, Tiling, Times, tiles_between
+from recurx._derived.ratio.tiles import Tile, Tiling, TimePairs, tiles_between
 from recurx._errors import DataError
 
-Probe = Callable[[Times], Floats]
+Probe = Callable[[TimePairs], Floats]
 """A row per point, with a column for anything that the form computes there."""
 
 _SCAN = 1024
@@ -34,7 +34,7 @@ def first_tiling(
     """Cut the plane at the breaks ``declared``, and at those of ``hints`` and the jumps found by
     a scan that prove to be breaks. Ties on a line join the side whose value they share."""
     numbers = {0.0, *hints, *(-value for value in hints)}
-    sure = {name: {*map(float, declared.get(name, ()))} for name in Times._fields}
+    sure = {name: {*map(float, declared.get(name, ()))} for name in TimePairs._fields}
     sure["lag"] |= {-value for value in sure["lag"]}
     limits = {"s": plane[0:2], "t": plane[2:4], "lag": (plane.t0 - plane.s1, plane.t1 - plane.s0)}
     lines = {name: numbers | sure[name] for name in limits}
@@ -45,8 +45,8 @@ def first_tiling(
         for name, (low, high) in limits.items()
     }
     trials = {name: _crossings(name, inside, plane, slack) for name in limits}
-    points = [Times(*(each.ravel() for each in trial[:3])) for trial in trials.values()]
-    parts = np.split(probe(Times.joined(points)), np.cumsum([len(p.s) for p in points]))
+    points = [TimePairs(*(each.ravel() for each in trial[:3])) for trial in trials.values()]
+    parts = np.split(probe(TimePairs.joined(points)), np.cumsum([len(p.s) for p in points]))
     edges: dict[str, list[float]] = {name: [] for name in limits}
     for (name, trial), part in zip(trials.items(), parts, strict=False):
         values = part.reshape(*trial[0].shape, part.shape[1])
@@ -76,9 +76,9 @@ def _crossings(
         line[:, :, None] + across, np.concatenate([along, near], axis=1)[:, :, None]
     )
     if name == "lag":
-        s, t, lag = Times.on_line(fixed, moved, slack)
+        s, t, lag = TimePairs.on_line(fixed, moved, slack)
     else:
-        s, t, lag = Times.of(moved, fixed) if name == "s" else Times.of(fixed, moved)
+        s, t, lag = TimePairs.of(moved, fixed) if name == "s" else TimePairs.of(fixed, moved)
     usable = (plane.s0 < s) & (s <= plane.s1) & (plane.t0 < t) & (t <= plane.t1)
     usable = usable[:, :, 3] & ((t - s)[:, :, 3] > plane.d0)
     # Steps may leave the plane, where a form need not be defined; they are held at its edge.
@@ -122,7 +122,7 @@ def _jumps(probe: Probe, plane: Tile, known: dict[str, set[float]]) -> dict[str,
 
     def changes(low: Floats, high: Floats, n: int) -> tuple[Floats, Floats]:
         points = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, n + 1)[:, None]
-        values = np.nan_to_num(probe(Times.of(*points.reshape(-1, 2).T)), posinf=0, neginf=0)
+        values = np.nan_to_num(probe(TimePairs.of(*points.reshape(-1, 2).T)), posinf=0, neginf=0)
         values /= np.maximum(np.abs(values).max(axis=0), 1e-300)
         return points, np.abs(np.diff(values.reshape(len(low), n + 1, -1), axis=1))
 

@@ -22,7 +22,7 @@ from recurx._derived.ratio.forms import Form, LinkedFormula, crossed
 from recurx._derived.ratio.integrals import Integrals
 from recurx._derived.ratio.nodes import Integrands, NodeSums, RatioPoint
 from recurx._derived.ratio.pairs import Pairs
-from recurx._derived.ratio.tiles import Tile, Tiling, Times
+from recurx._derived.ratio.tiles import Tile, Tiling, TimePairs
 from recurx._errors import AliasedError, DataError, first_few
 from recurx._inference.equation import EstimatingEquation
 from recurx._inference.newton import Solution, check_identified
@@ -161,7 +161,7 @@ class RatioEquation(EstimatingEquation[RatioPoint]):
 
 def _trial_values(form: Form, pairs: Pairs, start: Floats) -> Floats:
     """Coefficients near the start at which every term matters, to lay out the first tiles."""
-    gradient = crossed(form, Times.spread(pairs.box), *pairs.sampled_patterns)(start).gradient
+    gradient = crossed(form, TimePairs.spread(pairs.box), *pairs.sampled_patterns)(start).gradient
     reach = np.abs(np.nan_to_num(gradient, posinf=0, neginf=0)).max(axis=0)
     size = 0.25 if isinstance(form, LinkedFormula) else 0.01
     nudge = size * np.cos(np.arange(len(start)) / len(start)) / np.sqrt(len(start))
@@ -171,7 +171,7 @@ def _trial_values(form: Form, pairs: Pairs, start: Floats) -> Floats:
 def _first_tiling(
     integrals: Integrals, integrands: Integrands, hints: list[float], breaks: dict[str, list[float]]
 ) -> Tiling:
-    pairs, times = integrals.pairs, set(integrands.form.variables) & set(Times._fields)
+    pairs, times = integrals.pairs, set(integrands.form.variables) & set(TimePairs._fields)
     if not times:
         return Tiling.plain(pairs.plane, pairs.slack)
     tiling = first_tiling(

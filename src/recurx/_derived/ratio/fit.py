@@ -13,12 +13,12 @@ from recurx._derived.ratio.equation import RatioEquation
 from recurx._derived.ratio.forms import UNIT_FORM, Form, LinkedFormula, RhoFunction, read_function
 from recurx._derived.ratio.integrals import INTEGRATION_TOL, Integrals
 from recurx._derived.ratio.lattice import Resolution
-from recurx._derived.ratio.margins import Margin
+from recurx._derived.ratio.margins import FittedMargin
 from recurx._derived.ratio.nodes import Integrands, Weight
 from recurx._derived.ratio.pairs import column_sources, match, read_margins
 from recurx._derived.ratio.result import RateRatioResult
 from recurx._derived.ratio.supremum import GRID, N_DRAWS, SupremumTest, supremum_test
-from recurx._derived.ratio.tiles import Tiling, Times
+from recurx._derived.ratio.tiles import Tiling, TimePairs
 from recurx._errors import DataError, check_numbers, check_option
 from recurx._inference.fitted import FittedModel
 from recurx._inference.options import FitOptions, Shared, fit_call
@@ -82,7 +82,7 @@ def rate_ratio(  # type: ignore[misc]
     else:
         text, shift = _with_offset(formula, offset)
         parsed = _parse(text, margins.both)
-        covariates = [name for name in parsed.variables if name not in Times._fields]
+        covariates = [name for name in parsed.variables if name not in TimePairs._fields]
         pairs = match(margins, covariates, options.missing)
         form = LinkedFormula.build(parsed, pairs, link == "log", shift)
         for name, knots in form.knots().items():
@@ -132,9 +132,9 @@ def independence_test(
 
 def _read_breaks(breaks: Mapping[str, Iterable[float]] | None) -> dict[str, list[float]]:
     given = {} if breaks is None else breaks
-    if not isinstance(given, Mapping) or not set(given) <= set(Times._fields):
+    if not isinstance(given, Mapping) or not set(given) <= set(TimePairs._fields):
         raise ValueError(f'breaks must map "s", "t" or "lag" to times; got {breaks!r}.')
-    return {name: read_times(given.get(name, [])).tolist() for name in Times._fields}
+    return {name: read_times(given.get(name, [])).tolist() for name in TimePairs._fields}
 
 
 def _with_offset(formula: str, offset: float | str | None) -> tuple[str, float]:
@@ -145,10 +145,10 @@ def _with_offset(formula: str, offset: float | str | None) -> tuple[str, float]:
     return formula, float(offset or 0)
 
 
-def _parse(text: str, margins: tuple[Margin, Margin]) -> Formula:
+def _parse(text: str, margins: tuple[FittedMargin, FittedMargin]) -> Formula:
     columns = column_sources(margins)
-    parsed = Formula(text, dict.fromkeys([*Times._fields, *columns]))
-    for name in Times._fields:
+    parsed = Formula(text, dict.fromkeys([*TimePairs._fields, *columns]))
+    for name in TimePairs._fields:
         if name in columns and name in parsed.variables:
             raise DataError(
                 f"In a rate ratio {name!r} is a time, but the data have a column {name!r} too. "
@@ -184,7 +184,7 @@ def _model(found: Estimate[RatioEquation], link: str) -> FittedModel:
     return replace(model, id_names=_id_variables(form, pairs.margins))
 
 
-def _id_variables(form: Form, margins: tuple[Margin, Margin]) -> tuple[str, ...]:
+def _id_variables(form: Form, margins: tuple[FittedMargin, FittedMargin]) -> tuple[str, ...]:
     """The form's names for the columns of a margin's ids, if it uses them all."""
     sources = column_sources(margins)
     used = {source: name for name in form.variables for source in sources.get(name, ())}

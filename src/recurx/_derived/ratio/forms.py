@@ -16,7 +16,7 @@ from recurx._data.ordering import take
 from recurx._data.spells import Column
 from recurx._derived.ratio.pairs import Pairs
 from recurx._derived.ratio.thresholds import NoisyTimes, with_margins
-from recurx._derived.ratio.tiles import Times
+from recurx._derived.ratio.tiles import TimePairs
 from recurx._errors import DataError
 from recurx._inference.newton import starting_values
 from recurx._storage.values import stored
@@ -186,7 +186,7 @@ class LinkedFormula:
         """The knots of the splines in s, t and lag."""
         found: dict[str, list[float]] = {}
         for name, knots in self.encoder.knots().items():
-            if name in Times._fields:
+            if name in TimePairs._fields:
                 low, high = self.support.get(name, (-np.inf, np.inf))
                 found[name] = [knot for knot in knots if low < knot < high]
         return found
@@ -231,7 +231,7 @@ class UserFunction:
 
     def scaled(self, pairs: Pairs, theta: Floats) -> "UserFunction":
         """With steps that each move rho by about a thousandth, whatever the units."""
-        at = crossed(self, Times.spread(pairs.box), *pairs.sampled_patterns)
+        at = crossed(self, TimePairs.spread(pairs.box), *pairs.sampled_patterns)
         rho, steps = at(theta).rho, self.steps.copy()
         for j, unit in enumerate(np.eye(len(theta))):
             for _ in range(8):
@@ -297,7 +297,7 @@ def read_function(function: RhoFunction, init: Any) -> tuple[UserFunction, Float
     # The trial's values are made up, so it may fail; a fault of the function shows again later.
     with suppress(Exception), np.errstate(all="ignore"):
         function(np.ones(2), np.full(2, 2.0), asked, start.copy())
-    if clash := [name for name in Times._fields if name in asked]:
+    if clash := [name for name in TimePairs._fields if name in asked]:
         raise DataError(
             f"The function looks up {clash[0]!r} among the covariates, but that names a time. "
             f"For a column of that name, write {clash[0]}_s or {clash[0]}_t."
@@ -305,11 +305,11 @@ def read_function(function: RhoFunction, init: Any) -> tuple[UserFunction, Float
     return UserFunction(function, names, list(asked), np.full(len(start), 1e-3)), start
 
 
-def crossed(form: Form, times: Times, patterns: Columns, n_patterns: int) -> Evaluated:
+def crossed(form: Form, times: TimePairs, patterns: Columns, n_patterns: int) -> Evaluated:
     """The form at every point for every pattern of covariates, the pattern changing fastest."""
     rows = np.tile(np.arange(n_patterns, dtype=np.int64), len(times.s))
     columns = {name: take(column, rows) for name, column in patterns.items()}
-    for name, values in zip(Times._fields, times, strict=True):
+    for name, values in zip(TimePairs._fields, times, strict=True):
         if name in form.variables:
             columns[name] = np.repeat(values, n_patterns)
     return form.at(columns, len(rows))

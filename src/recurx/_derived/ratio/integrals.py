@@ -19,7 +19,7 @@ from recurx._core.sums import add_by_group, group_sums
 from recurx._core.threads import run, run_chunks, thread_count
 from recurx._core.types import Floats, Ints
 from recurx._derived.ratio.boxes import Boxes
-from recurx._derived.ratio.margins import Gradient, Margin
+from recurx._derived.ratio.margins import FittedMargin, Gradient
 from recurx._derived.ratio.pairs import Group, Pairs
 from recurx._derived.ratio.tiles import Tile
 
@@ -195,7 +195,7 @@ class Integrals:
 
 
 def _masses(
-    margin: Margin,
+    margin: FittedMargin,
     cells: slice,
     side: tuple[float, ...],
     ends: double_sums.Ends,

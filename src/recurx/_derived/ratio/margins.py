@@ -35,7 +35,7 @@ from recurx._rates.multiplicative import MultiplicativeEquation
 class Gradient:
     """The derivatives of q sums in the parts of a margin's measure, as they are added up."""
 
-    def __init__(self, margin: "Margin", cells: slice, q: int) -> None:
+    def __init__(self, margin: "FittedMargin", cells: slice, q: int) -> None:
         #: The window outside which they are zero.
         self.cells = cells
         #: `jump` and `drift` below a row of zeros, so that they can become prefix sums in place.
@@ -65,7 +65,7 @@ class FirstStage:
 
 
 @dataclass(frozen=True)
-class Margin:
+class FittedMargin:
     fit: FirstStage
     grid: Grid
     sets: RiskSets
@@ -84,7 +84,7 @@ class Margin:
     """Per cell, the mass of dt at its time, for an additive margin on rounded times."""
 
     @classmethod
-    def of(cls, fit: FirstStage, influence: Floats | None = None) -> "Margin":
+    def of(cls, fit: FirstStage, influence: Floats | None = None) -> "FittedMargin":
         """Efron's method gives beta and its influence; the baseline is Breslow's (equation 4.3)."""
         equation, beta = fit.equation, fit.params
         if influence is None:
@@ -113,11 +113,11 @@ class Margin:
     def kind(self) -> str:
         return "additive" if isinstance(self.fit.equation, AdditiveEquation) else "proportional"
 
-    def reweighted(self, copies: Floats) -> "Margin":
+    def reweighted(self, copies: Floats) -> "FittedMargin":
         """The margin fitted to so many copies of each cluster."""
         if (fit := self.fit.refitted(copies)) is None:
             raise DataError(f"the {self.kind} margin cannot be fitted to the rest.")
-        return Margin.of(fit)
+        return FittedMargin.of(fit)
 
     def cells_between(self, low: float, high: float, stratum: int | None = None) -> slice:
         """The cells that jump in (low, high], and the one that drifts across ``high``. With
@@ -223,7 +223,7 @@ def read_training(fit: object, name: str) -> Training:
     return model.trained()
 
 
-def read_margin(training: Training, lattice: Lattice | None) -> Margin:
+def read_margin(training: Training, lattice: Lattice | None) -> FittedMargin:
     """The margin of a fit that `read_training` accepts."""
     equation = training.equation
     if lattice is not None:
@@ -234,10 +234,12 @@ def read_margin(training: Training, lattice: Lattice | None) -> Margin:
             equation = replace(equation, sample=sample)
     fit = FirstStage(equation, training.params, training.options)
     if equation is training.equation:
-        return Margin.of(fit, None if training.influence is None else training.influence.whole)
+        return FittedMargin.of(
+            fit, None if training.influence is None else training.influence.whole
+        )
     if (again := fit.refitted()) is None:
         raise DataError(
             "A margin cannot be fitted to the units of time that are wholly at risk. "
             "Pass resolution=None to use them all."
         )
-    return Margin.of(again)
+    return FittedMargin.of(again)

@@ -17,7 +17,7 @@ from recurx._data.queries import check_size
 from recurx._data.spells import Column
 from recurx._derived.ratio.forms import Evaluated, Form, Predictor, crossed
 from recurx._derived.ratio.integrals import Integrals
-from recurx._derived.ratio.tiles import Rule, Tiling, Times
+from recurx._derived.ratio.tiles import Rule, Tiling, TimePairs
 from recurx._errors import DataError
 from recurx._inference.equation import Evaluation
 from recurx._inference.newton import Solution, solve
@@ -49,7 +49,7 @@ class NodeSums:
         pairs, rules = integrals.pairs, [tiling.rule(tile) for tile in tiling.tiles]
         size = sum(max(len(rule.left), len(rule.nodes.s)) for rule in rules) * pairs.n_patterns
         check_size(size * (3 + len(form.names)), "The form, at each node and row of covariates,")
-        nodes = Times.joined([rule.nodes for rule in rules])
+        nodes = TimePairs.joined([rule.nodes for rule in rules])
         rho = crossed(form, nodes, pairs.patterns, pairs.n_patterns)
         by_node = None if weight is None else np.repeat(_weight_at(weight, nodes), pairs.n_patterns)
         return cls(integrals, tiling, rules, rho, by_node)
@@ -140,7 +140,7 @@ class NodeSums:
         return found
 
 
-def _weight_at(weight: Weight | None, times: Times) -> Floats:
+def _weight_at(weight: Weight | None, times: TimePairs) -> Floats:
     found = weight(times.s.copy(), times.t.copy()) if callable(weight) else None
     if found is None or np.shape(found) not in ((), times.s.shape):
         raise ValueError("weight must be a function W(s, t) that returns a number for each pair.")
@@ -162,7 +162,7 @@ class Integrands:
     theta: Floats
     weight: Weight | None = None
 
-    def __call__(self, times: Times) -> Floats:
+    def __call__(self, times: TimePairs) -> Floats:
         with np.errstate(all="ignore"):
             rho, gradient = crossed(self.form, times, self.patterns, self.n_patterns)(self.theta)
             values = np.hstack([gradient, gradient * rho[:, None]]).reshape(len(times.s), -1)
@@ -170,11 +170,11 @@ class Integrands:
                 values *= self.weights(times)
         return values
 
-    def weights(self, times: Times) -> Floats:
+    def weights(self, times: TimePairs) -> Floats:
         """(points, 1): the weight function."""
         return _weight_at(self.weight, times)[:, None]
 
-    def finite(self, times: Times) -> Floats:
+    def finite(self, times: TimePairs) -> Floats:
         values = self(times)
         if len(bad := np.flatnonzero(~np.isfinite(values).all(axis=1))):
             s, t = times.s[bad[0]], times.t[bad[0]]

@@ -21,7 +21,7 @@ from recurx._data.resolution import find_resolution
 from recurx._data.sample import Sample
 from recurx._data.spells import Column
 from recurx._derived.ratio.lattice import Lattice, Resolution, find_lattices, is_crowded
-from recurx._derived.ratio.margins import Margin, read_margin, read_training
+from recurx._derived.ratio.margins import FittedMargin, read_margin, read_training
 from recurx._derived.ratio.recording import compare_scales, cut_note
 from recurx._derived.ratio.tiles import Tile
 from recurx._errors import DataError, caution
@@ -40,7 +40,7 @@ _MAX_IMBALANCE = 1e10
 
 
 class Margins(NamedTuple):
-    both: tuple[Margin, Margin]
+    both: tuple[FittedMargin, FittedMargin]
     lattices: tuple[Lattice | None, Lattice | None]
     """Where each one's events are recorded; None for continuous times."""
 
@@ -80,7 +80,7 @@ class Group:
 
 @dataclass(frozen=True)
 class Pairs:
-    margins: tuple[Margin, Margin]
+    margins: tuple[FittedMargin, FittedMargin]
     own_past: bool
     n_subjects: int
     events: tuple[Events, Events]
@@ -209,14 +209,14 @@ def read_margins(fit_a: object, fit_b: object, resolution: Resolution) -> Margin
     return Margins((a, b), (lattices[0], lattices[-1]))
 
 
-def _lacks_unit(margin: Margin, lattice: Lattice | None) -> bool:
+def _lacks_unit(margin: FittedMargin, lattice: Lattice | None) -> bool:
     times = margin.sample.spells.event_time
     if lattice is not None or not is_crowded(times):
         return False
     return margin.drift is not None or find_resolution(times) is not None
 
 
-def column_sources(margins: tuple[Margin, Margin]) -> dict[str, list[tuple[int, str]]]:
+def column_sources(margins: tuple[FittedMargin, FittedMargin]) -> dict[str, list[tuple[int, str]]]:
     """The names that a form may use, each with the margins and columns that it stands for."""
     sources: dict[str, list[tuple[int, str]]] = {}
     names = [margin.sample.study.names() if margin.sample.study else [] for margin in margins]
@@ -323,7 +323,7 @@ def _positions(labels: pd.Index, among: pd.Index) -> Ints:
 
 
 def _pooled_clusters(
-    margins: tuple[Margin, Margin],
+    margins: tuple[FittedMargin, FittedMargin],
 ) -> tuple[pd.Index, tuple[Ints | slice, Ints | slice]]:
     first, second = (margin.sample.clusters for margin in margins)
     if first is second or first.equals(second):
@@ -348,7 +348,9 @@ def _join(key: Ints, sorted_key: Ints, n_keys: int) -> tuple[Ints, Ints]:
     return left, np.arange(total) + (begin - count.cumsum() + count)[left]
 
 
-def _segments(margin: Margin, lattice: Lattice | None, names: list[str], missing: str) -> Segments:
+def _segments(
+    margin: FittedMargin, lattice: Lattice | None, names: list[str], missing: str
+) -> Segments:
     spells, study = margin.sample.spells, margin.sample.study
     spell = np.arange(len(spells.start), dtype=np.int64)
     start, stop, columns, dropped = spells.start, spells.stop, spells.columns, {}
@@ -378,7 +380,7 @@ def _segments(margin: Margin, lattice: Lattice | None, names: list[str], missing
 
 
 def _groups(
-    margins: tuple[Margin, Margin],
+    margins: tuple[FittedMargin, FittedMargin],
     spells: tuple[Ints, Ints],
     edges: list[tuple[Floats, Floats]],
     pattern: Ints,

@@ -17,7 +17,7 @@ from recurx._derived.ratio.forms import Form, LinkedFormula
 from recurx._derived.ratio.nodes import Weight
 from recurx._derived.ratio.small_sample import redrawn, studentised_limits
 from recurx._derived.ratio.supremum import GRID, N_DRAWS, SupremumTest, supremum_test
-from recurx._derived.ratio.tiles import Times
+from recurx._derived.ratio.tiles import TimePairs
 from recurx._errors import DataError, DataWarning, first_few, warn
 from recurx._inference.fitted import FittedModel
 from recurx._inference.intervals import critical_value, interval_columns
@@ -136,14 +136,16 @@ class RateRatioResult(Result):
         crossing = {name: read_times(v) for name, v in (("s", s), ("t", t)) if v is not None}
         if twice := [name for name in crossing if name in present]:
             raise ValueError(f"{twice[0]} is given both as an option and in newdata.")
-        wanted = [name for name in Times._fields if name in present]
-        wanted += [name for name in variables if name not in Times._fields]
+        wanted = [name for name in TimePairs._fields if name in present]
+        wanted += [name for name in variables if name not in TimePairs._fields]
         columns, n_rows = ({}, 1) if newdata is None else read_columns(newdata, wanted)
         shape = n_rows, *map(len, crossing.values())
         check_size(int(np.prod(shape, dtype=float)) * (8 + len(self._form.names)), "The prediction")
         row, *places = np.indices(shape).reshape(len(shape), -1)
         columns = {name: column[row] for name, column in columns.items()}
-        times = {name: as_numbers(columns[name], name) for name in Times._fields if name in columns}
+        times = {
+            name: as_numbers(columns[name], name) for name in TimePairs._fields if name in columns
+        }
         times |= {name: crossing[name][at] for name, at in zip(crossing, places, strict=True)}
         if "s" in times and "t" in times:
             lag = np.abs(times["t"] - times["s"])

@@ -19,7 +19,7 @@ from recurx._derived.ratio.breaks import first_tiling
 from recurx._derived.ratio.integrals import Integrals
 from recurx._derived.ratio.nodes import Integrands, NodeSums
 from recurx._derived.ratio.strips import grid_residuals
-from recurx._derived.ratio.tiles import Tile, Tiling, Times
+from recurx._derived.ratio.tiles import Tile, Tiling, TimePairs
 from recurx._errors import DataError, check_count
 from recurx._inference.progress import progress_bar
 from recurx._inference.resampling import Seed
@@ -85,7 +85,7 @@ def supremum_test(
         np.append(min(low, at[0]), pairs.snap(name, at) + pairs.slack)
         for name, low, at in (("s", plane.s0, s), ("t", plane.t0, t))
     ]
-    timeless = not set(integrands.form.variables) & set(Times._fields)
+    timeless = not set(integrands.form.variables) & set(TimePairs._fields)
     if timeless and integrands.weight is None and not pairs.own_past:
         form = integrands.form.at(pairs.patterns, pairs.n_patterns)
         process, slope, terms = grid_residuals(pairs, edges, form, theta)

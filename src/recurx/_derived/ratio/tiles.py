@@ -21,17 +21,17 @@ MAX_TILES = 2000
 _THIN = 32
 
 
-class Times(NamedTuple):
+class TimePairs(NamedTuple):
     s: Floats
     t: Floats
     lag: Floats
 
     @classmethod
-    def of(cls, s: Floats, t: Floats) -> "Times":
+    def of(cls, s: Floats, t: Floats) -> "TimePairs":
         return cls(s, t, np.abs(t - s))
 
     @classmethod
-    def on_line(cls, s: Floats, difference: Floats | float, slack: float) -> "Times":
+    def on_line(cls, s: Floats, difference: Floats | float, slack: float) -> "TimePairs":
         """Points near ``s`` whose computed t - s is ``difference``, or where floating point cannot
         hold that, is always on the same side of it."""
         unit = 2.0 ** np.ceil(np.log2(slack))
@@ -42,14 +42,14 @@ class Times(NamedTuple):
         return cls(s, t, np.abs(difference) + 0 * s)
 
     @classmethod
-    def spread(cls, box: tuple[float, float, float, float]) -> "Times":
+    def spread(cls, box: tuple[float, float, float, float]) -> "TimePairs":
         """Some points all over a box."""
         s0, s1, t0, t1 = box
         s, t = np.repeat(1 + chebpts1(8), 7) / 2, np.tile(1 + chebpts1(7), 8) / 2
         return cls.of(s0 + (s1 - s0) * s, t0 + (t1 - t0) * t)
 
     @classmethod
-    def joined(cls, parts: Sequence["Times"]) -> "Times":
+    def joined(cls, parts: Sequence["TimePairs"]) -> "TimePairs":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -114,7 +114,7 @@ class Rule(NamedTuple):
     on polynomials that vanish in the tile; multiplied out, they would not.
     """
 
-    nodes: Times
+    nodes: TimePairs
     left: Floats
     right: Floats
 
@@ -141,7 +141,9 @@ class Tiling:
     @classmethod
     def plain(cls, plane: Tile, slack: float) -> "Tiling":
         """One tile, for a form that does not depend on time."""
-        return cls([plane], slack, {name: np.empty(0) for name in Times._fields}, lag_only=False)
+        return cls(
+            [plane], slack, {name: np.empty(0) for name in TimePairs._fields}, lag_only=False
+        )
 
     def warn_if_coarse(self, tolerance: float) -> None:
         """Say so where a tolerance was not met."""
@@ -157,7 +159,7 @@ class Tiling:
         x, y, *factors = _unit_rule(tile.order, *_unit_shape(tile), self.lag_only)
         return Rule(self._place(tile, x, y), *factors)
 
-    def refined(self, values: Callable[[Times], Floats], tolerance: float) -> "Tiling":
+    def refined(self, values: Callable[[TimePairs], Floats], tolerance: float) -> "Tiling":
         """Raise orders and split tiles until polynomials match ``values``, which has a row per
         point and a column per function, at other points than their nodes."""
         done: list[tuple[Tile, float]] = []
@@ -168,7 +170,9 @@ class Tiling:
             checks = [_unit_checks(tile.order, *_unit_shape(tile)) for tile in waiting]
             points = [rule.nodes for rule in rules]
             points += [self._place(tile, *at[:2]) for tile, at in zip(waiting, checks, strict=True)]
-            parts = np.split(values(Times.joined(points)), np.cumsum([len(p.s) for p in points]))
+            parts = np.split(
+                values(TimePairs.joined(points)), np.cumsum([len(p.s) for p in points])
+            )
             known, truth = parts[: len(rules)], parts[len(rules) : -1]
             # A line has no area, but with tied times it holds pairs.
             shares = np.array([1e-3 if self.is_thin(at) else at.area / whole for at in waiting])
@@ -199,12 +203,12 @@ class Tiling:
             return [tile._replace(order=ORDERS[ORDERS.index(tile.order) + 1])]
         return list(tile.split(self.slack))
 
-    def _place(self, tile: Tile, x: Floats, y: Floats) -> Times:
+    def _place(self, tile: Tile, x: Floats, y: Floats) -> TimePairs:
         """From the unit square to the tile. A point on a break is put exactly there."""
         s = (tile.s0 + tile.s1) / 2 + (tile.s1 - tile.s0) / 2 * x
         t = (tile.t0 + tile.t1) / 2 + (tile.t1 - tile.t0) / 2 * y
         if not self.is_thin(tile):
-            return Times.of(s, t)
+            return TimePairs.of(s, t)
 
         def line(name: str, low: float, high: float) -> float | None:
             near = (at for at in self.exact[name] if max(high - at, at - low) < _THIN * self.slack)
@@ -212,7 +216,7 @@ class Tiling:
 
         band = max(tile.d0, tile.t0 - tile.s1), min(tile.d1, tile.t1 - tile.s0)
         at_s, at_t, at_lag = line("s", *tile[0:2]), line("t", *tile[2:4]), line("lag", *band)
-        times = Times.of(s, t) if at_lag is None else Times.on_line(s, at_lag, self.slack)
+        times = TimePairs.of(s, t) if at_lag is None else TimePairs.on_line(s, at_lag, self.slack)
         for values, at in ((times.s, at_s), (times.t, at_t)):
             values[:] = values if at is None else at
         return times
@@ -266,6 +270,6 @@ def _unit_checks(m: int, a: float, low: float, high: float) -> tuple[Floats, Flo
 
 def tiles_between(plane: Tile, edges: dict[str, list[float]], slack: float) -> list[Tile]:
     """The plane cut at some values of s, of t and of t - s."""
-    s, t, d = (pairwise([-inf, *sorted(set(edges[name])), inf]) for name in Times._fields)
+    s, t, d = (pairwise([-inf, *sorted(set(edges[name])), inf]) for name in TimePairs._fields)
     windows = (Tile(*each[0], *each[1], *each[2]) for each in product(s, t, d))
     return [tile for window in windows if (tile := plane.within(window, slack))]
