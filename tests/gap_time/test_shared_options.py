@@ -105,7 +105,7 @@ def test_an_offset_shifts_the_log_gap(cohort, fit):
 @pytest.mark.parametrize("method", ["exact", "fast"])
 def test_a_draw_with_a_constant_covariate_is_no_replicate(cohort, fit, smoothing, method):
     frame = cohort(60).assign(family=lambda f: f.id % 6, z1=lambda f: 1.0 * (f.id % 6 == 0))
-    options = {"cluster": "family", "variance": "bootstrap", "n_boot": 8, "seed": 0}
+    options = {"cluster": "family", "variance": "bootstrap", "n_boot": 10, "seed": 1}
     with pytest.warns(rx.ConvergenceWarning) as expected:
         rx.proportional_rates(rx.EventData.from_intervals(frame), "z2 + z1", **options)
     with pytest.warns(rx.ConvergenceWarning, match=str(expected[0].message)):

@@ -75,7 +75,7 @@ class ResidualSurvival:
             return ResidualSurvival(self.residual[steps], self.survival[steps])
         # Each fall keeps its top too, so that a heap of tied gaps stays a step.
         residual = self.residual[falls, None] - [_TIE / 2, 0.0]
-        survival = self.survival[falls[:, None] - [1, 0]]
+        survival = np.column_stack([self.survival[falls - 1], self.survival[falls]])
         return ResidualSurvival(np.append(-np.inf, residual), np.append(1.0, survival), True)
 
 

@@ -102,7 +102,8 @@ class GapTimeEquation(Regression[Sample, RankEvaluation]):
         self, start: Floats, max_iter: int, tol: float
     ) -> Solution[RankEvaluation]:
         function, rows = self.function, self.function.sums.rows
-        identified_moments(rows.z, 1.0 * (self.weight[rows.offsets[:-1]] > 0), self.names)
+        drawn = self.weight[rows.offsets[:-1]] > 0
+        identified_moments(rows.z, drawn.astype(np.float64), self.names)
         bounded = not unbounded_terms(rows, self.weight, function.root)
         if not bounded or (solution := self.root_near(function, start, max_iter, tol)) is None:
             raise DataError("The equation of this replicate has no root.")

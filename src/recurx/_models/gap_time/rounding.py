@@ -82,7 +82,13 @@ def _find_unit(spells: Spells) -> float | None:
     clocks = [time[inner], since_first[inner & ~opens]]
     if np.ptp(spells.start) > 0:
         clocks.insert(1, (time - spells.start[owner])[inner])
-    units = [unit for times in clocks if (unit := find_resolution(times))]
+    units, between = [], np.diff(time)[~opens[1:]]
+    for times in clocks:
+        if unit := find_resolution(times):
+            units.append(unit)
+            # Where many gaps last one unit, no other clock has a coarser lattice.
+            if np.count_nonzero(abs(between - unit) < 0.01 * unit) > 0.05 * len(time):
+                break
     return next((unit for unit in units if unit > 0.8 * max(units)), None)
 
 

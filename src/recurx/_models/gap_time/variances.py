@@ -24,7 +24,7 @@ def resampled_score(fit: Training[GapTimeEquation], options: FitOptions) -> Vari
 def perturbation(fit: Training[GapTimeEquation], options: FitOptions, n_draws: int) -> Variance:
     """Parzen's method: the roots of ``U = R``, for a normal R with the covariance of U."""
     assert fit.influence is not None
-    factor = fit.derivative @ np.linalg.qr(fit.influence.whole, mode="r").T
+    factor = fit.derivative @ np.linalg.qr(fit.influence.whole).R.T
     root = partial(_perturbed_root, fit, factor)
     roots = replicate(root, n_draws, label="perturbation", **options.resampling)
     return Variance.of_draws(fitted_draws(roots, "perturbation"), n_draws, "perturbation")
