@@ -12,6 +12,8 @@ import numpy as np
 from recurx._core import cells, dense, scatter, tree
 from recurx._core.grid import Grid, Knots
 from recurx._core.matrices import as_rows, cross_products
+from recurx._core.sparse import Matrix, SparseRows, as_dense, check_dense
+from recurx._core.spell_sums import Differences, Gathered
 from recurx._core.sums import add_by_group, group_sums, run_by_bounds, running_sums
 from recurx._core.threads import CHUNK, run_chunks
 from recurx._core.types import Floats, Ints
@@ -49,19 +51,27 @@ class RiskSets:
         self._runs = np.flatnonzero(starts.view(np.bool_)).astype(np.int64, copy=False)
 
     def sums(
-        self, weight: Floats | None, values: Floats | None = None, *, means: bool = False
+        self,
+        weight: Floats | None,
+        values: Matrix | None = None,
+        *,
+        means: bool = False,
+        source: Ints | None = None,
     ) -> RiskSums:
-        """Per cell, the sums over its spells of ``weight`` (>= 0) and ``weight * values``."""
-        table = np.zeros((self.n_cells, 1 + (0 if values is None else as_rows(values).shape[1])))
-        add_by_group(table, self._last, values, weight=weight)
-        if self._before is not None:
-            add_by_group(table, self._before, values, weight=weight, sign=-1.0)
+        """Per cell, its spells' sums of ``weight`` (>= 0) and ``weight * values[source]``."""
+        width = 0 if values is None else 1 if values.ndim == 1 else values.shape[1]
+        if isinstance(values, SparseRows):
+            check_dense(self.n_cells, 3 * width)
+        table = np.zeros((self.n_cells, 1 + width))
+        add_by_group(table, self._last, values, weight=weight, source=source, minus=self._before)
         total = np.empty(self.n_cells)
         shrink = min(run_by_bounds(partial(scatter.sweep_back, table, means, total), self._runs))
         # A risk set may honestly be n times smaller than another. Well past that, a huge risk has
         # been added and taken away, and it took the small ones' digits with it.
         if shrink * max(1e5, 30.0 * self.n_spells) < 1:
-            return self._careful_sums(weight, values, means)
+            rows = None if values is None else as_dense(values)
+            rows = rows if rows is None or source is None else rows[source]
+            return self._careful_sums(weight, rows, means)
         return RiskSums(total, table[:, 1:], careful=False)
 
     def integrals(
@@ -79,6 +89,19 @@ class RiskSets:
             table = running_sums(rows, self._runs, weight)
             run_chunks(partial(scatter.differences, self._last, self._before, table, out), len(out))
         return out if values.ndim == 2 else out[:, 0]
+
+    def integral_term(
+        self, values: Floats, weight: Floats | None, loading: Floats | None, *, careful: bool
+    ) -> Gathered | Differences:
+        """``loading`` times the `integrals` of a matrix, as a term of `SpellSums`."""
+        if careful:
+            return Gathered(self.integrals(values, weight, careful=True), loading)
+        table = running_sums(as_rows(values), self._runs, weight)
+        return Differences(table, loading, self._last, self._before)
+
+    def event_term(self, values: Floats, weight: Floats | None) -> Gathered:
+        """Less ``weight`` times the row of ``values`` at each event's cell, as a term."""
+        return Gathered(as_rows(values), weight, self.event_cell, self.event_spell, -1.0)
 
     def events_by_cell(self, weight: Floats | None) -> Floats:
         """Per cell, the sum of the events' weights."""
@@ -110,7 +133,7 @@ def ratio(numerator: Floats | float, total: Floats) -> Floats:
 
 
 def risk_set_information(
-    x: Floats, expected: Floats, at_risk: RiskSums, events: Floats, residual: Floats | None = None
+    x: Matrix, expected: Floats, at_risk: RiskSums, events: Floats, residual: Floats | None = None
 ) -> tuple[Floats, Floats, Floats]:
     """Breslow's information, its diagonal before the means are taken off, and ``x' residual``.
 

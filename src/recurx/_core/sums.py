@@ -7,8 +7,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from recurx._core import scatter
+from recurx._core import entries, scatter
 from recurx._core.matrices import as_rows
+from recurx._core.sparse import Matrix, SparseRows
 from recurx._core.threads import CHUNK, run, run_chunks, thread_count
 from recurx._core.types import Floats, Ints
 
@@ -18,28 +19,30 @@ R = TypeVar("R")
 def add_by_group(
     out: Floats,
     group: Ints,
-    values: Floats | None = None,
+    values: Matrix | None = None,
     *,
     weight: Floats | None = None,
     source: Ints | None = None,
     sign: float = 1.0,
     ordered: bool = False,
+    minus: Ints | None = None,
 ) -> None:
     """``out[group[i]] += sign * weight[i] * values[source[i]]`` for every i; group -1 is skipped.
 
     ``out`` is a contiguous matrix. If it has one more column than ``values``, that first column
-    sums the weights. ``ordered`` promises that ``group`` never decreases.
+    sums the weights. ``ordered`` promises that ``group`` never decreases. The same is taken off at
+    the groups ``minus``.
     """
-    add = partial(
-        scatter.add, group, source, weight, sign, None if values is None else as_rows(values)
-    )
+    is_sparse = isinstance(values, SparseRows)
+    rows = as_rows(values) if isinstance(values, np.ndarray) else values
+    add = partial(add_items, rows, group, minus, source, weight, sign)
     n, n_groups = len(group), len(out)
     if n <= CHUNK:
         add(out, 0, n_groups, 0, n)
     elif ordered:
         cuts = np.unique(np.append(np.searchsorted(group, group[::CHUNK]), n))
         run(lambda span: add(out, 0, n_groups, *span), list(pairwise(cuts)))
-    elif n >= 32 * n_groups:
+    elif n >= 32 * n_groups and (not is_sparse or out.size < CHUNK):
 
         def into_own_table(begin: int, end: int) -> Floats:
             table = np.zeros_like(out)
@@ -55,10 +58,29 @@ def add_by_group(
         run(lambda span: add(out, *span, 0, n), list(pairwise(cuts)))
 
 
+def add_items(
+    values: Matrix | None,
+    group: Ints,
+    minus: Ints | None,
+    source: Ints | None,
+    weight: Floats | None,
+    sign: float,
+    out: Floats,
+    *ranges: int,
+) -> None:
+    """`add_by_group` on one thread, for rows ``low:high`` of ``out`` and items ``begin:end``."""
+    if isinstance(values, SparseRows):
+        entries.add(values, group, minus, source, weight, sign, out, *ranges)
+        return
+    scatter.add(group, source, weight, sign, values, out, *ranges)
+    if minus is not None:
+        scatter.add(minus, source, weight, -sign, values, out, *ranges)
+
+
 def group_sums(
     group: Ints,
     n_groups: int,
-    values: Floats | None = None,
+    values: Matrix | None = None,
     *,
     weight: Floats | None = None,
     source: Ints | None = None,
@@ -66,7 +88,7 @@ def group_sums(
 ) -> Floats:
     """Per group, the sum of ``weight * values[source]``: a vector, or a matrix if ``values`` is."""
     is_matrix = values is not None and values.ndim == 2
-    out = np.zeros((n_groups, 1 if values is None else as_rows(values).shape[1]))
+    out = np.zeros((n_groups, values.shape[1] if values is not None and is_matrix else 1))
     add_by_group(out, group, values, weight=weight, source=source, ordered=ordered)
     return out if is_matrix else out[:, 0]
 

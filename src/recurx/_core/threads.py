@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
-from threading import Event
+from threading import Event, Lock
 from typing import Any, TypeVar
 
 from recurx._errors import check_count
@@ -52,6 +52,39 @@ def parallel(n_threads: int | None) -> Iterator[None]:
         _current.reset(token)
         if pool.executor is not None:
             pool.executor.shutdown()
+
+
+class _BlasLimit:
+    """BLAS has one setting for the process, so the last of several fits to leave restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = Lock(), 0
+        self._controller: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                from threadpoolctl import ThreadpoolController
+
+                self._controller = self._controller or ThreadpoolController()
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_blas_limit = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_blas_limit.__init__)  # type: ignore[misc]
+
+
+def one_blas_thread() -> _BlasLimit:
+    """For tasks that call BLAS, whose own threads would fight ours."""
+    return _blas_limit
 
 
 def thread_count() -> int:

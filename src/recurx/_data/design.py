@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from recurx._core.matrices import centre_columns
+from recurx._core.sparse import Matrix, as_dense, take_columns
 from recurx._core.types import Floats, Ints
 from recurx._data.encoders import ChosenColumns, ColumnsByType, Encoding
 from recurx._data.spells import Spells
@@ -17,8 +18,8 @@ from recurx._errors import DataError, first_few
 class Design:
     """A formula evaluated on some rows."""
 
-    matrix: Floats
-    """Rows by columns, C-contiguous, and the caller's to overwrite."""
+    matrix: Any
+    """Rows by columns, the caller's to overwrite: a C-contiguous array, or a compact `Matrix`."""
     names: list[str]
     terms: dict[str, list[int]]
     """Each term's columns."""
@@ -53,10 +54,10 @@ class Design:
         kept = np.delete(np.arange(len(self.names), dtype=np.int64), positions)
         encoder = ChosenColumns(self.encoder, kept)
         names = [self.names[j] for j in kept]
-        return self._of_columns(kept, self.matrix.take(kept, axis=1), names, encoder)
+        return self._of_columns(kept, take_columns(self.matrix, kept), names, encoder)
 
     def _of_columns(
-        self, source: Ints, matrix: Floats, names: list[str], encoder: Encoding
+        self, source: Ints, matrix: Matrix, names: list[str], encoder: Encoding
     ) -> "Design":
         places = {term: np.flatnonzero(np.isin(source, js)) for term, js in self.terms.items()}
         terms = {term: own.tolist() for term, own in places.items() if len(own)}
@@ -112,5 +113,5 @@ def split_by_type(
     source, kind = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     encoder = ColumnsByType(design.encoder, type_name, types, source, kind)
     names = [design.names[j] + (f"[{types[k]}]" if k >= 0 else "") for j, k in pairs]
-    matrix = encoder.repeated(design.matrix, spells.event_type)
+    matrix = encoder.repeated(as_dense(design.matrix), spells.event_type)
     return design._of_columns(source, matrix, names, encoder)

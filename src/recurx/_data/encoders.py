@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
+from recurx._core.sparse import Matrix, SparseRows, as_dense
 from recurx._core.threads import run_chunks
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.columns import as_numbers
@@ -160,9 +161,10 @@ def read_labels(saved: Any) -> list[Any]:
 
 def level_codes(values: Any, levels: Sequence[Any], name: str) -> Ints:
     """Each value's position in ``levels``, where True, 1 and 1.0 are one level."""
-    given, place = pd.Categorical(values), {level: j for j, level in enumerate(levels)}
+    given = pd.Categorical(values, copy=False)
+    place = {level: j for j, level in enumerate(levels)}
     places = [place.get(each, place.get(plain_label(each), -1)) for each in given.categories]
-    codes = np.array([*places, -1], np.int64)[given.codes]
+    codes = np.array([*places, -1], np.int64).take(given.codes, mode="wrap")
     if (codes < 0).any():
         raise DataError(
             f"Factor {name!r} has values that are not among the levels of the fit: "
@@ -188,10 +190,10 @@ def stack(columns: Sequence[Array], n_rows: int, intercept: bool = False) -> Flo
     return matrix
 
 
-def check_finite(
-    matrix: Floats, offset: Floats | None, names: list[str], row_ids: Callable[[Ints], Any] | None
-) -> None:
-    suspects = [] if np.isfinite(matrix).all() else list(zip(names, matrix.T, strict=True))
+def check_finite(matrix: Matrix, offset: Floats | None, names: list[str], row_ids: RowIds) -> None:
+    held = [matrix.shared.value, matrix.own.value] if isinstance(matrix, SparseRows) else [matrix]
+    is_finite = all(np.isfinite(values).all() for values in held)
+    suspects = [] if is_finite else list(zip(names, as_dense(matrix).T, strict=True))
     for name, values in suspects + ([] if offset is None else [("offset", offset)]):
         if len(rows := np.flatnonzero(~np.isfinite(values))):
             where = name_ids(row_ids(rows)) if row_ids else f"positions {first_few(rows)}"

@@ -205,6 +205,26 @@ class Learner(_Outermost):
         return None
 
 
+def is_row_wise(text: str, columns: Collection[str]) -> bool:
+    """Whether a fixed expression is plainly a function of one row of some ``columns``."""
+
+    def plain(node: ast.expr) -> bool:
+        match node:
+            case ast.Call(function, [first], keywords) if ast.unparse(function) in FUNCTIONS:
+                return plain(first) and not any(names_in(each) & {*columns} for each in keywords)
+            case ast.Call(function, args, []) if ufunc_of(function):
+                return all(map(plain, args))
+            case ast.BinOp(left, op, right) if not isinstance(op, ast.MatMult):
+                return plain(left) and plain(right)
+            case ast.Compare(left, [op], [right]) if not isinstance(op, ast.In | ast.NotIn):
+                return plain(left) and plain(right)
+            case ast.UnaryOp(_, operand):
+                return plain(operand)
+        return isinstance(node, ast.Constant) or ast.unparse(node) in columns
+
+    return bool(columns) and plain(parse(text))
+
+
 def needs_other_rows(values: Array, again: Callable[[Ints], Array]) -> bool:
     """Whether some rows' ``values`` come out differently when those rows are given alone."""
     if not values.size:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS as FORMULAIC
+from formulaic.transforms.contrasts import TreatmentContrasts
 from formulaic.utils.cast import as_columns
 
 from recurx._core.types import Array, Floats
@@ -15,7 +16,7 @@ from recurx._data.encoders import level_codes
 from recurx._data.expressions import Scope, call, evaluate, parse
 from recurx._errors import DataError
 
-MAX_LEVELS = 1_000
+MAX_LEVELS = 5_000
 #: Beyond this many levels, a factor needs two rows a level or it is taken for an id.
 _FEW_LEVELS = 50
 CONTRASTS = {
@@ -67,13 +68,17 @@ class Coder:
             return np.arange(int(reduced), len(names)), names[reduced:]
         if reduced and len(levels) == 1:
             return np.arange(0), []
-        table = self.contrasts.get_coding_matrix(levels, reduced_rank=reduced)
         fields = self.contrasts.get_coding_column_names(levels, reduced_rank=reduced)
         pattern = self.contrasts.get_factor_format(levels, reduced_rank=reduced)
+        names = [pattern.format(name=self.name, field=field) for field in fields]
+        if isinstance(self.contrasts, TreatmentContrasts):  # each column is one of the levels
+            place = {level: j for j, level in enumerate(levels)}
+            return np.array([place[field] for field in fields], np.int64), names
+        table = self.contrasts.get_coding_matrix(levels, reduced_rank=reduced)
         matrix: Array = np.ascontiguousarray(table, np.float64)
         if ((matrix == 0) | (matrix == 1)).all() and (matrix.sum(axis=0) == 1).all():
             matrix = matrix.argmax(axis=0)
-        return matrix, [pattern.format(name=self.name, field=field) for field in fields]
+        return matrix, names
 
 
 def declaration(text: str, scope: Scope) -> tuple[str, Any, Any]:
@@ -102,7 +107,9 @@ def _options(contrasts: Any = None, *, levels: Any = None) -> tuple[Any, Any]:
     return contrasts, levels
 
 
-def coder_of(name: str, label: str, text: str, value: Any, contrasts: Any, levels: Any) -> Coder:
+def coder_of(
+    name: str, label: str, text: str, value: Any, contrasts: Any, levels: Any, n_rows: int
+) -> Coder:
     """Learn the levels, or the columns, of the ``value`` that the expression ``text`` gave."""
     if contrasts is None and not _is_labels(value):
         meta, parts = getattr(value, "__formulaic_metadata__", None), as_columns(value)
@@ -113,9 +120,9 @@ def coder_of(name: str, label: str, text: str, value: Any, contrasts: Any, level
         column = pd.Categorical(_unwrapped(value))
         seen = np.bincount(column.codes + np.int64(1), minlength=len(column.categories) + 1)[1:]
         levels = column.categories[seen > 0]
-        if is_like_an_id(len(levels), len(column)):
+        if is_like_an_id(len(levels), n_rows):
             raise DataError(
-                f"As a factor, {label!r} has {len(levels):,} levels in {len(column):,} rows, like "
+                f"As a factor, {label!r} has {len(levels):,} levels in {n_rows:,} rows, like "
                 f"an id. The limit is {MAX_LEVELS:,} levels, and beyond {_FEW_LEVELS} one level "
                 "for two rows. Such a column can go in strata= or cluster=."
             )

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from recurx._core.sparse import FEWEST_SPARSE_COLUMNS
 from recurx._core.types import Ints
 from recurx._data.design import Design
 from recurx._data.encoders import Encoder, check_finite, stack
@@ -18,6 +19,7 @@ from recurx._data.messages import unknown_column
 from recurx._data.spells import Column
 from recurx._errors import DataError
 
+_FEWEST_SPARSE_ROWS = 5_000
 _NAME = r"[^\W\d][\w.]*"
 _PLAIN_TERM = rf"\s*(?:`[^`]+`|{_NAME}|1)\s*"
 _PLAIN = re.compile(rf"{_PLAIN_TERM}(?:\+{_PLAIN_TERM})*|\s*")
@@ -106,14 +108,19 @@ class Formula:
         *,
         intercept: bool = False,
         row_ids: Callable[[Ints], Any] | None = None,
+        unit: Ints | None = None,
     ) -> Design:
         """Evaluate the formula on complete columns.
 
         Without ``intercept``, factors are coded as if there were one, and it is left out.
-        ``row_ids`` maps row positions to subject ids, for messages.
+        ``row_ids`` maps row positions to subject ids, for messages. With ``unit``, each row's
+        subject in ascending order, a large matrix that is mostly zeros comes as `SparseRows`.
         """
         values = [columns[name] for name in self.variables]
-        if self._plain and not any(isinstance(each, pd.Categorical) for each in values):
+        unit = unit if n_rows >= _FEWEST_SPARSE_ROWS else None
+        flags = sum(each.dtype.kind in "biu" for each in values) if unit is not None else 0
+        has_labels = any(isinstance(each, pd.Categorical) for each in values)
+        if self._plain and not has_labels and flags < FEWEST_SPARSE_COLUMNS:
             names = ["Intercept"] * intercept + self.variables
             terms = {name: [j] for j, name in enumerate(["1"] * intercept + self.variables)}
             encoder = Encoder(list(self.variables), intercept)
@@ -124,7 +131,7 @@ class Formula:
 
         used = dict(zip(self.variables, values, strict=True))
         recipe, matrix, offset, terms, uses, learnt = fit_recipe(
-            self.text, self._masked, used, self.factors, n_rows, intercept
+            self.text, self._masked, used, self.factors, n_rows, intercept, unit
         )
         warn_of_lost_arithmetic(self.text)
         check_finite(matrix, offset, recipe.names, row_ids)

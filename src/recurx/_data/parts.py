@@ -7,7 +7,8 @@ unchanged in memory, where there is one part, and on Dask.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from functools import cached_property
+from typing import Any, Generic, Self, TypeVar
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -39,24 +40,37 @@ class Parts(ABC, Generic[T]):
         """The value for all the data, which partitions refuse."""
 
 
-@dataclass(frozen=True)
-class Whole(Parts[T]):
-    """The one part of data in memory."""
-
-    value: T
-
+class _InMemory(Parts[T]):
     def map(self, function: Callable[..., U | None], *arguments: Any) -> "Whole[Any]":
         return Whole(self.total(function, *arguments))
 
     def total(self, function: Callable[..., U], *arguments: Any) -> Any:
         if any(each.whole is None for each in (self, *arguments) if isinstance(each, Parts)):
             return None
-        return function(self.value, *(a.whole if isinstance(a, Parts) else a for a in arguments))
+        return function(self.whole, *(a.whole if isinstance(a, Parts) else a for a in arguments))
 
-    def changed(self, function: Callable[..., None], *arguments: Any) -> "Whole[T]":
+    def changed(self, function: Callable[..., None], *arguments: Any) -> Self:
         self.total(function, *arguments)
         return self
+
+
+@dataclass(frozen=True)
+class Whole(_InMemory[T]):
+    """The one part of data in memory."""
+
+    value: T
 
     @property
     def whole(self) -> T:
         return self.value
+
+
+@dataclass(frozen=True)
+class OnDemand(_InMemory[T]):
+    """The same, but made when it is first needed."""
+
+    make: Callable[[], T]
+
+    @cached_property
+    def whole(self) -> T:
+        return self.make()

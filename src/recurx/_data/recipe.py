@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from recurx._core.sparse import check_dense
 from recurx._core.threads import run_chunks
 from recurx._core.types import Array, Floats
 from recurx._data.columns import as_numbers
@@ -48,16 +49,20 @@ class Variable(NamedTuple):
     levels: list[Any] | None = None
     """The labels seen, unless they are as many as ids."""
 
+    def _has_levels_of(self, column: pd.Categorical) -> bool:
+        same = list(column.categories) == self.levels and column.ordered == (self.kind == "ordered")
+        return same and not column.isna().any()
+
     def read(self, column: Column) -> pd.Series:
         if self.kind in ("labels", "ordered"):
-            column = pd.Categorical(column)
-            if self.levels is not None:
+            column = pd.Categorical(column, copy=False)
+            if self.levels is not None and not self._has_levels_of(column):
                 codes = level_codes(column, self.levels, self.name)
                 # A loaded fit knows dates and intervals by their text, which is not their value.
                 if not len(column) or column[0] == self.levels[codes[0]]:
                     ordered = self.kind == "ordered"
                     column = pd.Categorical.from_codes(codes, self.levels, ordered, validate=False)
-            return pd.Series(column)
+            return pd.Series(column, copy=False)
         kind = "O" if isinstance(column, pd.Categorical) else column.dtype.kind
         if kind == "b" or (kind in "iu" and self.kind == "integers"):
             values = column if kind == "b" or column.itemsize == 8 else column.astype(np.int64)
@@ -114,8 +119,11 @@ class Recipe:
 
     def assemble(self, values: Sequence[Array], n_rows: int) -> tuple[Floats, Floats | None]:
         """The matrix and offset, from each factor's codes or numbers."""
-        offset = self._fill(self.offsets, values, n_rows).sum(axis=1) if self.offsets else None
-        return self._fill(self.blocks, values, n_rows), offset
+        check_dense(n_rows, len(self.names))
+        return self._fill(self.blocks, values, n_rows), self.offset(values, n_rows)
+
+    def offset(self, values: Any, n_rows: int) -> Floats | None:
+        return self._fill(self.offsets, values, n_rows).sum(axis=1) if self.offsets else None
 
     def _fill(self, blocks: list[Product], values: Sequence[Array], n_rows: int) -> Floats:
         ends = np.cumsum([0, *(block.width for block in blocks)])

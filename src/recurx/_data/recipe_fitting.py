@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple
@@ -9,12 +10,15 @@ from typing import Any, NamedTuple
 import formulaic
 import pandas as pd
 
+from recurx._core.sparse import Matrix
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.columns import looks_numeric, text_error
+from recurx._data.compact import FirstRows, Values, assemble, distinct_rows
 from recurx._data.expressions import (
     Learner,
     depends_on_order,
     evaluate,
+    is_row_wise,
     needs_other_rows,
 )
 from recurx._data.factors import (
@@ -30,13 +34,12 @@ from recurx._data.roles import warn_of_lookalikes
 from recurx._data.spells import Column
 from recurx._errors import DataError, DataWarning, warn
 
-MAX_CELLS = 2**31
 _DATES = ("date", "datetime", "datetime64", "timedelta", "timedelta64", "period")
 
 
 class FittedRecipe(NamedTuple):
     recipe: Recipe
-    matrix: Floats
+    matrix: Matrix
     offset: Floats | None
     terms: dict[str, list[int]]
     uses: dict[str, list[str]]
@@ -51,11 +54,12 @@ def fit_recipe(
     in_factors: Collection[str],
     n_rows: int,
     intercept: bool,
+    unit: Ints | None = None,
 ) -> FittedRecipe:
     """Learn the coding from the data. ``columns`` are in the order of their stand-ins."""
     recipe = Recipe(text, [_variable(name, c, name in in_factors) for name, c in columns.items()])
     with recipe.plain_errors():
-        written = formulaic.Formula(masked, _ordering="none")
+        written = _parsed(masked)
         if not isinstance(written, formulaic.SimpleFormula):
             raise ValueError("It must have one part, without '|'")
     terms = [term for term in written if term.degree]
@@ -64,14 +68,15 @@ def fit_recipe(
     members = [[sources.index(each) for each in _expressions(term)] for term in terms]
 
     scope, coders, values, learnt = recipe.scope(columns), [], [], []
+    first = None if unit is None else FirstRows(unit)
     for source in sources:
         with recipe.plain_errors(name := recipe.unmask(source)):
-            coder, own, learns = _fit_factor(recipe, name, source, scope, n_rows)
+            coder, own, learns = _fit_factor(recipe, name, source, scope, n_rows, first)
         coders.append(coder)
         values.append(own)
         learnt += [name] * learns
     recipe.factors = [coder.factor for coder in coders]
-    _check_size(text, sum(prod(recipe.factors[j].width for j in js) for js in members), n_rows)
+    _check_size(text, sum(prod(recipe.factors[j].width for j in js) for js in members))
 
     places, uses = dict[str, list[int]](), dict[str, list[str]]()
     if constant:
@@ -93,7 +98,12 @@ def fit_recipe(
         uses[label] = [recipe.variables[int(j)].name for j in STAND_IN.findall(str(term))]
         recipe.blocks += blocks
         recipe.names += names
-    return FittedRecipe(recipe, *recipe.assemble(values, n_rows), places, uses, learnt)
+    return FittedRecipe(recipe, *assemble(recipe, values, n_rows, unit), places, uses, learnt)
+
+
+@lru_cache(maxsize=64)
+def _parsed(masked: str) -> Any:
+    return formulaic.Formula(masked, _ordering="none")
 
 
 def _expressions(term: Any) -> list[str]:
@@ -122,31 +132,47 @@ def _variable(name: str, column: Column, in_factor: bool) -> Variable:
 
 
 def _fit_factor(
-    recipe: Recipe, name: str, source: str, scope: dict[str, Any], n_rows: int
-) -> tuple[Coder, Array, bool]:
+    recipe: Recipe,
+    name: str,
+    source: str,
+    scope: dict[str, Any],
+    n_rows: int,
+    first: FirstRows | None,
+) -> tuple[Coder, Values, bool]:
     """The factor's coder, its values, and whether they depend on other rows."""
     inner, contrasts, levels = declaration(source, scope)
     data = {match[0]: scope[match[0]] for match in STAND_IN.finditer(inner) if match[0] in scope}
     learner = Learner(scope, data, n_rows)
     text = learner.fixed(inner)
-    value, label = evaluate(text, scope), recipe.unmask(inner) if inner in data else name
-    coder = coder_of(name, label, text, value, contrasts, levels)
+    label, row_wise = recipe.unmask(inner) if inner in data else name, is_row_wise(text, data)
+    per_unit = row_wise and first is not None and first.hold_all_of(data)
+    few, back = data, None
+    if first is not None and per_unit:
+        few = {key: first.of(column) for key, column in data.items()}
+    n_values = len(next(iter(few.values()))) if few else n_rows
+    if row_wise and first is not None and inner not in data:
+        few, back = distinct_rows(few)
+    value = evaluate(text, scope | few)
+    coder = coder_of(name, label, text, value, contrasts, levels, n_rows)
     factor = coder.factor
-    values = factor.read(value, n_rows)
+    if back is not None:
+        distinct = factor.read(value, int(back.max()) + 1)
+        return coder, Values(distinct.take(back, axis=0), per_unit), learner.learnt
+    values = factor.read(value, n_values)
 
     def again(rows: Ints) -> Array:
         few = {key: column.iloc[rows].reset_index(drop=True) for key, column in data.items()}
         return factor.read(evaluate(text, scope | few), len(rows))
 
-    if inner not in data and needs_other_rows(values, again):
+    if not row_wise and needs_other_rows(values, again):
         if depends_on_order(values, again):
             warn(
                 f"{name!r} depends on the order of the rows. A model sorts them and merges those "
                 "with equal covariates, so compute such a column before building the data.",
                 DataWarning,
             )
-        return replace(coder, factor=replace(factor, expression=None)), values, True
-    return coder, values, learner.learnt
+        return replace(coder, factor=replace(factor, expression=None)), Values(values, False), True
+    return coder, Values(values, per_unit), learner.learnt
 
 
 #: A product of factors: for each, whether it is reduced, which is to say coded by contrasts.
@@ -199,10 +225,9 @@ def _blocks(
     return blocks, names
 
 
-def _check_size(text: str, n_columns: int, n_rows: int) -> None:
-    if n_columns > MAX_COLUMNS or n_columns * n_rows > MAX_CELLS:
+def _check_size(text: str, n_columns: int) -> None:
+    if n_columns > MAX_COLUMNS:
         raise DataError(
-            f"The formula {text!r} makes about {n_columns:,} columns of {n_rows:,} rows. The "
-            f"limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. A factor with many "
-            "levels can go in strata=."
+            f"The formula {text!r} makes about {n_columns:,} columns, and the limit is "
+            f"{MAX_COLUMNS:,}. A factor with many levels can go in strata=."
         )

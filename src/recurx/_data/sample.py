@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from recurx._core.grid import Grid, Knots
 from recurx._core.risk_sets import RiskSets, Timeline
+from recurx._core.sparse import Matrix
 from recurx._core.sums import group_sums
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.design import Design, split_by_type
@@ -80,7 +81,7 @@ class Block(NamedTuple):
     sample: "Sample"
     grid: Grid
     sets: RiskSets
-    x: Floats
+    x: Matrix
     offset: Floats | None
 
 
@@ -100,8 +101,13 @@ class Summable(Protocol):
     def whole(self) -> "Sample":
         """The spells themselves, which partitions refuse."""
 
-    def design(self, formula: Formula, by_type: Names | bool = None) -> Design:
-        """The formula on the spells, with a column per event type for the terms in ``by_type``."""
+    def design(
+        self, formula: Formula, by_type: Names | bool = None, *, compact: bool = False
+    ) -> Design:
+        """The formula on the spells, with a column per event type for the terms in ``by_type``.
+
+        A ``compact`` design may hold `SparseRows`, for an equation that takes any `Matrix`.
+        """
 
     def lay_out(
         self, design: Design, cells: Cells, also: Knots | None = None
@@ -181,12 +187,20 @@ class Sample:
         grid, sets = self.index(cells, also)
         return grid, Whole(Block(self, grid, sets, design.matrix, design.offset))
 
-    def design(self, formula: Formula, by_type: Names | bool = None) -> Design:
-        design = formula.build(self.spells.columns, len(self.cluster), row_ids=self.ids_of)
+    def design(
+        self, formula: Formula, by_type: Names | bool = None, *, compact: bool = False
+    ) -> Design:
+        more: Any = {"unit": self.spells.subject} if compact else {}
+        design = formula.build(self.spells.columns, len(self.cluster), row_ids=self.ids_of, **more)
         if not by_type:
             return design
         chosen = True if isinstance(by_type, bool) else as_names(by_type)
         return split_by_type(design, self.spells, self.type_name, chosen)
+
+    @property
+    def grouping(self) -> tuple[Ints, int]:
+        """Each spell's cluster, and the number of clusters."""
+        return self.cluster, len(self.clusters)
 
     def by_cluster(self, values: Floats) -> Floats:
         """Sum rows from spells to clusters. Where those are the same, ``values`` is returned."""

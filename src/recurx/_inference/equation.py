@@ -11,9 +11,10 @@ import pandas as pd
 from recurx._core.types import Floats
 from recurx._data.design import Design, Encoding
 from recurx._data.parts import Parts
-from recurx._data.sample import Counts, Summable
+from recurx._data.sample import Counts, Sample, Summable
 from recurx._errors import AliasedError
 from recurx._inference.newton import (
+    Gradient,
     P,
     Solution,
     check_identified,
@@ -23,6 +24,8 @@ from recurx._inference.newton import (
 )
 
 S = TypeVar("S", bound=Summable)
+
+_MANY_TERMS, _MANY_SCORES = 12, 2**20
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,12 @@ class EstimatingEquation(ABC, Generic[P]):
     def solve(self, start: Floats, max_iter: int, tol: float) -> Solution[P]:
         """Newton's method, once the terms are known to be identified."""
         scale = self.counts.event_weight
-        return solve(self, start, scale=scale, max_iter=max_iter, tol=tol, check=self._checked)
+        more: Any = {"check": self._checked, "gradient": self.cheap_gradient()}
+        return solve(self, start, scale=scale, max_iter=max_iter, tol=tol, **more)
+
+    def cheap_gradient(self) -> Gradient | None:
+        """The objective and U alone, where those cost far less than the slope."""
+        return None
 
     def check(self, point: P) -> None:
         """Raise `AliasedError` for the terms that the data cannot tell apart."""
@@ -103,6 +111,10 @@ class EstimatingEquation(ABC, Generic[P]):
     def derivative(self, point: P) -> Floats:
         """-dU/dparams, where the solver steps by something else."""
         return point.slope
+
+    def meat(self, point: P) -> Floats | None:
+        """The cross-product of `scores`, where it is better found without holding them all."""
+        return None
 
     def model_cov(self, point: P) -> Floats:
         """The covariance if the model is the whole truth about the events."""
@@ -145,6 +157,12 @@ class Regression(EstimatingEquation[P], Generic[S, P]):
         sample = self.sample.whole
         weight = np.ones(len(sample.cluster)) if sample.weight is None else sample.weight
         return pd.Series(sample.by_cluster(weight), sample.clusters)
+
+    @property
+    def has_many_scores(self) -> bool:
+        """Whether an array of clusters by terms would weigh on the memory of this process."""
+        p, in_memory = len(self.names), isinstance(self.sample, Sample)
+        return in_memory and p >= _MANY_TERMS and self.counts.clusters * p > _MANY_SCORES
 
     def reweighted(self, copies: Floats) -> Self:
         return replace(self, sample=self.sample.whole.resampled(copies))  # type: ignore[arg-type]

@@ -13,7 +13,7 @@ from recurx._inference.progress import count_step
 
 MAX_ITER = 50
 TOLERANCE = 1e-8
-_HALVINGS = 40
+_HALVINGS, _CLIMB = 40, 20
 
 
 class UndefinedStart(ValueError):
@@ -37,6 +37,8 @@ class Point(Protocol):
 
 
 P = TypeVar("P", bound=Point)
+#: The objective and U without the slope; None where they are not defined.
+Gradient = Callable[[Floats], tuple[float, Floats] | None]
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,7 @@ def solve(
     max_iter: int = MAX_ITER,
     tol: float = TOLERANCE,
     check: Callable[[Floats, P], None] | None = None,
+    gradient: Gradient | None = None,
 ) -> Solution[P]:
     """Find a root of an estimating function.
 
@@ -93,6 +96,7 @@ def solve(
     ``scale`` is the amount of information, such as the weighted number of events: the root is
     reached when ``U' slope^-1 U <= scale * tol^2``, when the next step would move the linear
     predictor by about ``tol``. ``check`` sees the start and its point before the first step.
+    Where ``gradient`` costs far less than ``evaluate``, the first step is a climb by that alone.
     """
     params, point = start, evaluate(start)
     if point is None:
@@ -141,6 +145,8 @@ def solve(
         floor = height(point)
         if point.objective is not None:
             floor -= 1e-11 * (abs(floor) + scale)  # the rounding error of a long sum
+        if gradient is not None and n_iter == 1 and max_iter > _CLIMB:
+            step = _climb(gradient, params, point, inverse, scale * tol**2 / 10) - params
         blocked = False
         for _ in range(_HALVINGS):
             trial = evaluate(params + step)
@@ -152,6 +158,29 @@ def solve(
             return Solution(params, point, False, n_iter, lost(point), blocked)
         params, point, previous = params + step, trial, step
         inverse = invert(point.slope)
+
+
+def _climb(
+    gradient: Gradient, params: Floats, start: Point, inverse: Floats, goal: float
+) -> Floats:
+    """BFGS from the inverse slope at the start, for as long as it gains."""
+    height, score, pairs = start.objective or 0.0, start.score, list[tuple[Floats, Floats, float]]()
+    for _ in range(_CLIMB):
+        direction, shares = score.copy(), []
+        for moved, lost, curvature in reversed(pairs):
+            shares.append(moved @ direction / curvature)
+            direction -= shares[-1] * lost
+        step = inverse @ direction
+        for (moved, lost, curvature), share in zip(pairs, reversed(shares), strict=True):
+            step += (share - lost @ step / curvature) * moved
+        if score @ step <= goal or (found := gradient(params + step)) is None:
+            break
+        curvature = float(step @ (score - found[1]))
+        if not (found[0] >= height - 1e-11 * abs(height) and curvature > 0):
+            break
+        pairs.append((step, score - found[1], curvature))
+        params, (height, score) = params + step, found
+    return params if pairs else params + inverse @ score
 
 
 def invert(slope: Floats) -> Floats:

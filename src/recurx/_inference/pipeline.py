@@ -8,6 +8,7 @@ from typing import Any, Generic
 import numpy as np
 
 from recurx._core.types import Floats
+from recurx._data.parts import OnDemand, Parts
 from recurx._errors import (
     AliasedError,
     ConvergenceWarning,
@@ -19,7 +20,7 @@ from recurx._errors import (
 from recurx._inference.equation import EstimatingEquation, Regression
 from recurx._inference.fitted import E, FittedModel, Report, Training
 from recurx._inference.jackknife import jackknife
-from recurx._inference.newton import MAX_ITER, Solution, UndefinedStart
+from recurx._inference.newton import MAX_ITER, Solution, UndefinedStart, invert
 from recurx._inference.options import FitOptions
 from recurx._inference.resampling import bootstrap
 from recurx._inference.variance import Variance, sandwich
@@ -107,7 +108,7 @@ def estimate(equation: E, options: FitOptions) -> Estimate[E]:
     derivative, influence = equation.derivative(solution.point), None
     variance = Variance.none(len(params))
     if options.variance is not None:
-        cov, influence = sandwich(derivative, equation.scores(solution.point))
+        cov, influence = _robust(equation, solution, derivative)
         variance = Variance(cov, "robust")
     kept = replace(options, init=None, seed=None, executor=None)
     training = Training(equation, params, derivative, variance.cov, influence, kept)
@@ -115,6 +116,20 @@ def estimate(equation: E, options: FitOptions) -> Estimate[E]:
     if options.variance == "model":
         training = replace(training, model_cov=variance.cov)
     return Estimate(solution, variance, training, tuple(aliased), failure)
+
+
+def _robust(
+    equation: EstimatingEquation, solution: Solution, derivative: Floats
+) -> tuple[Floats, Parts[Floats]]:
+    if (meat := equation.meat(solution.point)) is None:
+        return sandwich(derivative, equation.scores(solution.point))
+    bread = invert(derivative)
+    cov = bread @ meat @ bread.T
+    return (cov + cov.T) / 2, OnDemand(partial(_influence, equation, solution.params, derivative))
+
+
+def _influence(equation: EstimatingEquation, params: Floats, derivative: Floats) -> Floats:
+    return sandwich(derivative, equation.scores(equation(params)))[1].whole
 
 
 def _other_variance(fit: Training, solution: Solution, options: FitOptions) -> Variance | None:

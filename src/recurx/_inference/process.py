@@ -89,14 +89,14 @@ class Process:
 
     def cross(self, values: Floats) -> Floats:
         """(cells, p): the sum over clusters of ``A_c(t) * values[c]``."""
-        sets, by_spell = self.sets, values.take(self.cluster, axis=0)
-        steps = np.zeros((sets.n_cells, values.shape[1]))
-        add_by_group(
-            steps, sets.event_cell, by_spell, weight=self.event_term, source=sets.event_spell
-        )
+        sets, steps = self.sets, np.zeros((self.sets.n_cells, values.shape[1]))
+        of_events = take(self.cluster, sets.event_spell)
+        add_by_group(steps, sets.event_cell, values, weight=self.event_term, source=of_events)
         for loading, increments in zip(self.loading.T, self.increments.T, strict=True):
-            signed = by_spell if (loading >= 0).all() else scale_rows(by_spell, np.sign(loading))
-            combine_rows(steps, None, -increments, sets.sums(np.abs(loading), signed).values)
+            for sign in (1.0, -1.0):  # a risk set's weights are never negative
+                if (weight := np.maximum(sign * loading, 0.0)).any():
+                    sums = sets.sums(weight, values, source=self.cluster).values
+                    combine_rows(steps, None, -sign * increments, sums)
         return running_sums(steps, self.grid.bounds, in_place=True)
 
     def squares(self) -> Floats:

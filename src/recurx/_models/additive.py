@@ -59,7 +59,7 @@ def additive_rates(
         parts = TwoFormulas(formula, "1", data.columns)
         return fit_two_parts("Additive rates", data, parts, visits, options)
     sample = options.summable(data, terms.variables)
-    if (design := sample.design(terms, options.by_type)).offset is not None:
+    if (design := sample.design(terms, options.by_type, compact=True)).offset is not None:
         raise DataError("An additive part takes no offset.")
     found = estimate(AdditiveEquation(sample, design.centred()), options)
     return AdditiveResult(rates_model(found, "Additive rates"))

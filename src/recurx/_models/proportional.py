@@ -105,7 +105,7 @@ def proportional_rates(
         parts = TwoFormulas("1", terms.text, data.columns)
         return fit_two_parts(title, data, parts, visits, options, h=g, event_strata=event_strata)
     sample = options.summable(data, terms.variables, event_strata=event_strata, timescale=timescale)
-    design = sample.design(terms, options.by_type)
+    design = sample.design(terms, options.by_type, compact=g == EXP)
     equation = MultiplicativeEquation(sample, design.centred() if g == EXP else design, g, ties)
     found = estimate(equation, options)
     if ties == "efron":

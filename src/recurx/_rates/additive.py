@@ -14,8 +14,10 @@ from typing import ClassVar
 import numpy as np
 
 from recurx._core.grid import Grid, Knots
-from recurx._core.matrices import combine_rows, cross_products, linear_predictor
+from recurx._core.matrices import cross_products, linear_predictor
 from recurx._core.risk_sets import RiskSets, RiskSums, ratio
+from recurx._core.sparse import Matrix
+from recurx._core.spell_sums import Gathered, SpellSums
 from recurx._core.sums import add_by_group
 from recurx._core.types import Floats
 from recurx._data.parts import Parts
@@ -41,7 +43,7 @@ class AdditiveCells:
     """A block on a grid that holds the changes: cell g is (times[g - 1], times[g]]."""
 
     sample: Sample
-    x: Floats
+    x: Matrix
     grid: Grid
     sets: RiskSets
     at_risk: RiskSums
@@ -79,36 +81,33 @@ class AdditiveCells:
         """Per spell, its weight times the integral of dM."""
         return self._residuals(self.baseline_jump(beta), linear_predictor(self.x, beta))
 
-    def score_residuals(self, beta: Floats) -> Floats:
+    def scores(self, beta: Floats) -> SpellSums:
         """Per spell, its weight times the integral of (Z - Zbar) dM: xi in Chen's theorem 3.1."""
-        sets, mean, careful = self.sets, self.at_risk.values, self.at_risk.careful
+        sets, (_, mean, careful), weight = self.sets, self.at_risk, self.sample.weight
         jump, excess = self.baseline_jump(beta), linear_predictor(self.x, beta)
-        scores = sets.integrals(mean, self.width, careful=careful)
-        combine_rows(scores, excess, None, sets.integrals(mean, jump, careful=careful))
-        combine_rows(scores, self.sample.weight, self._residuals(jump, excess), self.x)
-        add_by_group(
-            scores,
-            sets.event_spell,
-            mean,
-            weight=self.sample.event_weight,
-            source=sets.event_cell,
-            sign=-1.0,
-            ordered=True,
+        loading = excess if weight is None else excess * weight
+        terms = (
+            Gathered(self.x, self._residuals(jump, excess)),
+            sets.event_term(mean, self.sample.event_weight),
+            sets.integral_term(mean, jump, weight, careful=careful),
+            sets.integral_term(mean, self.width, loading, careful=careful),
         )
-        return scores
+        return SpellSums(sets.n_spells, terms)
 
-    def scores(self, beta: Floats) -> Floats:
-        return self.sample.by_cluster(self.score_residuals(beta))
+    def cluster_scores(self, beta: Floats) -> Floats:
+        return self.scores(beta).by_group(*self.sample.grouping)
 
     def poisson_meat(self) -> Floats:
         """The variance of U if the events are Poisson (Lin and Ying 1994)."""
-        centred = self.x[self.sets.event_spell] - self.at_risk.values[self.sets.event_cell]
+        centred = -self.at_risk.values[self.sets.event_cell]
+        events = np.arange(len(centred), dtype=np.int64)
+        add_by_group(centred, events, self.x, source=self.sets.event_spell, ordered=True)
         return cross_products(centred, self.sample.event_weight)[0]
 
     def curve(self, beta: Floats) -> Curve:
         """The baseline: Chen's equation 3.8."""
         jump, width = self.baseline_jump(beta), self.width
-        loading = np.column_stack([np.ones(len(self.x)), linear_predictor(self.x, beta)])
+        loading = np.column_stack([np.ones(self.sets.n_spells), linear_predictor(self.x, beta)])
         process = Process.of_residuals(
             self.sample, self.grid, self.sets, self.at_risk, loading, np.column_stack([jump, width])
         )
@@ -162,7 +161,12 @@ class AdditiveEquation(RatesEquation[S, AdditivePoint]):
         return Solution(beta, self(beta), True, 0)
 
     def scores(self, point: AdditivePoint) -> Parts[Floats]:
-        return self._linear[3].map(AdditiveCells.scores, point.beta)
+        return self._linear[3].map(AdditiveCells.cluster_scores, point.beta)
+
+    def meat(self, point: AdditivePoint) -> Floats | None:
+        if not self.has_many_scores:
+            return None
+        return self._linear[3].whole.scores(point.beta).squares(*self.sample.whole.grouping)
 
     def model_cov(self, point: AdditivePoint) -> Floats:
         bread = invert(point.slope)
@@ -180,4 +184,4 @@ class AdditiveEquation(RatesEquation[S, AdditivePoint]):
         return self._linear[3].whole.martingale_residuals(params)
 
     def score_residuals(self, params: Floats) -> Floats:
-        return self._linear[3].whole.score_residuals(params)
+        return self._linear[3].whole.scores(params).by_spell()

@@ -14,6 +14,8 @@ import numpy as np
 
 from recurx._core.matrices import cross_products
 from recurx._core.risk_sets import RiskSets, RiskSums, ratio
+from recurx._core.sparse import Matrix
+from recurx._core.spell_sums import Gathered
 from recurx._core.sums import add_by_group, group_sums
 from recurx._core.types import Floats, Ints
 
@@ -56,7 +58,7 @@ class Ties:
         return cls(cells, count, event, sets.event_spell[event], slot, step_slot, fraction)
 
     def terms(
-        self, risk: Floats, z: Floats, at_risk: RiskSums, cell_events: Floats
+        self, risk: Floats, z: Matrix, at_risk: RiskSums, cell_events: Floats
     ) -> "EfronTerms":
         tied = np.zeros((len(self.cells), 1 + z.shape[1]))
         add_by_group(tied, self.slot, z, weight=risk[self.spell], source=self.spell)
@@ -109,15 +111,13 @@ class EfronTerms:
             :, None
         ] * self.delta
 
-    def spare_drift(self, integrals: Floats, mean: Floats) -> None:
-        """Take what each spell escapes off its integral of E dmu0."""
+    def spared_drift(self, mean: Floats, risk: Floats) -> Gathered:
+        """Less what each spell escapes of its risk times the integral of E dmu0."""
         spared = (
             self.u_mean[:, None] * mean[self.ties.cells] + self.u_variance[:, None] * self.delta
         )
         spared *= self.breslow_jump[:, None]
-        add_by_group(
-            integrals, self.ties.spell, spared, source=self.ties.slot, sign=-1.0, ordered=True
-        )
+        return Gathered(spared, risk[self.ties.spell], self.ties.slot, self.ties.spell, -1.0)
 
     def adjust_process(
         self, event_term: Floats, increments: Floats, risk: Floats, inverse: Floats

@@ -16,7 +16,7 @@ from recurx._data.sample import Block, Cells
 from recurx._errors import DataError
 from recurx._inference.curve import Curve
 from recurx._inference.equation import S
-from recurx._inference.newton import check_identified, invert
+from recurx._inference.newton import Gradient, check_identified, invert
 from recurx._rates.equation import RatesEquation
 from recurx._rates.links import EXP, Link
 from recurx._rates.partial_likelihood import LikelihoodPoint, PartialLikelihood, Rates
@@ -70,6 +70,16 @@ class MultiplicativeEquation(RatesEquation[S, Point]):
     def scores(self, point: Point) -> Parts[Floats]:
         return self.indexed.blocks.map(_scores, self.indexed.likelihoods, point.rates)
 
+    def cheap_gradient(self) -> Gradient | None:
+        plain = self.link == EXP and self.ties == "breslow"
+        return self.indexed.likelihoods.whole.gradient if plain and self.has_many_scores else None
+
+    def meat(self, point: Point) -> Floats | None:
+        if not self.has_many_scores:
+            return None
+        scores = self.indexed.likelihoods.whole.scores(point.rates.whole)
+        return scores.squares(*self.sample.whole.grouping)
+
     def check(self, point: Point) -> None:
         check_identified(point.information, point.size, self.names)
 
@@ -97,7 +107,7 @@ class MultiplicativeEquation(RatesEquation[S, Point]):
 
 
 def _scores(block: Block, likelihood: PartialLikelihood, rates: Rates) -> Floats:
-    return block.sample.by_cluster(likelihood.score_residuals(rates))
+    return likelihood.scores(rates).by_group(*block.sample.grouping)
 
 
 def _breslow(block: Block, likelihood: PartialLikelihood, rates: Rates) -> Curve:

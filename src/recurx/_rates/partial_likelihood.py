@@ -16,7 +16,7 @@ import numpy as np
 
 from recurx._core.grid import Grid
 from recurx._core.matrices import (
-    combine_rows,
+    column_sums,
     cross_products,
     exp_risk,
     linear_predictor,
@@ -24,7 +24,8 @@ from recurx._core.matrices import (
     weighted_log_sum,
 )
 from recurx._core.risk_sets import RiskSets, RiskSums, ratio, risk_set_information
-from recurx._core.sums import add_by_group
+from recurx._core.sparse import Matrix, as_dense
+from recurx._core.spell_sums import Differences, Gathered, SpellSums
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import take
 from recurx._data.sample import Block
@@ -41,7 +42,7 @@ class Risks(NamedTuple):
 
     risk: Floats
     """Its weight times g."""
-    z: Floats
+    z: Matrix
     """Z*."""
     curvature: Floats | None
     """(log g)''; None under the exp link."""
@@ -53,7 +54,7 @@ class Rates(NamedTuple):
     """The `Risks`, and the rates that they give cell by cell."""
 
     risk: Floats
-    z: Floats
+    z: Matrix
     curvature: Floats | None
     event_log_risk: float
     at_risk: RiskSums
@@ -101,7 +102,7 @@ class LikelihoodPoint(Generic[R]):
 @dataclass(frozen=True)
 class PartialLikelihood:
     sets: RiskSets
-    x: Floats
+    x: Matrix
     offset: Floats | None
     weight: Floats | None
     event_weight: Floats | None
@@ -128,13 +129,21 @@ class PartialLikelihood:
     def _event_sums(self) -> tuple[Floats, float]:
         """The covariates and the offset, summed over the events."""
         offset = 0.0 if self.offset is None else float(np.sum(self.spell_events * self.offset))
-        return cross_products(self.x, None, self.spell_events)[1], offset
+        return column_sums(self.x, self.spell_events), offset
 
     def __call__(self, beta: Floats) -> LikelihoodPoint[Rates] | None:
         """The likelihood where this block is all the data."""
         if (rates := self.rates(beta)) is None or (found := self.derivatives(rates)) is None:
             return None
         return LikelihoodPoint(*found, rates)
+
+    def gradient(self, beta: Floats) -> tuple[float, Floats] | None:
+        """Breslow's objective and U where this block is all the data. They need no S1."""
+        if (risks := self.risks(beta)) is None:
+            return None
+        rates = self.rates_given(risks, CellSums(self.sets.sums(risks.risk), self.cell_events))
+        objective = rates.event_log_risk - weighted_log_sum(rates.at_risk.total, self.cell_events)
+        return objective, self._event_sums[0] - column_sums(risks.z, rates.expected)
 
     def rates(self, beta: Floats) -> Rates | None:
         """The rates where this block is all the data."""
@@ -155,7 +164,7 @@ class PartialLikelihood:
                 return None
             first /= g
             risk = g if self.weight is None else g * self.weight
-            z, curvature = scale_rows(self.x, first), second / g - first**2
+            z, curvature = scale_rows(as_dense(self.x), first), second / g - first**2
             event_log_risk = weighted_log_sum(g, self.spell_events)
         return Risks(risk, z, curvature, event_log_risk) if risk.max() < 1e150 else None
 
@@ -194,25 +203,22 @@ class PartialLikelihood:
             return None
         return Derivatives(objective, score, information, derivative, size)
 
-    def score_residuals(self, rates: Rates) -> Floats:
+    def scores(self, rates: Rates) -> SpellSums:
         """Per spell, the integral of {Z* - E} dM: equation 7."""
         sets, mean, careful = self.sets, rates.at_risk.values, rates.at_risk.careful
+        terms: list[Gathered | Differences] = [
+            Gathered(rates.z, self.spell_events - rates.expected),
+            sets.event_term(mean, self.event_weight),
+        ]
         if rates.efron is None:
-            scores = sets.integrals(mean, rates.baseline_jump, careful=careful)
+            terms += [sets.integral_term(mean, rates.baseline_jump, rates.risk, careful=careful)]
         else:
-            scores = sets.integrals(self.drift(rates), careful=careful)
-            rates.efron.spare_drift(scores, mean)
-        combine_rows(scores, rates.risk, self.spell_events - rates.expected, rates.z)
-        add_by_group(
-            scores,
-            sets.event_spell,
-            mean,
-            weight=self.event_weight,
-            source=sets.event_cell,
-            sign=-1.0,
-            ordered=True,
-        )
-        return scores
+            terms += [sets.integral_term(self.drift(rates), None, rates.risk, careful=careful)]
+            terms += [rates.efron.spared_drift(mean, rates.risk)]
+        return SpellSums(sets.n_spells, terms)
+
+    def score_residuals(self, rates: Rates) -> Floats:
+        return self.scores(rates).by_spell()
 
     def drift(self, rates: Rates) -> Floats:
         """Per cell, E dmu0, which is minus the derivative of the baseline's jump in beta."""

@@ -86,7 +86,9 @@ class PartitionedSample:
     def whole(self) -> Sample:
         raise needs_memory()
 
-    def design(self, formula: Formula, by_type: Names | bool = None) -> Design:
+    def design(
+        self, formula: Formula, by_type: Names | bool = None, *, compact: bool = False
+    ) -> Design:
         """The design of the sketch, whose encoder then makes each partition's."""
         factors = {name: name in formula.factors for name in formula.variables}
         sketches = compute(*beside(repeat(partial(sketch, factors=factors)), self._parts))

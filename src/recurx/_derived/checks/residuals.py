@@ -15,6 +15,7 @@ import numpy as np
 
 from recurx._core.grid import Knots
 from recurx._core.matrices import combine_rows, linear_predictor, scale_rows
+from recurx._core.sparse import as_dense
 from recurx._core.sums import add_by_group, group_sums
 from recurx._core.types import Floats
 from recurx._errors import DataError
@@ -46,7 +47,7 @@ class Residuals:
         knots = None if also is None else Knots.everywhere(also, len(sample.strata))
         self.grid, blocks = sample.lay_out(design, "changes", knots)
         block = blocks.whole
-        self.sets, self.x, self.centre = block.sets, design.matrix, design.origin
+        self.sets, self.x, self.centre = block.sets, as_dense(design.matrix), design.origin
         self._event_weight = sample.event_weight
         # A spell expects loading * increment events in a cell, summed over the pairs in _expected.
         # The derivative of that in beta is risk * _base * (Z - E).
@@ -61,7 +62,7 @@ class Residuals:
         else:
             if (rates := PartialLikelihood.of(block, equation.link).rates(beta)) is None:
                 raise DataError("The rates are not positive and finite at these coefficients.")
-            self.z, at_risk = rates.z, rates.at_risk
+            self.z, at_risk = self.x if rates.z is block.x else as_dense(rates.z), rates.at_risk
             self.risk, self._base = rates.risk, rates.baseline_jump
             self._expected = [(self.risk, rates.baseline_jump)]
         self._total, self._careful = at_risk.total, at_risk.careful

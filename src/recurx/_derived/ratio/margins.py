@@ -15,6 +15,7 @@ from recurx._core import rectangles
 from recurx._core.grid import Grid
 from recurx._core.matrices import combine_rows, linear_predictor, scale_rows
 from recurx._core.risk_sets import RiskSets, RiskSums, ratio
+from recurx._core.sparse import as_dense
 from recurx._core.sums import add_by_group, group_sums, running_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.sample import Sample
@@ -94,10 +95,10 @@ class FittedMargin:
             rates, weight = on.fitted_rates(beta).whole, equation.sample.weight
             rate = rates.risk if weight is None else ratio(rates.risk, weight)
             index = on.grid, on.blocks.whole.sets, rates.at_risk
-            slope = scale_rows(rates.z, rate)
+            slope = scale_rows(as_dense(rates.z), rate)
             return cls(fit, *index, rates.baseline_jump, None, [rate], slope, influence)
         cells = equation.on("both")[2].whole
-        index, x = (cells.grid, cells.sets, cells.at_risk), cells.x
+        index, x = (cells.grid, cells.sets, cells.at_risk), as_dense(cells.x)
         loadings = [np.ones(len(x)), *([linear_predictor(x, beta)] if len(beta) else [])]
         if isinstance(equation, RoundedEquation):
             jump = cells.baseline_jump(beta)

@@ -49,6 +49,9 @@ class GhoshLinEquation(MultiplicativeEquation[Sample]):
     def scores(self, point: Point) -> Parts[Floats]:
         return Whole(self.sample.by_cluster(self._by_spell(point.rates.whole)))
 
+    def meat(self, point: Point) -> None:
+        return None
+
     def score_residuals(self, params: Floats) -> Floats:
         return self._by_spell(self.indexed.fitted_rates(params).whole)
 
@@ -87,7 +90,7 @@ def marginal_means(
     terms = options.formula(data, formula)
     sample = options.sample(data, [*terms.variables, *censored_by])
     level = _censoring_levels(sample, censored_by) if (deaths := sample.counts.deaths) else None
-    design = sample.design(terms, options.by_type).centred()
+    design = sample.design(terms, options.by_type, compact=True).centred()
     equation = MultiplicativeEquation(sample, design)
     if level is not None:
         equation = GhoshLinEquation(sample, design, level=level)

@@ -18,6 +18,8 @@ import numpy as np
 from recurx._core.grid import Grid
 from recurx._core.matrices import as_rows, combine_rows, scale_rows
 from recurx._core.risk_sets import RiskSets, RiskSums, ratio
+from recurx._core.sparse import Matrix
+from recurx._core.spell_sums import Gathered
 from recurx._core.sums import add_by_group, running_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.groups import dense_codes
@@ -53,12 +55,11 @@ class Censoring:
         self.first_piece = exit_cell[self.dead]
         self.inverse = ratio(1.0, self.curve.before[self.first_piece])
 
-    def dead_so_far(self, weight: Floats | None, values: Floats | None = None) -> Floats:
+    def dead_so_far(self, weight: Floats | None, values: Matrix | None = None) -> Floats:
         """(pieces, 1 + k): the sums of weight / G(D-), and of that times ``values``."""
-        table = np.zeros((len(self.grid), 1 + (0 if values is None else as_rows(values).shape[1])))
+        table = np.zeros((len(self.grid), 1 + (0 if values is None else values.shape[1])))
         share = self.inverse if weight is None else self.inverse * weight[self.dead]
-        of_dead = None if values is None else values.take(self.dead, axis=0)
-        add_by_group(table, self.first_piece, of_dead, weight=share)
+        add_by_group(table, self.first_piece, values, weight=share, source=self.dead)
         return self.grid.cumulate(table)
 
     def still_to_come(self, values: Floats) -> Floats:
@@ -78,29 +79,36 @@ class WeightedSets(RiskSets):
         self.piece_leave = np.roll(self.piece_enter, -1)
         last = censoring.grid.bounds[1:] - 1
         self.piece_leave[last] = grid.bounds[censoring.piece_stratum[last] + 1]
-        self._both = RiskSets(
-            living.n_cells,
-            np.append(living.enter, self.piece_enter),
-            np.append(living.leave, self.piece_leave),
-            *events,
-        )
+        none = np.empty(0, np.int64)
+        self._pieces = RiskSets(living.n_cells, self.piece_enter, self.piece_leave, none, none)
 
     def sums(
-        self, weight: Floats | None, values: Floats | None = None, *, means: bool = False
+        self,
+        weight: Floats | None,
+        values: Matrix | None = None,
+        *,
+        means: bool = False,
+        source: Ints | None = None,
     ) -> RiskSums:
-        dead = self.censoring.dead_so_far(weight, values)
-        weight = np.ones(self.n_spells) if weight is None else weight
-        if values is not None:
-            mean = scale_rows(dead[:, 1:], ratio(1.0, dead[:, 0]))
-            values = np.concatenate([as_rows(values), mean])
-        weight = np.append(weight, dead[:, 0] * self.censoring.curve.after)
-        return self._both.sums(weight, values, means=means)
+        assert source is None
+        dead, living = self.censoring.dead_so_far(weight, values), super().sums(weight, values)
+        mean = scale_rows(dead[:, 1:], ratio(1.0, dead[:, 0]))
+        pieces = self._pieces.sums(dead[:, 0] * self.censoring.curve.after, mean)
+        total, sums = living.total + pieces.total, living.values + pieces.values
+        sums = scale_rows(sums, ratio(1.0, total)) if means else sums
+        return RiskSums(total, sums, living.careful or pieces.careful)
+
+    def integral_term(
+        self, values: Floats, weight: Floats | None, loading: Floats | None, *, careful: bool
+    ) -> Gathered:
+        return Gathered(self.integrals(values, weight, careful=careful), loading)
 
     def integrals(
         self, values: Floats, weight: Floats | None = None, *, careful: bool = False
     ) -> Floats:
         censoring = self.censoring
-        out, to_come = self._split_integrals(values, weight, careful)
+        out = super().integrals(values, weight, careful=careful)
+        to_come = self._still_to_come(values, weight, careful)
         add_by_group(
             as_rows(out),
             censoring.dead,
@@ -118,17 +126,14 @@ class WeightedSets(RiskSets):
         """
         jump, mean, careful = rates.baseline_jump, rates.at_risk.values, rates.at_risk.careful
         dead = self.censoring.dead_so_far(rates.risk, rates.z)
-        steps = self._split_integrals(mean, jump, careful)[1].copy()
-        exposure = self._split_integrals(jump, None, careful)[1]
+        steps = self._still_to_come(mean, jump, careful).copy()
+        exposure = self._still_to_come(jump, None, careful)
         combine_rows(steps, dead[:, 0].copy(), -exposure, dead[:, 1:])
         return self.censoring.curve.influence(steps)
 
-    def _split_integrals(
-        self, values: Floats, weight: Floats | None, careful: bool
-    ) -> tuple[Floats, Floats]:
-        """The integrals over each spell's follow-up, and against G from each piece on."""
-        both = self._both.integrals(values, weight, careful=careful)
-        return both[: self.n_spells], self.censoring.still_to_come(both[self.n_spells :])
+    def _still_to_come(self, values: Floats, weight: Floats | None, careful: bool) -> Floats:
+        """The integrals against G from each piece on."""
+        return self.censoring.still_to_come(self._pieces.integrals(values, weight, careful=careful))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,170 @@
+"""Passes over a matrix of which only the non-zero entries are held. `sparse` drives them.
+
+Row i is the sum of row ``unit[i]`` of the `shared` entries and row i of its `own`. The rows of a unit
+are neighbours, so its shared entries are read once for all of them.
+"""
+
+from libc.stdint cimport int32_t, int64_t
+
+from recurx._core.pointers cimport floats, ints
+
+cdef extern from "simd/dispatch.h" nogil:
+    void RX_PREFETCH(const void*)
+
+cdef enum:
+    AHEAD = 6
+
+
+cdef struct Table:
+    const int64_t* bounds
+    const int32_t* column
+    const double* value
+
+
+cdef Table table_of(entries) except *:
+    """The caller's reference keeps the arrays alive."""
+    cdef const int64_t[::1] bounds = entries.bounds
+    cdef const int32_t[::1] column = entries.column
+    cdef const double[::1] value = entries.value
+    cdef Table table = Table(&bounds[0], NULL, floats(value, 0))
+    if column.shape[0]:
+        table.column = &column[0]
+    return table
+
+
+cdef inline double dot(Table table, int64_t row, const double* beta) noexcept nogil:
+    cdef double total = 0
+    cdef int64_t e
+    for e in range(table.bounds[row], table.bounds[row + 1]):
+        total += table.value[e] * beta[table.column[e]]
+    return total
+
+
+cdef inline void add_row(Table table, int64_t row, double weight, double* out) noexcept nogil:
+    cdef int64_t e
+    for e in range(table.bounds[row], table.bounds[row + 1]):
+        out[table.column[e]] += weight * table.value[e]
+
+
+cdef inline void add_square(Table table, int64_t row, double weight, double* out,
+                            int64_t p) noexcept nogil:
+    """Each product of two entries goes to one side of the diagonal; a square counts half."""
+    cdef int64_t a, b, first = table.bounds[row]
+    cdef double scaled
+    cdef double* line
+    for a in range(first, table.bounds[row + 1]):
+        scaled, line = weight * table.value[a], out + table.column[a] * p
+        for b in range(first, a):
+            line[table.column[b]] += scaled * table.value[b]
+        line[table.column[a]] += 0.5 * scaled * table.value[a]
+
+
+def linear(x, const double[::1] beta, double[::1] out, int64_t begin):
+    """``out = x[begin:begin + len(out)] @ beta``."""
+    cdef Table shared = table_of(x.shared), own = table_of(x.own)
+    cdef const int64_t[::1] unit = x.unit
+    cdef const double* b = floats(beta, 0)
+    cdef int64_t i, current = -1
+    cdef double of_unit = 0
+    with nogil:
+        for i in range(begin, begin + out.shape[0]):
+            if unit[i] != current:
+                current = unit[i]
+                of_unit = dot(shared, current, b)
+            out[i - begin] = of_unit + dot(own, i, b)
+
+
+def gram(x, const double[::1] weight, const double[::1] vector, bint square, double[:, ::1] out,
+         int64_t begin, int64_t end):
+    """Add ``x' vector`` to the last row of ``out``, and if ``square`` to the others a matrix whose
+    sum with its transpose is ``x' diag(weight) x``. None stands for ones."""
+    cdef Table shared = table_of(x.shared), own = table_of(x.own)
+    cdef const int64_t[::1] unit = x.unit
+    cdef const double* weights = floats(weight, 0)
+    cdef const double* vectors = floats(vector, 0)
+    cdef int64_t i, e, p = out.shape[1]
+    cdef double w, v, unit_weight = 0, unit_vector = 0
+    if p == 0:
+        return
+    cdef double* matrix = &out[0, 0]
+    cdef double* last = &out[out.shape[0] - 1, 0]
+    with nogil:
+        for i in range(begin, end):
+            w, v = weights[i] if weights else 1.0, vectors[i] if vectors else 1.0
+            unit_weight, unit_vector = unit_weight + w, unit_vector + v
+            add_row(own, i, v, last)
+            if square:
+                add_square(own, i, w, matrix, p)
+                for e in range(own.bounds[i], own.bounds[i + 1]):
+                    add_row(shared, unit[i], w * own.value[e], matrix + own.column[e] * p)
+            if i + 1 == end or unit[i + 1] != unit[i]:
+                add_row(shared, unit[i], unit_vector, last)
+                if square:
+                    add_square(shared, unit[i], unit_weight, matrix, p)
+                unit_weight = unit_vector = 0
+
+
+def add(x, const int64_t[::1] target, const int64_t[::1] minus, const int64_t[::1] source,
+        const double[::1] weight, double sign, double[:, ::1] out,
+        int64_t low, int64_t high, int64_t begin, int64_t end):
+    """Add items ``begin:end`` at ``target``, and take them off at ``minus``, in rows ``low:high``.
+
+    Where ``out`` has one column more than ``x``, that first column sums the weights.
+    """
+    cdef Table shared = table_of(x.shared), own = table_of(x.own)
+    cdef const int64_t[::1] unit = x.unit
+    cdef const int64_t* sources = ints(source, 0)
+    cdef const int64_t* minuses = ints(minus, 0)
+    cdef const double* weights = floats(weight, 0)
+    cdef int64_t width = out.shape[1], totals = width - x.shape[1]
+    cdef int64_t i, side, row, place, ahead, held_place = -1, held_unit = -1
+    cdef double w, held = 0
+    if begin == end or low == high or width == 0:
+        return
+    cdef double* table = &out[0, 0]
+    with nogil:
+        for i in range(begin, end):
+            ahead = target[i + AHEAD if i + AHEAD < end else i]
+            if low <= ahead < high:
+                RX_PREFETCH(table + ahead * width)
+                RX_PREFETCH(table + ahead * width + (width > 8) * 8)
+            row = sources[i] if sources else i
+            for side in range(0 if minuses else 1, 2):
+                place = target[i] if side else minuses[i]
+                if place < 0:
+                    continue
+                w = (2 * side - 1) * sign * (weights[i] if weights else 1.0)
+                # A unit's next row often starts where this one ends, so its entries wait for that.
+                if place != held_place or unit[row] != held_unit:
+                    if held != 0:
+                        add_row(shared, held_unit, held, table + held_place * width + totals)
+                    held_place, held_unit, held = place, unit[row], 0
+                if low <= place < high:
+                    held += w
+                    add_row(own, row, w, table + place * width + totals)
+                    if totals:
+                        table[place * width] += w
+        if held != 0:
+            add_row(shared, held_unit, held, table + held_place * width + totals)
+
+
+def pack(const int32_t[::1] column, int32_t first, const double[:] value, int64_t[::1] cursor,
+         int32_t[::1] out_column, double[::1] out_value, int64_t begin, int64_t end):
+    """Give rows ``begin:end`` an entry at their ``cursor``, and move that on; without outputs, only
+    move it. The entry is ``value`` (or 1) in column ``first + column`` (or ``first``), unless the
+    value is 0 or ``column`` is negative."""
+    cdef bint coded = column is not None, valued = value is not None, write = out_value is not None
+    cdef int64_t i
+    cdef int32_t c = 0
+    cdef double v = 1
+    with nogil:
+        for i in range(begin, end):
+            if coded:
+                c = column[i]
+            if valued:
+                v = value[i]
+            if not write:
+                cursor[i] += (c >= 0) & (v != 0)
+            elif c >= 0 and v != 0:
+                out_column[cursor[i]], out_value[cursor[i]] = first + c, v
+                cursor[i] += 1

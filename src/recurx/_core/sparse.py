@@ -1,0 +1,133 @@
+"""A design matrix that knows its structure.
+
+A factor is one entry a row, whatever its levels, and a flag that is off is none. What does not
+change within a subject is stored once for it. So products cost rows times terms, not columns. The
+functions of `matrices` and `sums` take this matrix where they take a dense one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from recurx._core import entries
+from recurx._core.threads import CHUNK, run_chunks
+from recurx._core.types import Array, Floats, Ints
+from recurx._errors import DataError
+
+#: The most numbers in a dense design.
+MAX_DENSE = 2**31
+#: With fewer columns, or a larger share of entries, the dense kernels are the faster.
+FEWEST_SPARSE_COLUMNS, MOST_SPARSE_DENSITY = 12, 0.6
+
+
+class Slot(NamedTuple):
+    """At most one entry for each row: `value` in the column ``first + column``."""
+
+    first: int
+    column: Array | None = None
+    """32-bit; negative for no entry. None stands for zeros."""
+    value: Floats | None = None
+    """None stands for ones."""
+
+
+class Entries(NamedTuple):
+    """Compressed rows: row i has the entries ``bounds[i]:bounds[i + 1]``."""
+
+    bounds: Ints
+    column: Array
+    value: Floats
+
+    @classmethod
+    def of(cls, slots: Sequence[Slot], n_rows: int) -> "Entries":
+        def pack(cursor: Ints, column: Any, value: Any, begin: int, end: int) -> None:
+            for slot in slots:
+                entries.pack(slot.column, slot.first, slot.value, cursor, column, value, begin, end)
+
+        bounds = np.zeros(n_rows + 1, np.int64)
+        run_chunks(partial(pack, bounds[1:], None, None), n_rows, CHUNK // 8)
+        np.cumsum(bounds, out=bounds)
+        column, value = np.empty(bounds[-1], np.int32), np.empty(bounds[-1])
+        run_chunks(partial(pack, bounds[:-1].copy(), column, value), n_rows, CHUNK // 8)
+        return cls(bounds, column, value)
+
+    def renumbered(self, place: Ints) -> "Entries":
+        """With column j at ``place[j]``, or left out where that is negative."""
+        column = place.astype(np.int32)[self.column]
+        kept = column >= 0
+        return Entries(np.append(0, np.cumsum(kept))[self.bounds], column[kept], self.value[kept])
+
+    def centre(self, n_columns: int) -> Floats:
+        """Subtract, in place, the mean of each column that has an entry in every row.
+
+        A column that holds a zero cannot lie far from zero beside its range.
+        """
+        n_rows, first = len(self.bounds) - 1, self.column[: self.bounds[1]]
+        centre = np.zeros(n_columns)
+        for j in first if np.diff(self.bounds).min() else ():
+            if np.count_nonzero(own := self.column == j) == n_rows:
+                centre[j] = (values := self.value[own]).mean()
+                self.value[own] = values - centre[j]
+        return centre
+
+
+@dataclass(frozen=True)
+class SparseRows:
+    """Row i is ``shared[unit[i]] + own[i]``. The two have no column in common."""
+
+    n_columns: int
+    unit: Ints
+    """Per row; it never decreases."""
+    shared: Entries
+    own: Entries
+
+    ndim = 2
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.unit), self.n_columns
+
+    @property
+    def density(self) -> float:
+        """The share of a row's columns that have an entry."""
+        per_row = sum(len(part.value) / (len(part.bounds) - 1) for part in (self.shared, self.own))
+        return per_row / self.n_columns
+
+    def columns(self, kept: Ints) -> "SparseRows":
+        """Some distinct columns."""
+        place = np.full(self.n_columns, -1)
+        place[kept] = np.arange(len(kept))
+        shared, own = self.shared.renumbered(place), self.own.renumbered(place)
+        return replace(self, n_columns=len(kept), shared=shared, own=own)
+
+    def dense(self) -> Floats:
+        check_dense(*self.shape)
+        out, rows = np.zeros(self.shape), np.arange(len(self), dtype=np.int64)
+        add = partial(entries.add, self, rows, None, None, None, 1.0, out, 0, len(out))
+        run_chunks(add, len(out))
+        return out
+
+
+Matrix: TypeAlias = Floats | SparseRows
+
+
+def as_dense(x: Matrix) -> Floats:
+    """The matrix with its zeros, for work that has no sparse form."""
+    return x.dense() if isinstance(x, SparseRows) else x
+
+
+def take_columns(x: Matrix, kept: Ints) -> Matrix:
+    return x.columns(kept) if isinstance(x, SparseRows) else x.take(kept, axis=1)
+
+
+def check_dense(n_rows: int, n_columns: int) -> None:
+    if n_rows * n_columns > MAX_DENSE:
+        raise DataError(
+            f"This needs a table of about {n_columns:,} columns of {n_rows:,} rows, and the limit "
+            f"is {MAX_DENSE:,} cells. A factor with many levels can go in strata=."
+        )

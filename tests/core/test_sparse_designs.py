@@ -1,0 +1,185 @@
+"""A sparse design gives what the dense one does: its kernels, its formulas and its fits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import recurx as rx
+from recurx._core import matrices, spell_sums, sums
+from recurx._core.sparse import Entries, Slot, SparseRows
+from recurx._core.threads import parallel
+from recurx._data import compact, formula
+from recurx._data.frames import read_columns
+from recurx._inference import equation
+from recurx._inference.result import fitted_model
+
+
+def random_rows(seed, n_units=40):
+    """The matrix, and its dense twin: a factor and a number a unit, a factor and a flag a row."""
+    rng = np.random.default_rng(seed)
+    unit = np.repeat(np.arange(n_units), rng.integers(1, 5, n_units))
+    level, number = rng.integers(-1, 4, n_units, dtype=np.int32), rng.normal(size=n_units)
+    state, dose = rng.integers(-1, 2, len(unit), dtype=np.int32), rng.normal(size=len(unit))
+    flag = 1.0 * (rng.random(len(unit)) < 0.3)
+    shared = Entries.of([Slot(4, None, number), Slot(0, level)], n_units)
+    own = Entries.of([Slot(5, state, dose), Slot(7, None, flag)], len(unit))
+    columns = level[unit, None] == np.arange(4), number[unit]
+    twin = np.column_stack([*columns, (state[:, None] == [0, 1]) * dose[:, None], flag])
+    return SparseRows(8, unit, shared, own), twin, rng
+
+
+@pytest.mark.parametrize(("seed", "n_units"), [(0, 1), (1, 40), (2, 60_000)])
+def test_products(seed, n_units):
+    x, twin, rng = random_rows(seed, n_units)
+    beta, (weight, vector, offset) = rng.normal(size=8), rng.normal(size=(3, len(twin)))
+    assert_array_equal(x.dense(), twin)
+    assert_allclose(
+        matrices.exp_risk(x, beta, offset, weight), weight * np.exp(twin @ beta + offset)
+    )
+    square, sums_ = matrices.cross_products(x, weight, vector)
+    assert_allclose(square, twin.T @ (twin * weight[:, None]), atol=1e-9)
+    assert_allclose(sums_, vector @ twin, atol=1e-9)
+    assert_allclose(matrices.column_sums(x, vector), vector @ twin, atol=1e-9)
+    assert_array_equal(x.columns(np.array([7, 1, 4])).dense(), twin[:, [7, 1, 4]])
+    centre = matrices.centre_columns(x)
+    assert centre[4] and (n_units == 1 or np.count_nonzero(centre) == 1)
+    assert_allclose(x.dense(), twin - centre, atol=1e-15)
+
+
+@pytest.mark.parametrize("n_groups", [3, 20_000])
+def test_sums_by_group_on_any_number_of_threads(n_groups):
+    x, twin, rng = random_rows(3, 40_000)
+    group, minus = rng.integers(-1, n_groups, (2, len(twin)))
+    minus[1::2] = group[:-1:2]
+    weight, expected = rng.random(len(twin)), np.zeros((n_groups + 1, 9))
+    rows = np.column_stack([np.ones(len(twin)), twin]) * weight[:, None]
+    np.add.at(expected, group, rows)
+    np.subtract.at(expected, minus, rows)
+    found = np.zeros((3, n_groups, 9))
+    for n_threads, out in enumerate(found, 1):
+        with parallel(n_threads):
+            sums.add_by_group(out, group, x, weight=weight, minus=minus)
+    assert_allclose(found[0], expected[:-1], atol=1e-9)
+    assert_array_equal(found[1:], found[:-1])
+
+
+@pytest.mark.parametrize("weight", [None, "positive", "signed"])
+def test_wide_dense_products(weight):
+    rng = np.random.default_rng(0)
+    x, w = rng.normal(size=(3000, 70)), rng.normal(size=3000)
+    given = {None: None, "positive": np.abs(w), "signed": w}[weight]
+    square, sums_ = matrices.cross_products(x, given, w)
+    assert_allclose(square, x.T @ (x if given is None else x * given[:, None]), atol=1e-9)
+    assert_allclose(sums_, w @ x)
+
+
+def registry(n=300, seed=0):
+    rng, ids = np.random.default_rng(seed), np.arange(n)
+    subjects = pd.DataFrame({"id": ids, "exit": rng.integers(20, 60, n), "drug": 0})
+    subjects = subjects.assign(
+        age=rng.integers(40, 90, n),
+        born=1e6 + rng.normal(size=n),
+        site=rng.choice(list("abcdefghijkl"), n),
+        sex=rng.choice(["F", "M"], n),
+        ill=rng.random(n) < 0.3,
+        died=rng.random(n) < 0.2,
+        family=ids % 97,
+        region=ids % 2,
+        w=rng.uniform(0.5, 2, n),
+    )
+
+    def dated(mean):
+        who = np.repeat(ids, rng.poisson(mean * rng.gamma(2, 0.5, n)))
+        return pd.DataFrame({"id": who, "time": rng.integers(1, subjects.exit[who])})
+
+    events, changes = dated(5), dated(1).drop_duplicates()
+    events["kind"] = rng.choice(["heart", "lung"], len(events))
+    changes["drug"] = rng.integers(3, size=len(changes))
+    return rx.EventData.from_events(
+        subjects, events, changes=changes, event_type="kind", terminal="died"
+    )
+
+
+@pytest.fixture
+def sparse(monkeypatch):
+    """Small data take the ways of large ones, in many blocks."""
+
+    def switch_on():
+        monkeypatch.setattr(formula, "_FEWEST_SPARSE_ROWS", 0)
+        monkeypatch.setattr(equation, "_MANY_SCORES", 0)
+        monkeypatch.setattr(spell_sums, "_BLOCK", 500)
+
+    return switch_on
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "site + C(drug) * sex + bs(age, df=4) + ill + offset(log(w))",
+        "site:sex + site:drug + 2.5:ill + center(age):C(drug, Sum) + I(age > 60)",
+        "C(site, Treatment('c')) * ns(age, df=2) + age.rank() + I(w - w.mean()) + poly(drug, 2)",
+        "0 + site + I(age * drug) + np.sqrt(age) + offset(drug)",
+    ],
+)
+def test_formulas(text, sparse, monkeypatch):
+    sparse()
+    monkeypatch.setattr(compact, "MOST_SPARSE_DENSITY", 1)
+    rows = registry().to_frame()
+    terms = formula.Formula(text, rows.columns)
+    columns = read_columns(rows, terms.variables)
+    found, expected = terms.build(*columns, unit=rows.id.to_numpy()), terms.build(*columns)
+    assert len(found.matrix.shared.value) and len(found.matrix.own.value)
+    assert (found.names, found.learnt) == (expected.names, expected.learnt)
+    assert_allclose(found.matrix.dense(), expected.matrix, atol=1e-14)
+    assert_array_equal(found.offset, expected.offset)
+
+
+FIXED = "site + sex * ill + bs(age, df=4) + born"
+FITS = {
+    "plain": (rx.proportional_rates, {}),
+    "options": (rx.proportional_rates, {"weights": "w", "cluster": "family", "strata": "region"}),
+    "efron": (rx.proportional_rates, {"ties": "efron"}),
+    "past": (rx.proportional_rates, {"event_strata": 2, "timescale": "gap"}),
+    "by_type": (rx.proportional_rates, {"by_type": "ill"}),
+    "aliased": (rx.proportional_rates, {"strata": "sex", "aliased": "drop"}),
+    "bootstrap": (rx.proportional_rates, {"variance": "bootstrap", "n_boot": 3, "seed": 0}),
+    "additive": (rx.additive_rates, {"weights": "w"}),
+    "additive_model": (rx.additive_rates, {"variance": "model"}),
+    "marginal": (rx.marginal_means, {}),
+}
+
+
+@pytest.mark.filterwarnings("ignore::recurx.DataWarning")
+@pytest.mark.parametrize("name", FITS)
+def test_fits(name, sparse):
+    (model, options), data = FITS[name], registry()
+    text = FIXED if name == "marginal" else f"C(drug) + {FIXED}"
+    expected = model(data, text, **options)
+    sparse()
+    found = model(data, text, **options)
+    matrix = fitted_model(found).training.equation.design.matrix
+    assert isinstance(matrix, SparseRows) or name == "by_type"
+    new = data.to_frame()[:3].drop(columns="kind")
+    for read in (
+        lambda fit: fit.params,
+        lambda fit: fit.cov_params(),
+        lambda fit: fit.influence,
+        lambda fit: fit.residuals("score"),
+        lambda fit: fit.predict(new, [10, 30])[["estimate", "se"]],
+    ):
+        assert_allclose(read(found), read(expected), rtol=1e-8, atol=1e-8)
+
+
+def test_a_term_that_is_not_finite_is_named(sparse):
+    sparse()
+    with pytest.raises(rx.DataError, match=r"'log\(drug\)' is not finite.*ids 0"):
+        rx.proportional_rates(registry(), "site + sex + log(drug)")
+
+
+def test_a_level_without_events_is_flagged(sparse):
+    sparse()
+    rows = registry().select("heart").to_frame()
+    rows.loc[rows.site == "c", "event"] = 0
+    with pytest.warns(rx.ConvergenceWarning, match=r"site\[T.c\] is heading for infinity"):
+        rx.proportional_rates(rx.EventData.from_intervals(rows), "site + sex + ill")
