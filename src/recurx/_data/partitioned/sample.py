@@ -74,9 +74,16 @@ class PartitionedSample:
         facts = self._sketch.counts.facts
         if tally.weightless:
             facts["with weight zero"] = f"{tally.weightless:,} subjects"
-        sizes = tally.subjects, tally.events, sum(each.clusters for each, _ in told)
-        rest = tally.event_weight, tally.deaths, bool(tally.sized), facts, dict(tally.dropped)
-        self.counts = Counts(*sizes, *rest)
+        self.counts = Counts(
+            tally.subjects,
+            tally.events,
+            sum(each.clusters for each, _ in told),
+            tally.event_weight,
+            tally.deaths,
+            bool(tally.sized),
+            facts,
+            dict(tally.dropped),
+        )
         self._dtypes: dict[str, Any] = {}
         self._design: Design | None = None
         self._encoded: list[Task] = []
@@ -117,7 +124,7 @@ class PartitionedSample:
     def _encode(self, design: Design) -> None:
         """Once encoded, the rows as they were read are let go."""
         n_strata, parts = len(self.outline.strata), self._parts or keep(*self._unread)
-        given = {"n_strata": n_strata, "design": design, "dtypes": self._dtypes}
+        given: dict[str, Any] = {"n_strata": n_strata, "design": design, "dtypes": self._dtypes}
         encode = [partial(_encoded, numbers=numbers, **given) for numbers in self._numbers]
         self._encoded, self._design = keep(*beside(encode, parts)), design
         self._parts, self._layouts = [], {}

@@ -46,7 +46,8 @@ class OnWorkers(Parts[T]):
         return cls(_Step(None, name=name), {name: kept})
 
     def map(self, function: Callable[..., U | None], *arguments: Any) -> "OnWorkers[U]":
-        kept, given = {}, []
+        kept: dict[str, list[Task]] = {}
+        given = []
         for each in (self, *arguments):
             if isinstance(each, OnWorkers):
                 kept |= each._kept
