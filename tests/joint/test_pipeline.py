@@ -67,7 +67,7 @@ def test_the_file_holds_no_id_and_nothing_per_subject(tmp_path):
         tmp_path / "fit.zip"
     )
     with zipfile.ZipFile(tmp_path / "fit.zip") as archive:
-        manifest, *arrays = archive.namelist()
+        manifest, *arrays, _checksums = archive.namelist()
         assert b"patient" not in archive.read(manifest)
         assert arrays and all(83 not in np.load(archive.open(name)).shape for name in arrays)
     with pytest.raises(rx.DataError, match="holds no id"):
