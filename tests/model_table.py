@@ -147,7 +147,7 @@ MODELS = [
     Model("gap_time", rx.gap_time_aft, "strata gaps rates"),
     Model("ratio", partial(_ratio, rx.proportional_rates, "1"), "terms predict offset"),
     Model("additive_ratio", partial(_ratio, rx.additive_rates, "1 + lag"), "terms predict offset"),
-    Model("joint", partial(rx.joint_dynamic, marker="m"), "strata predict"),
+    Model("joint", partial(rx.joint_dynamic, marker="m"), "strata predict offset"),
 ]
 
 

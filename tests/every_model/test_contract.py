@@ -22,7 +22,7 @@ def clinics():
 
 @every_model("tau")
 def test_tau_is_follow_up_cut_short(model):
-    base, tau = cohort(), 18
+    base, tau = cohort(), 18.25
     alive = base.subjects.died & (base.subjects.exit <= tau)
     cut = base.each(lambda table: table[table.time <= tau] if "time" in table else table)
     cut = cut.assign(exit=base.subjects.exit.clip(upper=tau), died=alive)
@@ -53,9 +53,10 @@ def test_aliased_terms_are_refused_or_dropped_and_listed(model):
 @every_model("variance", "max_iter")
 @pytest.mark.filterwarnings("ignore::recurx.ConvergenceWarning")
 def test_replicates_obey_max_iter(model):
-    root = reference(model).params
+    options = {"link": "log"} if "ratio" in model.name else {}  # else one step is enough
+    options["init"] = model(cohort(), variance=None, **options).params
     with pytest.warns(rx.ConvergenceWarning, match="replicates could.* be fitted"):
-        model(cohort(), init=root, max_iter=1, variance="bootstrap", n_boot=2, seed=0)
+        model(cohort(), max_iter=1, variance="bootstrap", n_boot=2, seed=0, **options)
 
 
 @every_model("variance")
@@ -76,7 +77,9 @@ def test_weights_and_clusters_under_each_variance(model):
     assert bare.bse.isna().all()
     assert_allclose(drawn.bse, drawn.bootstrap_params.std())
     assert 1 < np.median(jackknife.bse / robust.bse) < 2
-    t = stats.t(N_CLINICS - 1, jackknife.params, jackknife.bse)
+    df = jackknife.wald_test().df_denom
+    assert N_CLINICS - 3 <= df < N_CLINICS
+    t = stats.t(df, jackknife.params, jackknife.bse)
     assert_allclose(jackknife.conf_int(0.1).T, t.interval(0.9))
     assert_allclose(jackknife.pvalues, 2 * np.minimum(t.cdf(0), t.sf(0)))
     assert jackknife.wald_test(jackknife.params.index[0]).pvalue == pytest.approx(

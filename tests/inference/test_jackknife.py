@@ -84,6 +84,16 @@ def test_weightless_clusters_are_no_degrees_of_freedom():
         )
 
 
+@pytest.mark.parametrize(
+    ("sizes", "df"),
+    [([20] * 10, 9), ([1] * 30, 29), ([15, 20, 25, 30, 40, 50, 60, 80, 110, 170], 5)],
+)
+def test_unequal_clusters_count_as_fewer(sizes, df):
+    data = cohort(n=sum(sizes)).assign(hospital=np.arange(len(sizes)).repeat(sizes)).data()
+    fit = rx.proportional_rates(data, "x", cluster="hospital", variance="jackknife")
+    assert f"t on {df} df" in str(fit)
+
+
 @pytest.mark.parametrize(("n", "noted"), [(39, True), (40, False)])
 def test_below_forty_clusters_the_summary_points_to_it(n, noted):
     assert ("jackknife" in str(rx.proportional_rates(cohort(n=n).data(), "x"))) == noted

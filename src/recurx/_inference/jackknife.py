@@ -21,7 +21,7 @@ _WORK, _FEWEST, _MOST = 4_000_000, 50, 500
 def jackknife(
     equation: EstimatingEquation, params: Floats, derivative: Floats, influence: Floats
 ) -> Variance:
-    """The spread of the steps about the estimate, for t intervals on clusters - 1 degrees."""
+    """The spread of the steps about the estimate, for t intervals."""
     size = equation.clusters()
     if (n := int(np.count_nonzero(size))) < 2:
         raise DataError("The jackknife needs at least two clusters with weight.")
@@ -49,7 +49,18 @@ def jackknife(
             f"{first_few(names)} cannot be estimated once a certain cluster is left out, so "
             "its standard error is too small. A factor of the clusters can go in strata=."
         )
-    return Variance(steps.T @ steps * (n - 1) / n, f"jackknife, t on {n - 1:,} df", n - 1)
+    df = _degrees_of_freedom(share)
+    return Variance(steps.T @ steps * (n - 1) / n, f"jackknife, t on {df:,} df", df)
+
+
+def _degrees_of_freedom(share: Floats) -> int:
+    """Satterthwaite's count of the clusters, less one: clusters - 1 if their sizes are alike.
+
+    A step's expected square is proportional to share / (1 - share), so a few large clusters make
+    up most of the variance, and it is known less well than their number suggests.
+    """
+    square = share / (1 - share)
+    return max(int(np.ceil(square.sum() ** 2 / (square @ square) - 1 - 1e-6)), 1)
 
 
 def _influential(equation: EstimatingEquation, share: Floats, influence: Floats) -> Ints:
