@@ -11,6 +11,7 @@ from recurx.simulate._chen import (
     time_covariate_pair,
     time_dependent_pair,
 )
+from recurx.simulate._extract import extract
 from recurx.simulate._ghosh_lin import terminal_trial
 from recurx.simulate._lyu import additive_multiplicative_visits, additive_visits
 from recurx.simulate._lyu_gaps import gap_times
@@ -25,6 +26,7 @@ __all__ = [
     "StudyResult",
     "additive_multiplicative_visits",
     "additive_visits",
+    "extract",
     "gap_times",
     "joint_cohort",
     "markov_trial",
