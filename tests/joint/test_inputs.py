@@ -149,7 +149,7 @@ def test_transitions_never_seen(tables, fitted):
     same(result, fitted, 1e-12)
     unseen = result.health.rates().xs(5, level="to")
     assert (unseen[["count", "estimate", "se", "lower"]] == 0).all(axis=None)
-    assert_allclose(np.exp(-unseen["upper"] * unseen["exposure"]), 0.025)
+    assert_allclose(np.exp(-unseen["upper"] * unseen["adjusted_exposure"]), 0.025)
     assert "3 transitions never seen" in repr(result)
     assert (result.forecast(tables["subjects"][:2], 5, seed=0).health.xs(5, level="v") == 0).all(
         axis=None

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
-from joint_cohorts import FORMULA, STATES, build
+from joint_cohorts import FORMULA, STATES, build, fit
+from numpy.testing import assert_allclose
+from twins import joint as twin
 
 import recurx as rx
 
@@ -17,6 +19,17 @@ def test_a_rare_group_with_all_the_events_is_flagged(baseline, n, n_exposed):
     with pytest.warns(rx.ConvergenceWarning, match=r"of recurrent\.rare is heading for infinity"):
         result = rx.joint_dynamic(data, "rare", count_effect=None, baseline=baseline)
     assert not result.converged and "infinity" in repr(result)
+
+
+def test_exposure_is_person_time(tables):
+    result, rows = fit(tables, baseline="constant"), twin.expand(tables)
+    length = rows["stop"] - rows["start"]
+    assert_allclose(result.recurrent.rates()["exposure"], length.sum())
+    for part, state in ((result.marker, "w"), (result.health, "v")):
+        rates = part.rates()
+        left = rates.index.get_level_values("from")
+        assert_allclose(rates["exposure"], length.groupby(rows[state]).sum()[left])
+        assert_allclose(rates["count"] / rates["adjusted_exposure"], rates["estimate"])
 
 
 def test_coarse_times_are_warned_of_where_they_bias_the_fit():

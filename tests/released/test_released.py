@@ -12,6 +12,8 @@ from released.snapshot import breaks, describe, random_streams, snapshot
 
 RECORDS = {path.stem: read(path) for path in sorted(Path(__file__).parent.glob("*.json"))}
 CASES = [(release, name) for release, (_, cases) in RECORDS.items() for name in cases]
+#: Results that a release got wrong. Each has a test of its right value.
+CORRECTED = {"7d4b609": ("it.marker.rates()['exposure']:",)}
 
 
 @pytest.mark.parametrize(("release", "name"), CASES)
@@ -26,6 +28,7 @@ def test_a_released_call_gives_what_it_gave(release, name):
         recorded = {key: value for key, value in recorded.items() if "seed=" not in key}
     found = snapshot(call, recorded.keys() - {"it"})
     broken = [line for key in recorded for line in breaks(recorded[key], found[key], key)]
+    broken = [line for line in broken if not line.startswith(CORRECTED.get(release, ()))]
     assert not broken, "\n".join([f"it = {call}", *broken])
 
 

@@ -84,7 +84,8 @@ class SolvedPart:
             if weight is None or self.fit.options.variance == "model"
             else weight[weight > 0].mean()
         )
-        return LogRates(count, total, cov, float(unit))
+        time = group_sums(sets.enter, sets.n_cells, self.part.exposure.person_time)
+        return LogRates(count, total, time[cell], cov, float(unit))
 
 
 @dataclass(frozen=True)

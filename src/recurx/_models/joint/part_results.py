@@ -43,7 +43,8 @@ class LogRates(NamedTuple):
 
     events: Floats
     exposure: Floats
-    """At the centre of the terms."""
+    """The time at risk, each stretch times its rate ratio to the centre of the terms."""
+    person_time: Floats
     cov: Floats
     """Of the coefficients, and then the logs of the rates at terms zero; 0 for a rate of 0."""
     unit: float
@@ -135,9 +136,10 @@ class PartResult(JointFit):
         uncorrected = np.sqrt(count * rates.unit) / exposure
         return {
             "count": count,
-            "exposure": rates.exposure,
+            "exposure": rates.person_time,
             **columns,
             "se_uncorrected": uncorrected,
+            "adjusted_exposure": rates.exposure,
         }
 
 
@@ -154,7 +156,10 @@ class TransitionResult(PartResult):
         return pd.DataFrame(matrix, labels.rename("from"), labels.rename("to"))
 
     def rates(self, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Each transition's baseline rate, its ``count`` over its ``exposure``.
+        """Each transition's baseline rate, its ``count`` over its ``adjusted_exposure``.
+
+        ``exposure`` is the person-time in the state left, and ``adjusted_exposure`` multiplies each
+        stretch of it by its rate ratio. Both, like the count, carry any weights.
 
         ``se`` allows for the estimation of the coefficients, and ``se_uncorrected`` is the Poisson
         error that does not. A transition never seen has the rate 0, and an exact upper limit.
