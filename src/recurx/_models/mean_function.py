@@ -32,6 +32,7 @@ from recurx._inference.result import Fit
 from recurx._inference.summary import Summary
 from recurx._inference.variance import Variance
 from recurx._rates.cell_sums import CellSums, plain_sums
+from recurx._rates.coarse_times import caution_if_exits_are_coarse, share_unseen
 from recurx._rates.means import AMONG_SURVIVORS
 from recurx._rates.multiplicative import MultiplicativeEquation
 from recurx._rates.survivors import Survivors
@@ -87,12 +88,15 @@ def mean_function(
         if not in_memory:
             raise needs_memory('mean_function with deaths and death="stop", unlike death="censor",')
         equation.survivors.warn_of_early_end()
-        title = "Mean function, with death (Ghosh-Lin)"
-        report = Report.of(sample.counts, title, {"deaths": deaths}, [])
-    else:
-        report = Report.of(sample.counts, "Mean function", {}, [AMONG_SURVIVORS] * (deaths > 0))
     params, cov = np.empty(0), np.empty((0, 0))
     curve = LiveCurve(partial(equation.baseline, params))
+    if in_memory and (unseen := share_unseen(sample.whole, "events")):
+        means, middle = curve.through(None), np.median(sample.whole.timeline.event_time)
+        value, variance = means.at(means.points(np.arange(means.grid.n_strata), middle)[2])
+        caution_if_exits_are_coarse(unseen, value, np.sqrt(np.abs(variance)))
+    title = "Mean function, with death (Ghosh-Lin)" if stops else "Mean function"
+    facts, notes = ({"deaths": deaths}, []) if stops else ({}, [AMONG_SURVIVORS] * (deaths > 0))
+    report = Report.of(sample.counts, title, facts, notes)
     model = FittedModel(
         [],
         params,

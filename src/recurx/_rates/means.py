@@ -17,6 +17,11 @@ from recurx._inference.curve import Curve, LiveCurve
 from recurx._inference.fitted import FittedModel, Training
 from recurx._inference.pipeline import Estimate
 from recurx._inference.table import Cumulative, CurveTable
+from recurx._rates.coarse_times import (
+    caution_if_exits_are_coarse,
+    caution_if_past_is_coarse,
+    share_unseen,
+)
 from recurx._rates.equation import RatesEquation
 from recurx._rates.rate import Effects, Rate
 from recurx._storage.values import stored
@@ -126,12 +131,23 @@ def rates_model(
     if death_censors and counts.deaths:
         notes = [*notes, AMONG_SURVIVORS, None if sample.outline.conditional else STAYS_ALIVE]
         details["share_dying"] = counts.deaths / counts.subjects
+    if isinstance(sample, Sample) and found.solution.converged:
+        _caution_of_coarse_times(found, sample, means.rate)
     model = found.model(title, facts, notes, ratio=ratio, curves=means, **details)
     if isinstance(sample, Sample):
         return model
     assert isinstance(means.source, LiveCurve)
     kept = replace(means, source=means.source.table())
     return replace(model, curves=kept, training=None, partitioned=True)
+
+
+def _caution_of_coarse_times(found: Estimate[Any], sample: Sample, rate: Rate) -> None:
+    params, se = found.solution.params, np.sqrt(np.abs(found.variance.cov.diagonal()))
+    p, k = len(rate.names), rate.n_additive
+    if sample.conditional:
+        caution_if_past_is_coarse(sample, params[:p], se[:p], rate.names)
+    elif k:
+        caution_if_exits_are_coarse(share_unseen(sample, "changes"), params[:k], se[:k])
 
 
 def _baseline(fit: Training[RatesEquation], also: Knots | None) -> tuple[Grid, Parts[Curve]]:
