@@ -27,6 +27,7 @@ from recurx._core.matrices import (
     weighted_log_sum,
 )
 from recurx._core.risk_sets import ratio
+from recurx._core.sparse import as_dense
 from recurx._core.sums import add_by_group
 from recurx._core.threads import CHUNK, run_chunks
 from recurx._core.types import Floats
@@ -213,7 +214,7 @@ class Profiled:
     def scores(self) -> Floats:
         """Per spell, the efficient scores. A subject's first spell holds its score for theta."""
         posterior, subjects = self.posterior, self.posterior.subjects
-        x, scores = subjects.equation.x, -posterior.baseline_scores(self.response)
+        x, scores = as_dense(subjects.equation.x), -posterior.baseline_scores(self.response)
         residual = (
             subjects.equation.spell_events - posterior.spell_frailty * posterior.spell_expected
         )
@@ -240,7 +241,7 @@ def profile(
 ) -> Profiled:
     """The derivatives at a fitted baseline. ``start`` is a guess at their `Profiled.response`."""
     subjects, p = posterior.subjects, len(beta)
-    equation, x = subjects.equation, subjects.equation.x
+    equation, x = subjects.equation, as_dense(subjects.equation.x)
     expected = posterior.spell_frailty * posterior.spell_expected
     expected_slope = subjects.sample.by_subject(scale_rows(x, posterior.spell_expected))
 
