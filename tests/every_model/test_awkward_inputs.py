@@ -296,16 +296,16 @@ def test_70000_events_of_one_subject(model):
 
 @pytest.fixture(scope="module")
 def many_subjects():
-    return cohort(n=4000).data()
+    return cohort(n=6000).data()
 
 
 @every_model("formula")
 def test_an_id_as_a_factor_is_refused_before_allocating(model, many_subjects):
     tracemalloc.start()
     try:
-        with pytest.raises(rx.DataError, match=r"4,000 levels.*1,000"):
+        with pytest.raises(rx.DataError, match=r"6,000 levels.*5,000"):
             model(many_subjects, "C(id)")
-        assert tracemalloc.get_traced_memory()[1] < 4000**2 * 8 / 4
+        assert tracemalloc.get_traced_memory()[1] < 6000**2 * 8 / 4
     finally:
         tracemalloc.stop()
 
