@@ -211,7 +211,7 @@ MODELS = {
     "aft": Model(
         "Gap-time AFT",
         "renewals",
-        _term("ill", rx.gap_time_aft, "ill", zero_gaps="merge"),
+        _term("ill", rx.gap_time_aft, "ill", zero_gaps="keep"),
         -EFFECT / SHAPE,
         0.5,
     ),

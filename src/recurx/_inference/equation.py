@@ -57,7 +57,7 @@ class EstimatingEquation(ABC, Generic[P]):
 
     @abstractmethod
     def clusters(self) -> pd.Series:
-        """By cluster's label, its weighted size."""
+        """By cluster's label, its size, such as its weighted subjects."""
 
     @abstractmethod
     def __call__(self, params: Floats) -> P | None:
@@ -155,8 +155,8 @@ class Regression(EstimatingEquation[P], Generic[S, P]):
 
     def clusters(self) -> pd.Series:
         sample = self.sample.whole
-        weight = np.ones(len(sample.cluster)) if sample.weight is None else sample.weight
-        return pd.Series(sample.by_cluster(weight), sample.clusters)
+        subject, weight = sample.spells.subject, 1.0 if sample.weight is None else sample.weight
+        return pd.Series(sample.by_cluster(weight / np.bincount(subject)[subject]), sample.clusters)
 
     @property
     def has_many_scores(self) -> bool:

@@ -49,18 +49,19 @@ def jackknife(
             f"{first_few(names)} cannot be estimated once a certain cluster is left out, so "
             "its standard error is too small. A factor of the clusters can go in strata=."
         )
-    df = _degrees_of_freedom(share)
+    df = _degrees_of_freedom(share, n)
     return Variance(steps.T @ steps * (n - 1) / n, f"jackknife, t on {df:,} df", df)
 
 
-def _degrees_of_freedom(share: Floats) -> int:
-    """Satterthwaite's count of the clusters, less one: clusters - 1 if their sizes are alike.
+def _degrees_of_freedom(share: Floats, n: int) -> int:
+    """Clusters - 1; or where their sizes differ widely, Satterthwaite's count of them less one.
 
     A step's expected square is proportional to share / (1 - share), so a few large clusters make
     up most of the variance, and it is known less well than their number suggests.
     """
     square = share / (1 - share)
-    return max(int(np.ceil(square.sum() ** 2 / (square @ square) - 1 - 1e-6)), 1)
+    count = square.sum() ** 2 / (square @ square)
+    return n - 1 if count > 0.75 * n else max(int(np.ceil(count - 1)), 1)
 
 
 def _influential(equation: EstimatingEquation, share: Floats, influence: Floats) -> Ints:
