@@ -43,6 +43,8 @@ def test_labels_order_origin_and_weight_scale_are_immaterial(model, seed):
 @every_model("copies")
 def test_a_weight_is_so_many_copies(model):
     tables, build, options = awkward(model, 4, n=30)
+    if model.name == "additive_ratio":  # more events show more of a lattice
+        options["resolution"] = None
     fit = model(tables.data(**build), **options)
     tables, weight = tables.assign(family=tables.subjects.id), tables.subjects.w.to_numpy()
     copied = tables.each(

@@ -84,10 +84,10 @@ class FastSums:
             grid.collect((ones, _convolve(nodes, _DENSITY / spacing))),
         )
 
-    def _grid(self, beta: Floats, offsets: Ints) -> "_Grid | _SpreadGrid":
+    def _grid(self, beta: Floats, offsets: Ints) -> "_GaussGrid | _SpreadGrid":
         where = self.rows.residuals(beta), self.scale / NODES_PER_BANDWIDTH, offsets
         spreads = self.rows.spreads
-        return _Grid.of(*where) if spreads is None else _SpreadGrid.of(*where, spreads)
+        return _GaussGrid.of(*where) if spreads is None else _SpreadGrid.of(*where, spreads)
 
 
 def _convolve(nodes: Floats, kernel: Floats) -> Floats:
@@ -97,7 +97,7 @@ def _convolve(nodes: Floats, kernel: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class _Grid:
+class _GaussGrid:
     position: Floats
     """Per row, in nodes."""
     offsets: Ints
@@ -107,7 +107,7 @@ class _Grid:
     @classmethod
     def of(
         cls, residuals: Floats, spacing: float, offsets: Ints, margin: int = 0, stride: int = 1
-    ) -> "_Grid":
+    ) -> "_GaussGrid":
         """Overwrites ``residuals``. Nodes are whole multiples of the spacing, wherever rows lie.
 
         So is each ``stride``-th node of ``stride`` spacings. Rows get ``margin`` nodes either side.
@@ -157,10 +157,10 @@ class _Grid:
 
 @dataclass(frozen=True)
 class _SpreadGrid:
-    """A `_Grid` over which each row is also spread by its own normal."""
+    """A `_GaussGrid` over which each row is also spread by its own normal."""
 
     steps: Floats
-    stacked: _Grid
+    stacked: _GaussGrid
     """The grids of the spreads, end to end. Each spans the whole of the common grid."""
     parts: list[tuple[slice, Floats]]
     """Per spread, its nodes in ``stacked`` and the gain of its blur at each frequency."""
@@ -174,7 +174,7 @@ class _SpreadGrid:
         sd = spreads.sd / spacing
         stride = 2 ** np.log2(np.maximum(sd / 3, 1)).astype(np.int64)
         widest = int(stride.max())
-        common = _Grid.of(residuals, spacing, offsets, int(6 * sd.max()) + 4, widest)
+        common = _GaussGrid.of(residuals, spacing, offsets, int(6 * sd.max()) + 4, widest)
         size = widest * next_fast_len(len(common.steps) // widest + 1, real=True)
         ends = np.append(0, np.cumsum(size // stride))
         # This is the squared frequency to fourth order, and keeps a blur of under a node local.
@@ -190,7 +190,7 @@ class _SpreadGrid:
         position *= (1 / stride).take(spreads.level)
         position += ends.astype(np.float64).take(spreads.level)
         steps = np.append(common.steps, np.ones(size - 1 - len(common.steps)))
-        return cls(steps, _Grid(position, offsets, np.ones(ends[-1] - 1)), parts)
+        return cls(steps, _GaussGrid(position, offsets, np.ones(ends[-1] - 1)), parts)
 
     def deposit(self, weight: Floats, values: Floats) -> Floats:
         nodes, size = self.stacked.deposit(weight, values), len(self.steps) + 1

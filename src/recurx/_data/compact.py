@@ -21,7 +21,7 @@ from recurx._data.factors import Factor
 from recurx._data.recipe import Recipe
 
 
-class Values(NamedTuple):
+class FactorRows(NamedTuple):
     """A factor's codes or numbers."""
 
     values: Array
@@ -59,7 +59,7 @@ def distinct_rows(columns: dict[str, pd.Series]) -> tuple[dict[str, pd.Series], 
 
 
 def assemble(
-    recipe: Recipe, factors: Sequence[Values], n_rows: int, unit: Ints | None
+    recipe: Recipe, factors: Sequence[FactorRows], n_rows: int, unit: Ints | None
 ) -> tuple[Matrix, Floats | None]:
     """The matrix and the offset. The matrix is sparse where there are units, and that pays."""
     if unit is not None and len(recipe.names) >= FEWEST_SPARSE_COLUMNS:
@@ -70,7 +70,7 @@ def assemble(
     return recipe.assemble([each.per_row(unit) for each in factors], n_rows)
 
 
-def _sparse_rows(recipe: Recipe, factors: Sequence[Values], unit: Ints) -> SparseRows:
+def _sparse_rows(recipe: Recipe, factors: Sequence[FactorRows], unit: Ints) -> SparseRows:
     """A product of factors that are all fixed within units is stored once a unit."""
     slots: dict[bool, list[Slot]] = {True: [], False: []}
     first = 0

@@ -17,8 +17,8 @@ from recurx._data.expressions import Scope, call, evaluate, parse
 from recurx._errors import DataError
 
 MAX_LEVELS = 5_000
-#: Beyond this many levels, a factor needs two rows a level or it is taken for an id.
-_FEW_LEVELS = 50
+#: Beyond these many levels, a factor needs two and twenty rows a level or it is taken for an id.
+_FEW_LEVELS, _MANY_LEVELS = 50, 1_000
 CONTRASTS = {
     name: FORMULAIC[name] for name in ("contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
 }
@@ -123,8 +123,9 @@ def coder_of(
         if is_like_an_id(len(levels), n_rows):
             raise DataError(
                 f"As a factor, {label!r} has {len(levels):,} levels in {n_rows:,} rows, like "
-                f"an id. The limit is {MAX_LEVELS:,} levels, and beyond {_FEW_LEVELS} one level "
-                "for two rows. Such a column can go in strata= or cluster=."
+                f"an id. The limit is {MAX_LEVELS:,} levels; beyond {_FEW_LEVELS} one level for "
+                f"two rows, and beyond {_MANY_LEVELS:,} one for twenty. "
+                "Such a column can go in strata= or cluster=."
             )
     levels = list(levels)
     if len(set(levels)) < len(levels):
@@ -134,7 +135,8 @@ def coder_of(
 
 
 def is_like_an_id(n_levels: int, n_rows: int) -> bool:
-    return n_levels > MAX_LEVELS or n_levels > max(_FEW_LEVELS, n_rows / 2)
+    rows_needed = 0 if n_levels <= _FEW_LEVELS else 2 if n_levels <= _MANY_LEVELS else 20
+    return n_levels > MAX_LEVELS or n_levels * rows_needed > n_rows
 
 
 def _is_labels(value: Any) -> bool:

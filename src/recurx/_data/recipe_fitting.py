@@ -13,7 +13,7 @@ import pandas as pd
 from recurx._core.sparse import Matrix
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.columns import looks_numeric, text_error
-from recurx._data.compact import FirstRows, Values, assemble, distinct_rows
+from recurx._data.compact import FirstRows, FactorRows, assemble, distinct_rows
 from recurx._data.expressions import (
     Learner,
     depends_on_order,
@@ -138,7 +138,7 @@ def _fit_factor(
     scope: dict[str, Any],
     n_rows: int,
     first: FirstRows | None,
-) -> tuple[Coder, Values, bool]:
+) -> tuple[Coder, FactorRows, bool]:
     """The factor's coder, its values, and whether they depend on other rows."""
     inner, contrasts, levels = declaration(source, scope)
     data = {match[0]: scope[match[0]] for match in STAND_IN.finditer(inner) if match[0] in scope}
@@ -157,7 +157,7 @@ def _fit_factor(
     factor = coder.factor
     if back is not None:
         distinct = factor.read(value, int(back.max()) + 1)
-        return coder, Values(distinct.take(back, axis=0), per_unit), learner.learnt
+        return coder, FactorRows(distinct.take(back, axis=0), per_unit), learner.learnt
     values = factor.read(value, n_values)
 
     def again(rows: Ints) -> Array:
@@ -171,8 +171,12 @@ def _fit_factor(
                 "with equal covariates, so compute such a column before building the data.",
                 DataWarning,
             )
-        return replace(coder, factor=replace(factor, expression=None)), Values(values, False), True
-    return coder, Values(values, per_unit), learner.learnt
+        return (
+            replace(coder, factor=replace(factor, expression=None)),
+            FactorRows(values, False),
+            True,
+        )
+    return coder, FactorRows(values, per_unit), learner.learnt
 
 
 #: A product of factors: for each, whether it is reduced, which is to say coded by contrasts.

@@ -189,13 +189,13 @@ def gap_distribution(
     return canvas.finish("Gap time", "Probability of a longer gap")
 
 
-class _Rows(NamedTuple):
+class _LabelledRows(NamedTuple):
     frame: pd.DataFrame
     labels: list[str]
     notes: list[str]
 
 
-def _first_rows(newdata: Any, names: Sequence[str], unlabelled: Any = ()) -> _Rows:
+def _first_rows(newdata: Any, names: Sequence[str], unlabelled: Any = ()) -> _LabelledRows:
     """As many rows as there are colours, each named by the values that set it apart."""
     given = column_names(newdata)
     columns, n_rows = read_columns(newdata, [name for name in names if name in given])
@@ -207,7 +207,9 @@ def _first_rows(newdata: Any, names: Sequence[str], unlabelled: Any = ()) -> _Ro
     varying = [name for name in shown if frame[name].nunique() > 1]
     labels = [describe({name: frame[name][j] for name in varying}) for j in range(n)]
     notes = [describe({name: frame[name][0] for name in shown if name not in varying})]
-    return _Rows(frame, labels, notes + [f"the first {n} of {n_rows:,} rows"] * (n < n_rows))
+    return _LabelledRows(
+        frame, labels, notes + [f"the first {n} of {n_rows:,} rows"] * (n < n_rows)
+    )
 
 
 def _outline(fit: Fit) -> Outline:

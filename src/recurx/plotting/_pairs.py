@@ -17,7 +17,7 @@ from recurx.plotting._canvas import GREY, Axes, Canvas, with_unit
 from recurx.plotting._kinds import draws
 
 
-class _Process(NamedTuple):
+class _EventTimes(NamedTuple):
     """Event times, sorted by subject and time."""
 
     ids: pd.Index
@@ -73,7 +73,7 @@ def event_pairs(
     )
 
 
-def _read(source: object) -> _Process:
+def _read(source: object) -> _EventTimes:
     if isinstance(source, EventData):
         return _process(study_of(source).spells([]), study_of(source).unit)
     if isinstance(source, RatesResult):
@@ -82,16 +82,16 @@ def _read(source: object) -> _Process:
     raise TypeError(f"second is an EventData or a rates fit; got {type(source).__name__}.")
 
 
-def _process(spells: Any, unit: str | None) -> _Process:
+def _process(spells: Any, unit: str | None) -> _EventTimes:
     if len(spells.event_types) > 1:
         raise DataError("Pairs need one event type on each axis; use data.select(type).")
     offsets = group_offsets(spells.subject[spells.event_spell], len(spells.ids))
     name = "".join(f"event {label}" for label in spells.event_types)
-    return _Process(spells.ids, offsets, spells.event_time, name, unit)
+    return _EventTimes(spells.ids, offsets, spells.event_time, name, unit)
 
 
 def _sample(
-    processes: list[_Process], n_pairs: int, rng: np.random.Generator
+    processes: list[_EventTimes], n_pairs: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats, int]:
     """Number the pairs without forming them, and draw some. Returns s, t and how many there are."""
     a, b = processes[0], processes[-1]

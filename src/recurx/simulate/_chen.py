@@ -14,7 +14,7 @@ _COVARIATES = ("uniform", "unit", "binary")
 
 
 @dataclass(frozen=True)
-class _Cohort:
+class _PairCohort:
     """Subjects, and the rate ``factor * dmu0(t) + excess * dt`` of each of two event types."""
 
     rng: np.random.Generator
@@ -38,7 +38,7 @@ class _Cohort:
         censoring: Sequence[float] | None,
         shared_exit: bool,
         seed: Seed,
-    ) -> "_Cohort":
+    ) -> "_PairCohort":
         check_count("n", n, 1)
         check_option("margins", margins, ("proportional", "additive"))
         check_option("covariate", covariate, _COVARIATES)
@@ -139,7 +139,7 @@ def shared_frailty_pair(
     Returns:
         Event types 1 and 2, with the covariates ``z1`` and ``z2``.
     """
-    cohort = _Cohort.draw(
+    cohort = _PairCohort.draw(
         n, margins, baseline, power, effects, covariate, censoring, shared_exit, seed
     )
     low, high = _two("frailty_variance", frailty_variance, (), "non-negative")
@@ -173,7 +173,7 @@ def piecewise_pair(
     default 2 for proportional margins and 2.5 for additive ones. The rest is as in
     `shared_frailty_pair`.
     """
-    cohort = _Cohort.draw(
+    cohort = _PairCohort.draw(
         n, margins, baseline, power, effects, covariate, censoring, shared_exit, seed
     )
     at = (2.5 if margins == "additive" else 2.0) if change is None else change
@@ -214,7 +214,7 @@ def time_dependent_pair(
     1 / (0.9 - 0.15 t) - 1 times as high. With additive margins the model holds only without
     effects. The options are those of `piecewise_pair`.
     """
-    cohort = _Cohort.draw(
+    cohort = _PairCohort.draw(
         n, margins, baseline, power, effects, covariate, censoring, shared_exit, seed
     )
     if censoring is not None and np.max(censoring) >= 6:
@@ -254,7 +254,7 @@ def time_covariate_pair(
     for additive margins (by default 0.5 t), and ``private`` for proportional ones (0.25), whose
     model then holds only roughly. The other options are those of `shared_frailty_pair`.
     """
-    cohort = _Cohort.draw(
+    cohort = _PairCohort.draw(
         n, margins, baseline, power, effects, covariate, censoring, shared_exit, seed
     )
     degree = 2 if margins == "additive" else 1

@@ -50,7 +50,7 @@ class _Encoded(Spillable):
 
 
 @dataclass(frozen=True)
-class _Indexed(Spillable):
+class _InGrid(Spillable):
     sets: RiskSets
 
 
@@ -217,9 +217,9 @@ def _merged(*knots: Knots, n_strata: int, slack: float, width: int) -> Knots:
     return Knots(grid.times, grid.stratum)
 
 
-def _indexed(part: _Encoded, grid: Grid) -> _Indexed:
-    return _Indexed(part.sample.timeline.in_grid(grid))
+def _indexed(part: _Encoded, grid: Grid) -> _InGrid:
+    return _InGrid(part.sample.timeline.in_grid(grid))
 
 
-def _block(part: _Encoded, indexed: _Indexed, grid: Grid) -> Block:
+def _block(part: _Encoded, indexed: _InGrid, grid: Grid) -> Block:
     return Block(part.sample, grid, indexed.sets, part.x, part.offset)

@@ -161,7 +161,7 @@ class _Regular(NamedTuple):
     rank: Ints
 
 
-class _Group(NamedTuple):
+class _SeenTogether(NamedTuple):
     """Some columns of the design, the visits that see them, and the data they are made of."""
 
     seen: Bools
@@ -203,7 +203,9 @@ def averaged(
     else:
         complete = _complete(sample, visits.spell, given, missing, facts)
         groups = [
-            _Group(complete, np.setdiff1d(np.arange(len(needs)), fixed).tolist(), records.names)
+            _SeenTogether(
+                complete, np.setdiff1d(np.arange(len(needs)), fixed).tolist(), records.names
+            )
         ]
     modelled = visit_rate.formula.variables
     if modelled:
@@ -261,9 +263,9 @@ def _after_entry(
     sample: Sample,
     records: VisitRecords,
     visits: _Regular,
-    groups: list[_Group],
+    groups: list[_SeenTogether],
     facts: dict[str, object],
-) -> list[_Group]:
+) -> list[_SeenTogether]:
     """A visit at entry has no rate to be weighted by."""
     later = after(take(records.visits.time, visits.record), sample.spells.start[visits.spell])
     for group in groups:
@@ -312,14 +314,14 @@ def _needs(design: Design, records: VisitRecords) -> list[list[str]]:
     return needs
 
 
-def _by_schedule(needs: list[list[str]], given: dict[str, Bools]) -> list[_Group]:
+def _by_schedule(needs: list[list[str]], given: dict[str, Bools]) -> list[_SeenTogether]:
     """Group the design's columns by the visits at which they are seen."""
-    groups: dict[bytes, _Group] = {}
+    groups: dict[bytes, _SeenTogether] = {}
     for j, names in enumerate(needs):
         if names:
             seen = np.all([given[name] for name in names], axis=0)
             _, columns, labels = groups.setdefault(
-                np.packbits(seen).tobytes(), _Group(seen, [], [])
+                np.packbits(seen).tobytes(), _SeenTogether(seen, [], [])
             )
             columns.append(j)
             labels += [name for name in names if name not in labels]
@@ -353,7 +355,7 @@ def _schedule(
     records: VisitRecords,
     visits: _Regular,
     rows: DesignRows,
-    group: _Group,
+    group: _SeenTogether,
     fixed: Ints,
 ) -> Schedule:
     kept = None if group.seen.all() else np.flatnonzero(group.seen)

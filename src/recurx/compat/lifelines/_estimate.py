@@ -27,7 +27,7 @@ from recurx._inference.variance import sandwich
 from recurx._rates.efron import Ties
 from recurx._rates.partial_likelihood import LikelihoodPoint, PartialLikelihood, Rates
 from recurx.compat.lifelines._errors import convergence_error, convergence_warning
-from recurx.compat.lifelines._periods import Periods
+from recurx.compat.lifelines._periods import FitRows
 
 _FIT_OPTIONS = ("step_size", "precision", "r_precision", "max_steps")
 _TOO_HEAVY = "The weights are too large to sum; divide them by a constant."
@@ -65,7 +65,7 @@ class CoxEstimate:
 
 
 def estimate(
-    periods: Periods,
+    periods: FitRows,
     x: Floats,
     names: list[Any],
     penalty: ElasticNet,
@@ -154,7 +154,7 @@ def _standardize(x: Floats, names: list[Any]) -> tuple[Floats, Floats]:
 
 
 def _covariance(
-    equation: PartialLikelihood, point: _PenalizedPoint, periods: Periods, robust: bool
+    equation: PartialLikelihood, point: _PenalizedPoint, periods: FitRows, robust: bool
 ) -> Floats:
     """A coefficient that the lasso holds at zero stays there when the data change a little."""
     free = np.flatnonzero(~point.held)

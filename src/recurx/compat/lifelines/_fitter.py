@@ -16,7 +16,7 @@ from recurx._inference.intervals import critical_value
 from recurx._inference.penalties import ElasticNet
 from recurx.compat.lifelines._display import Page, StatisticalResult, surprise
 from recurx.compat.lifelines._estimate import estimate
-from recurx.compat.lifelines._periods import Covariates, Periods
+from recurx.compat.lifelines._periods import Covariates, FitRows
 
 _MAKETABLES_COLUMNS = {
     "coef": "b",
@@ -97,7 +97,7 @@ class CoxTimeVaryingFitter:
         began = datetime.now(UTC)
         strata = self.strata if strata is None else _unwrapped(strata)
         with parallel(n_threads):
-            periods = Periods.read(
+            periods = FitRows.read(
                 df, event_col, start_col, stop_col, weights_col, id_col, as_names(strata)
             )
             regressors = Covariates(formula, periods.covariates, bool(np.any(self.penalizer)))

@@ -19,7 +19,7 @@ from recurx.compat.lifelines._errors import BadValues, convergence_warning
 
 
 @dataclass(frozen=True)
-class Periods:
+class FitRows:
     """The rows of a fit, in the order and under the index that lifelines gives them."""
 
     times: pd.DataFrame
@@ -35,7 +35,7 @@ class Periods:
     @classmethod
     def read(
         cls, df: Any, event: Any, start: Any, stop: Any, weights: Any, id: Any, strata: list[Any]
-    ) -> "Periods":
+    ) -> "FitRows":
         if not isinstance(df, pd.DataFrame):
             raise TypeError(f"df must be a pandas DataFrame; got {type(df).__name__}.")
         keys = [*dict.fromkeys(strata if id is None else [*strata, id])]
