@@ -34,6 +34,7 @@ from recurx._core.types import Floats
 from recurx._data.sample import Sample
 from recurx._inference.equation import Evaluation
 from recurx._inference.newton import invert
+from recurx._rates.gamma_frailty import theta_derivatives
 from recurx._rates.partial_likelihood import PartialLikelihood
 
 #: The relative error left in the baseline's equation. The profile feels only its square.
@@ -322,16 +323,4 @@ class ProfileLikelihood:
 
 def _theta_derivatives(posterior: Posterior) -> tuple[Floats, Floats]:
     """Per subject, the first two derivatives of its log likelihood in theta."""
-    count, expected, shrink = posterior.subjects.count, posterior.expected, posterior.shrink
-    j = np.arange(len(posterior.subjects.beyond))
-    terms, position = np.append(0.0, j / (1 + j * posterior.theta)), count.astype(np.int64)
-    # phi(u) = {log(1 + u) - u / (1 + u)} / u^2 and its derivative cancel near 0: use the series.
-    u = posterior.theta * expected
-    phi = ratio(np.log1p(u) - u * shrink, u * u)
-    phi_slope = ratio(shrink**2 - 2 * phi, u)
-    small = u < 1e-3
-    phi[small] = np.polyval([-4 / 5, 3 / 4, -2 / 3, 1 / 2], u[small])
-    phi_slope[small] = np.polyval([10 / 3, -12 / 5, 3 / 2, -2 / 3], u[small])
-    first = terms.cumsum()[position] + expected * (expected * phi - count * shrink)
-    second = expected**2 * (count * shrink**2 + expected * phi_slope)
-    return first, second - (terms**2).cumsum()[position]
+    return theta_derivatives(posterior.subjects.count, posterior.expected, posterior.theta)
