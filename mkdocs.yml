@@ -11,6 +11,7 @@ nav:
   - Preparing data: data.md
   - Formulas: formulas.md
   - Results: results.md
+  - Effects to report: effects.md
   - Saving results: saving.md
   - Models:
       - Mean function: mean-function.md

@@ -52,6 +52,7 @@ RESULTS = {model.name: lambda name=model.name: fit(name) for model in MODELS} | 
     "supremum": lambda: fit("ratio").goodness_of_fit(n_draws=50, seed=0),
     "joint_recurrent": lambda: fit("joint").recurrent,
     "joint_marker": lambda: fit("joint").marker,
+    "subgroups": lambda: rx.subgroups(fit("proportional"), "x", ["arm", "site"]),
     "omitted": lambda: rx.omitted_covariate(odds_ratio=[1, 2]),
 }
 

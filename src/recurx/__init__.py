@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from recurx._derived.ratio import empirical_rate_ratio as empirical_rate_ratio
     from recurx._derived.ratio import independence_test as independence_test
     from recurx._derived.ratio import rate_ratio as rate_ratio
+    from recurx._derived.subgroups import subgroups as subgroups
     from recurx._inference.result import Result as Result
     from recurx._models.additive import additive_rates as additive_rates
     from recurx._models.additive_multiplicative import (

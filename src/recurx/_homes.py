@@ -20,4 +20,5 @@ HOMES = {
     "omitted_covariate": "_models.omitted",
     "proportional_rates": "_models.proportional",
     "rate_ratio": "_derived.ratio",
+    "subgroups": "_derived.subgroups",
 }

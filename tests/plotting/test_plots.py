@@ -126,7 +126,7 @@ def test_a_forest_has_ratios_only_where_the_model_does(registry):
     limits = [segment[:, 0] for segment in ax.collections[0].get_segments()]
     assert_allclose(limits, np.exp(fit.conf_int(0.1).loc[["x2", "x1"]]))
     assert (ax.get_xscale(), ax.get_xlabel()) == ("log", "Rate ratio")
-    assert len(fit.plot(terms="C(site)").get_yticks()) == 9
+    assert len(fit.plot(terms="C(site)").get_yticks()) == 10
     additive = rx.additive_rates(registry, "x1", variance=None)
     ax = additive.plot()
     assert (ax.get_xscale(), note(ax)) == ("linear", "")

@@ -21,6 +21,11 @@ def counted(number: int, noun: str, plural: str | None = None) -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
+def per_unit(rate: str, unit: str | None) -> str:
+    """A rate's name, with its unit where the data have one."""
+    return f"{rate} (per {unit.removesuffix('s')})" if unit else rate
+
+
 def name_ids(ids: Any) -> str:
     """``ids 17, 204, 311``, each once."""
     distinct = pd.Index(ids).unique()

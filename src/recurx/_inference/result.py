@@ -10,6 +10,7 @@ from recurx._core.alignment import Portable
 from recurx._core.types import Floats
 from recurx._errors import check_option
 from recurx._inference.contrasts import combinations, restrictions
+from recurx._inference.dose_response import dose_response_table
 from recurx._inference.fitted import FittedModel
 from recurx._inference.intervals import (
     ChiSquareTest,
@@ -170,6 +171,30 @@ class Result(Fit):
         log = (ratio | positive) & (interval == "link")
         columns = interval_columns(estimate, variance, alpha, log=log, df=model.variance.df)
         return pd.DataFrame(columns, list(combination) if named else None)
+
+    def dose_response(
+        self,
+        variable: str,
+        values: Any = None,
+        *,
+        reference: Any,
+        newdata: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """A variable's effect at some values against a reference, through all terms that use it.
+
+        Args:
+            variable: A column that the formula uses, as in ``bs(age, df=4)``. Offsets play no part.
+            values: By default its levels, or 101 values across its range.
+            reference: The value at which there is no effect.
+            newdata: Rows of the variables that it interacts with, and of the event type.
+            alpha: The level of the intervals.
+
+        Returns:
+            Those variables, with ``estimate``, ``se``, ``lower`` and ``upper``: a ratio where the
+            model has ratios, and otherwise a difference in the linear predictor.
+        """
+        return dose_response_table(self._model, variable, values, reference, newdata, alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table, the counts and the method. Its ``table`` is a DataFrame."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from recurx._core.types import Floats
 from recurx._data.design import Design
+from recurx._data.messages import per_unit
 from recurx._errors import DataError
 from recurx._rates.links import EXP, IDENTITY, Link
 from recurx._storage.values import stored
@@ -43,6 +44,11 @@ class Rate:
     def is_positive(self) -> bool:
         """Whether there is no additive part, so that intervals are made on the log scale."""
         return not (self.n_additive or self.symmetric) and self.g == IDENTITY
+
+    def coefficient(self, unit: str | None) -> str:
+        """What a coefficient is called where it is no log of a ratio."""
+        additive = self.g == IDENTITY and self.n_additive == len(self.names)
+        return per_unit("rate difference", unit) if additive else "coefficient"
 
     def effects(self, x: Floats, offset: Floats, params: Floats) -> Effects:
         """What turns the fitted curve into the mean of new rows. ``params`` may go on beyond x."""

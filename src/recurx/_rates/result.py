@@ -22,6 +22,7 @@ from recurx._inference.progress import progress_bar
 from recurx._inference.result import Result
 from recurx._rates.means import STAYS_ALIVE, Means
 from recurx._rates.rate import Effects
+from recurx._rates.standardised import standardised_means
 from recurx._storage.values import stored
 
 #: From this share of subjects who die, the count of a survivor is far from the subjects' own.
@@ -70,6 +71,29 @@ class RatesResult(Result):
             check_size(len(pair) * len(means.params), "The prediction's gradient")
             found = means.at(curve, cells, effects, pair)
         return self._table(stratum[pair], at, *found, alpha, row[pair])
+
+    def predict_average(
+        self, settings: Any, times: Any, *, compare: str | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The standardised mean: `predict` averaged over the subjects, with some covariates set.
+
+        Each subject keeps its other covariates, its stratum and its weight as they were at entry.
+        The standard errors carry both the fit and the averaging. It needs the data.
+
+        Args:
+            settings: A row for each setting, such as ``{"trt": [0, 1]}``; None sets nothing.
+            times: Within follow-up. Each costs a pass over the data.
+            compare: ``"difference"`` or ``"ratio"``, for each setting against the first.
+            alpha: The level of the intervals.
+
+        Returns:
+            A row for each setting, event type and ``time``, with ``estimate``, ``se``, ``lower``
+            and ``upper``; with ``compare``, also ``pvalue``.
+        """
+        with parallel(self._model.n_threads):
+            table = standardised_means(self._model, settings, times, compare, alpha)
+        self._warn_of_deaths()
+        return table
 
     def predict_path(
         self, path: Any, times: Any = None, *, time: str = "time", alpha: float = 0.05
@@ -196,6 +220,11 @@ class RatesResult(Result):
         columns = interval_columns(estimate, variance, alpha, log=log, df=df)
         return self._strata.table(stratum, {"time": time, **columns}, row)
 
+    def _warn_of_deaths(self) -> None:
+        dying = self._model.details.get("share_dying", 0.0)
+        if dying >= _MANY_DIE and not self._outline.conditional:
+            warn(f"In these data {dying:.0%} of the subjects die. {STAYS_ALIVE}", DataWarning)
+
     def _effects(self, newdata: Any) -> tuple[Effects, Ints, Ints]:
         """Per pair of a row of ``newdata`` and one of its strata: the effects, row and stratum."""
         strata, encoder = self._strata, self._model.encoder
@@ -211,9 +240,7 @@ class RatesResult(Result):
             if name in variables
         }
         x, offset = encoder.encode(columns | read_columns(given, list(given))[0], len(row))
-        dying = self._model.details.get("share_dying", 0.0)
-        if dying >= _MANY_DIE and not self._outline.conditional:
-            warn(f"In these data {dying:.0%} of the subjects die. {STAYS_ALIVE}", DataWarning)
+        self._warn_of_deaths()
         offset = np.zeros(len(row)) if offset is None else offset
         return self._means.rate.effects(x, offset, self._means.params), row, stratum
 

@@ -14,8 +14,9 @@ from recurx.plotting._curves import (
     predictions,
     survivor,
 )
+from recurx.plotting._effects import averages, dose_response
 from recurx.plotting._forecast import forecast
-from recurx.plotting._forest import forest
+from recurx.plotting._forest import forest, subgroups
 from recurx.plotting._histories import histories
 from recurx.plotting._omitted import omitted_covariate
 from recurx.plotting._pairs import event_pairs
@@ -23,11 +24,13 @@ from recurx.plotting._ratio import empirical_ratio, ratio_by_lag, ratio_surface
 from recurx.plotting._visits import covariate_means, cross_validation
 
 __all__ = [
+    "averages",
     "baseline",
     "baseline_rate",
     "covariate_means",
     "cross_validation",
     "cumulative_residuals",
+    "dose_response",
     "empirical_ratio",
     "event_pairs",
     "forecast",
@@ -40,5 +43,6 @@ __all__ = [
     "ratio_by_lag",
     "ratio_surface",
     "residual_process",
+    "subgroups",
     "survivor",
 ]

@@ -74,12 +74,13 @@ class Canvas:
             if value is not None:
                 draw(value, color=GREY, linewidth=0.8, zorder=1)
 
-    def log_x(self) -> None:
+    def log_scale(self, name: str = "x") -> None:
         """A log scale whose ticks are plain numbers. Call it after drawing."""
         from matplotlib import ticker
 
-        self.ax.set_xscale("log")
-        axis, (low, high) = self.ax.xaxis, self.ax.get_xlim()
+        self.ax.set(**{f"{name}scale": "log"})
+        axis = self.ax.xaxis if name == "x" else self.ax.yaxis
+        low, high = self.ax.get_xlim() if name == "x" else self.ax.get_ylim()
         if high < 8 * low:
             axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
         elif high < 1000 * low:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from recurx._core.types import Floats
 from recurx._data.frames import column_names, read_columns
+from recurx._data.messages import per_unit
 from recurx._data.queries import read_times
 from recurx._data.sample import Outline
 from recurx._data.strata import Strata
@@ -99,7 +100,8 @@ def baseline_rate(
     first, last = outline.first.min(), outline.last.max()
     width = (last - first) / 10 if bandwidth is None else bandwidth
     times = np.linspace(first, last, 50) if times is None else times
-    read, name = partial(fit.baseline_rate, bandwidth=width, progress=progress), "Baseline rate"
+    read = partial(fit.baseline_rate, bandwidth=width, progress=progress)
+    name = per_unit("Baseline rate", outline.unit)
     return _draw(fit, read, name, times, where, alpha, label, ax, notes=[f"bandwidth {width:.4g}"])
 
 
@@ -186,7 +188,7 @@ def gap_distribution(
     if thinned:
         canvas.notes.append(f"read at up to {max(map(len, tables))} times")
     canvas.note_failure(fit)
-    return canvas.finish("Gap time", "Probability of a longer gap")
+    return canvas.finish(with_unit("Gap time", _outline(fit).unit), "Probability of a longer gap")
 
 
 class _LabelledRows(NamedTuple):

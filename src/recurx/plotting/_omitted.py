@@ -65,7 +65,7 @@ def omitted_covariate(
     if "bias" in figures:
         canvas.reference(y=0.0)
     if x == "odds_ratio":
-        canvas.log_x()
+        canvas.log_scale()
     return canvas.finish(_words(x), ", ".join(map(_words, figures)))
 
 

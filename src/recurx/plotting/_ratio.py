@@ -17,7 +17,7 @@ from recurx.plotting._canvas import Axes, Canvas, describe, with_unit
 from recurx.plotting._kinds import draws
 
 S_AXIS, T_AXIS = "s: time in the first margin", "t: time in the second margin"
-_CELLS = 100
+_CELLS = 200
 
 
 @draws(RateRatioResult)
@@ -33,9 +33,11 @@ def ratio_surface(
     """
     details = fitted_model(ratio).details
     (s0, s1, t0, t1), unit = details["time_ranges"], details["unit"]
-    # The counts differ so that no centre lies on the diagonal, where a form may be infinite.
-    edges = np.linspace(s0, s1, _CELLS + 1), np.linspace(t0, t1, _CELLS + 2)
+    edges = _square_cells((s0, s1), (t0, t1))
     s, t = np.meshgrid(*((each[1:] + each[:-1]) / 2 for each in edges), indexing="ij")
+    # A form may be infinite on the diagonal, so its cells are read just above it.
+    step = edges[0][1] - edges[0][0]
+    t = np.where(np.abs(t - s) < step / 2, s + step / 100, t)
     defined = s < t if details["own_past"] else np.ones(s.shape, np.bool_)
     table, note = _predict(ratio, newdata, {"s": s[defined], "t": t[defined]})
     rho = np.full(s.shape, np.nan)
@@ -121,6 +123,17 @@ def empirical_ratio(
     canvas.ax.vlines(middle, table["lower"], table["upper"], color=colour)
     canvas.reference(y=1.0)
     return canvas.finish("Lag" if by == "lag" else "t - s", "Rate ratio")
+
+
+def _square_cells(*spans: tuple[float, float]) -> tuple[Floats, Floats]:
+    """Edges in s and t from one lattice, so that the cells along a diagonal all have one lag."""
+    (origin, end), (low, high) = sorted(spans, key=lambda span: span[1] - span[0])
+    step = (end - origin) / max(round(_CELLS * (end - origin) / (high - low)), 1)
+    s, t = (
+        origin + step * np.arange(round((a - origin) / step), round((b - origin) / step) + 1)
+        for a, b in spans
+    )
+    return s, t
 
 
 def _predict(

@@ -93,7 +93,7 @@ def cross_validation(fit: TwoPartResult, /, *, ax: Axes | None = None) -> Axes:
     )
     label = f"used: {fit.bandwidth:.4g} (undersmoothed)"
     canvas.ax.axvline(fit.bandwidth, color=GREY, linestyle="--", label=label)
-    canvas.log_x()
+    canvas.log_scale()
     outline = fitted_model(fit).outline
     return canvas.finish(
         with_unit("Bandwidth", outline.unit if outline else None), "Prediction error (SD squared)"
