@@ -68,7 +68,9 @@ def test_a_sparse_design_gives_the_mean_of_predictions():
     fit = rx.proportional_rates(data, "drug * sex + bs(age, df=4) + region + c0")
     assert not isinstance(fit._model.training.equation.design.matrix, np.ndarray)
     time = fit.baseline()["time"].median()
-    each = fit.predict(data.to_frame().groupby("id").head(1).drop(columns="cause").assign(drug=1), time)
+    each = fit.predict(
+        data.to_frame().groupby("id").head(1).drop(columns="cause").assign(drug=1), time
+    )
     expected = each.groupby("cause")["estimate"].mean()
     assert_allclose(fit.predict_average({"drug": 1}, time)["estimate"], expected, rtol=1e-9)
 
@@ -109,6 +111,8 @@ def test_refusals(tmp_path):
 
 def test_a_stratum_that_ends_early_warns():
     base = cohort()
-    fit = rx.proportional_rates(base.assign(brief=base.subjects.exit < 15).data(), "arm", strata="brief")
+    fit = rx.proportional_rates(
+        base.assign(brief=base.subjects.exit < 15).data(), "arm", strata="brief"
+    )
     with pytest.warns(rx.DataWarning, match="ends before time 20"):
         fit.predict_average(ARMS, 20)

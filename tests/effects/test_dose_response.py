@@ -15,10 +15,10 @@ FIGURES = ["estimate", "se", "lower", "upper"]
 @every_model("terms")
 def test_it_is_a_contrast_in_every_model(model):
     fit = model(cohort(), "arm + x + I(x**2)")
-    if fit._model.encoder is None:
-        with pytest.raises(rx.DataError, match="No term"):
+    if model.name == "joint":
+        with pytest.raises(rx.DataError, match="several parts"):
             fit.dose_response("x", 1, reference=0.5)
-        return
+        fit = fit.recurrent
     row = np.select([fit.params.index == "x", fit.params.index.str.contains("2")], [0.5, 0.75])
     assert_allclose(fit.dose_response("x", 1, reference=0.5)[FIGURES], fit.contrast(row))
 

@@ -58,7 +58,9 @@ class DesignColumn:
         if self.by_type is None:
             return values
         split, kind = self.by_type
-        return values * (level_codes(columns[split.type_name], split.types, split.type_name) == kind)
+        return values * (
+            level_codes(columns[split.type_name], split.types, split.type_name) == kind
+        )
 
     def _recipe(self, whole: Recipe) -> Recipe:
         """The recipe of this column alone."""
@@ -84,7 +86,9 @@ def design_columns(encoder: Encoding | None) -> list[DesignColumn]:
             return [columns[j] for j in source]
         case ColumnsByType(inner, _, types, source, kind) if columns := design_columns(inner):
             return [
-                replace(own, name=f"{own.name}[{types[k]}]", by_type=(encoder, k)) if k >= 0 else own
+                replace(own, name=f"{own.name}[{types[k]}]", by_type=(encoder, k))
+                if k >= 0
+                else own
                 for own, k in zip((columns[j] for j in source), kind, strict=True)
             ]
     return []
@@ -102,7 +106,11 @@ def _of_formula(encoder: Encoder) -> list[DesignColumn]:
             choices = []
             for j, coding in zip(block.factors, block.codings, strict=True):
                 factor = recipe.factors[j]
-                uses = [recipe.variables[int(k)].name for k in STAND_IN.findall(factor.expression or "")]
-                choices.append([Ingredient(factor, uses, coding, k) for k in range(coding.shape[-1])])
+                uses = [
+                    recipe.variables[int(k)].name for k in STAND_IN.findall(factor.expression or "")
+                ]
+                choices.append(
+                    [Ingredient(factor, uses, coding, k) for k in range(coding.shape[-1])]
+                )
             products += [list(each[::-1]) for each in product(*choices[::-1])]
     return [DesignColumn(name, own, encoder) for name, own in zip(names, products, strict=True)]

@@ -64,16 +64,22 @@ class Subgroups(Plottable, Savable):
         for by, rows in self._rows.groupby("by", sort=False):
             value, variance = rows["coef"].to_numpy(), rows["variance"].to_numpy()
             with np.errstate(over="ignore", invalid="ignore"):
-                value, variance = (np.exp(value), variance * np.exp(2 * value)) if log else (value, variance)
+                value, variance = (
+                    (np.exp(value), variance * np.exp(2 * value)) if log else (value, variance)
+                )
             df = int(rows["df"].iloc[0]) or None
             found = interval_columns(value, variance, alpha, log=log, df=df)
             p = self.tests[by].pvalue if by in self.tests else np.nan
-            parts.append(rows[["by", "level", "subjects", "events"]].assign(**found, p_interaction=p))
+            parts.append(
+                rows[["by", "level", "subjects", "events"]].assign(**found, p_interaction=p)
+            )
         return pd.concat(parts)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table, the counts and the tests. Its ``table`` is a DataFrame."""
-        table = self.to_frame(alpha).set_index(["by", "level"]).drop(columns=["se", "p_interaction"])
+        table = (
+            self.to_frame(alpha).set_index(["by", "level"]).drop(columns=["se", "p_interaction"])
+        )
         level = f"{100 * (1 - alpha):g}%"
         names = {"estimate": self._scale, "lower": f"lower {level}", "upper": f"upper {level}"}
         found = self._report.summary(table.rename(columns=names), self._method)
@@ -107,11 +113,12 @@ def subgroups(fit: Result, term: str, by: Names, *, seed: Seed = None) -> Subgro
         A table with ``to_frame()``, ``tests``, ``plot()`` and ``save()``.
 
     Examples:
-        >>> import recurx as rx
-        >>> data = rx.simulate.registry(2_000, seed=0)
-        >>> found = rx.subgroups(rx.proportional_rates(data, "x1"), "x1", by="site")
-        >>> found.tests["site"].df
-        9
+        >>> tables = rx.simulate.extract(1000, seed=0)
+        >>> columns = dict(entry="entry", origin="entry", event_type="cause")
+        >>> data = rx.EventData.from_events(**tables, **columns)
+        >>> found = rx.subgroups(rx.proportional_rates(data, "drug + age"), "drug", by="income")
+        >>> found.tests["income"].df
+        4
     """
     if not isinstance(fit, RatesResult) or isinstance(fit, TwoPartResult):
         raise TypeError(

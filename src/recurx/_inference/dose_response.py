@@ -61,6 +61,8 @@ def dose_response_table(
 def _columns_of(model: FittedModel, variable: str) -> list[DesignColumn]:
     known = [each for each in design_columns(model.encoder) if each.name in model.names]
     names = dict.fromkeys(n for each in known for one in each.ingredients for n in one.variables)
+    if not known and design_columns(model.encoder):
+        raise DataError("This fit has several parts. Ask one of them, such as fit.recurrent.")
     if not isinstance(variable, str) or variable not in names:
         raise DataError(
             f"No term of this fit uses {variable!r}. Its variables are "

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from recurx._core.matrices import linear_predictor
-from recurx._core.sums import group_sums
+from recurx._core.sums import add_by_group, group_sums
 from recurx._core.threads import CHUNK
 from recurx._core.types import Floats, Ints
 from recurx._data.design import Design
@@ -35,6 +35,9 @@ from recurx._inference.fitted import FittedModel
 from recurx._inference.intervals import critical_value, interval_columns, two_sided
 from recurx._inference.pointwise import check_passes
 from recurx._rates.rate import Rate
+
+#: So many settings and times share a pass over the coefficients' influence.
+_ROWS_AT_ONCE = 12
 
 
 class AveragedRate(NamedTuple):
@@ -256,47 +259,75 @@ def _check_horizon(outline: Outline, averages: list[Standardised], times: Floats
             return
 
 
+class Baselines(NamedTuple):
+    """Every stratum's curve at one time."""
+
+    so_far: Floats
+    """Per cell, 1 up to that time and 0 after it."""
+    level: Floats
+    slope: Floats
+    elapsed: Floats
+
+    @classmethod
+    def at(cls, curve: Curve, time: float) -> "Baselines":
+        n, stratum = curve.grid.n_strata, curve.grid.stratum
+        last = curve.last_cell(np.full(n, time), np.arange(n, dtype=np.int64))
+        so_far = (np.arange(len(stratum)) <= last[stratum]).astype(np.float64)
+        width = 0 * so_far if curve.width is None else curve.width
+        parts = curve.jump, curve.jump_slope, width
+        return cls(so_far, *(group_sums(stratum, n, part, weight=so_far) for part in parts))
+
+    def means(self, one: Standardised) -> Floats:
+        """Each subject's mean, times its share."""
+        means = one.factor.value * self.level[one.stratum]
+        if one.excess is not None:
+            means += one.excess.value * self.elapsed[one.stratum]
+        return means
+
+    def gradient(self, one: Standardised) -> Floats:
+        """The derivative of the standardised mean in the parameters."""
+        slope = one.factor.total @ self.slope + self.level @ one.factor.slope
+        return slope if one.excess is None else slope + self.elapsed @ one.excess.slope
+
+
 def _estimates(
     curve: Curve, entrants: Entrants, averages: list[Standardised], times: Floats
 ) -> tuple[Floats, Floats]:
     """Settings by times: the means; and their variances, above their covariances with the first."""
-    grid, n_clusters = curve.grid, len(entrants.sample.clusters)
-    strata, stratum = np.arange(grid.n_strata, dtype=np.int64), grid.stratum
+    stratum, n_clusters, n = curve.grid.stratum, len(entrants.sample.clusters), len(averages)
     factors = np.array([one.factor.total for one in averages])
-    held = factors.any(axis=0)
-    estimate = np.empty((len(averages), len(times)))
-    cov = np.full((2, *estimate.shape), np.nan)
-    for j, time in enumerate(times):
-        last = curve.last_cell(np.full(len(strata), time), strata)
-        so_far = ((np.arange(len(grid)) <= last[stratum]) & held[stratum]).astype(np.float64)
-        level, level_slope, elapsed = (
-            group_sums(stratum, len(strata), part, weight=so_far)
-            for part in (curve.jump, curve.jump_slope, 0 * so_far if curve.width is None else curve.width)
-        )
-        slopes, moves = factors @ level_slope, np.empty((len(averages), n_clusters))
-        for a, one in enumerate(averages):
-            mean = one.factor.value * level[one.stratum]
-            slopes[a] += level @ one.factor.slope
-            if one.excess is not None:
-                mean += one.excess.value * elapsed[one.stratum]
-                slopes[a] += elapsed @ one.excess.slope
-            estimate[a, j] = mean.sum()
-            mean -= estimate[a, j] * entrants.share
-            moves[a] = group_sums(entrants.cluster, n_clusters, weight=mean)
-        if curve.influence is not None:
-            moves += slopes @ curve.influence.T
-            if held.sum() == 1:  # one pass serves every setting
-                moves += np.outer(factors[:, held], curve.process.weighted(so_far).by_cluster())
-            else:
-                for own, factor in zip(moves, factors, strict=True):
-                    own += curve.process.weighted(so_far * factor[stratum]).by_cluster()
-            full = moves @ moves.T
-        elif curve.jump_variance is not None:  # under the model the three are independent
-            jumps = group_sums(stratum, len(strata), curve.jump_variance, weight=so_far)
-            full = moves @ moves.T + slopes @ curve.cov @ slopes.T + factors * jumps @ factors.T
+    held = np.flatnonzero(factors.sum(axis=0))
+    estimate, cov = np.empty((n, len(times))), np.full((2, n, len(times)), np.nan)
+    for begin in range(0, len(times), size := max(_ROWS_AT_ONCE // n, 1)):
+        block = [Baselines.at(curve, time) for time in times[begin : begin + size]]
+        gradients = np.array([[now.gradient(one) for one in averages] for now in block])
+        if curve.influence is None:
+            through_params = np.zeros((len(block), n, n_clusters))
         else:
-            continue
-        cov[:, :, j] = full.diagonal(), full[0]
+            rows = gradients.reshape(len(block) * n, -1)
+            through_params = (rows @ curve.influence.T).reshape(len(block), n, -1)
+        for j, (now, slopes, moves) in enumerate(
+            zip(block, gradients, through_params, strict=True), begin
+        ):
+            for a, one in enumerate(averages):
+                means = now.means(one)
+                estimate[a, j] = means.sum()
+                means -= estimate[a, j] * entrants.share
+                add_by_group(moves[a, :, None], entrants.cluster, weight=means)
+            if curve.influence is not None:
+                if len(held) == 1:  # one pass serves every setting
+                    process = curve.process.weighted(now.so_far * (stratum == held[0]))
+                    moves += factors[:, held] * process.by_cluster()
+                else:
+                    for own, factor in zip(moves, factors, strict=True):
+                        own += curve.process.weighted(now.so_far * factor[stratum]).by_cluster()
+                full = moves @ moves.T
+            elif curve.jump_variance is not None:  # under the model the three are independent
+                jumps = group_sums(stratum, len(now.level), curve.jump_variance, weight=now.so_far)
+                full = moves @ moves.T + slopes @ curve.cov @ slopes.T + factors * jumps @ factors.T
+            else:
+                continue
+            cov[:, :, j] = full.diagonal(), full[0]
     return estimate, cov
 
 

@@ -1,5 +1,6 @@
 """Forest plots: of a fit's coefficients, and of one effect in subgroups."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -114,7 +115,8 @@ def subgroups(
         _write(canvas, y, "interaction p " + ("< 0.001" if p < 0.001 else f"= {p:.3f}"))
     canvas.notes.append("events / subjects")
     canvas.note_level(alpha, table, "intervals")
-    return canvas.finish(f"{scale.capitalize()} for {words.get(found.term, found.term)}", "")
+    term = words.get(found.term) or re.sub(r"\[T\.(.*?)\]", r": \1", found.term)
+    return canvas.finish(f"{scale.capitalize()} for {term}", "")
 
 
 def _draw_rows(

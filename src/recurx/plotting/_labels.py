@@ -1,4 +1,4 @@
-"""Coefficients in words, such as ``sex: M`` for ``sex[T.M]``, and the levels they are set against."""
+"""Coefficients in words, such as ``sex: M`` for ``sex[T.M]``, and their reference levels."""
 
 import re
 from collections.abc import Mapping
@@ -16,7 +16,8 @@ def column_label(column: DesignColumn, words: Mapping[str, str]) -> str:
     if column.by_type is None:
         return label or column.name
     split, kind = column.by_type
-    return f"{label or 'Intercept'} ({words.get(split.type_name, split.type_name)} {split.types[kind]})"
+    type_name = words.get(split.type_name, split.type_name)
+    return f"{label or 'Intercept'} ({type_name}: {split.types[kind]})"
 
 
 def reference_label(column: DesignColumn, words: Mapping[str, str]) -> str | None:
@@ -48,7 +49,9 @@ def _name(one: Ingredient, words: Mapping[str, str]) -> str:
 
 
 def _is_flag(one: Ingredient) -> bool:
-    return list(map(str, one.factor.levels or ())) == ["False", "True"] and one.coding.tolist() == [1]
+    return list(map(str, one.factor.levels or ())) == ["False", "True"] and one.coding.tolist() == [
+        1
+    ]
 
 
 def _label(one: Ingredient, words: Mapping[str, str]) -> str:
