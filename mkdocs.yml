@@ -23,10 +23,12 @@ nav:
       - Joint dynamic model: joint-dynamic.md
       - Marginal means: marginal-means.md
       - Frailty: frailty.md
+      - Count regression: count-regression.md
       - Model checks: model-checks.md
       - Omitted covariates: omitted-covariate.md
   - Guides:
       - Plots: plots.md
+      - Sample size: sample-size.md
       - Simulation: simulation.md
       - Coming from R: from-r.md
       - Coming from lifelines: lifelines.md

@@ -143,6 +143,7 @@ MODELS = [
     Model("additive_visits", partial(_with_visits, rx.additive_rates), "intervals max_iter offset"),
     Model("proportional_visits", partial(_with_visits, rx.proportional_rates), "intervals"),
     Model("frailty", rx.frailty_rates),
+    Model("counts", rx.count_regression, "any_origin"),
     Model("marginal", rx.marginal_means, "late_entry gaps"),
     Model("gap_time", rx.gap_time_aft, "strata gaps rates"),
     Model("ratio", partial(_ratio, rx.proportional_rates, "1"), "terms predict offset"),

@@ -47,6 +47,8 @@ RESULTS = {model.name: lambda name=model.name: fit(name) for model in MODELS} | 
     "bootstrap": lambda: fit("proportional", variance="bootstrap", n_boot=5, seed=0),
     "gap_time": lambda: fit("gap_time", resolution=None),  # on rounded times it takes megabytes
     "by_type": by_type,
+    "counts_weibull": lambda: fit("counts", baseline="weibull", strata="site"),
+    "sample_size": lambda: rx.sample_size(rate_ratio=0.7, rate=1, frailty_variance=1, follow_up=2),
     "wald_test": lambda: fit("proportional").wald_test(),
     "check": lambda: rx.check_constancy(fit("proportional"), n_points=5, n_draws=50, seed=0),
     "supremum": lambda: fit("ratio").goodness_of_fit(n_draws=50, seed=0),

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from recurx._models.additive_multiplicative import (
         additive_multiplicative_rates as additive_multiplicative_rates,
     )
+    from recurx._models.counts import count_regression as count_regression
     from recurx._models.frailty import frailty_rates as frailty_rates
     from recurx._models.gap_time import gap_time_aft as gap_time_aft
     from recurx._models.joint import EffectiveAge as EffectiveAge
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from recurx._models.mean_function import mean_function as mean_function
     from recurx._models.omitted import omitted_covariate as omitted_covariate
     from recurx._models.proportional import proportional_rates as proportional_rates
+    from recurx._models.sample_size import sample_size as sample_size
     from recurx._rates.links import Link as Link
 
 _SUBMODULES = (

@@ -9,6 +9,7 @@ HOMES = {
     "additive_rates": "_models.additive",
     "check_constancy": "_derived.checks",
     "check_form": "_derived.checks",
+    "count_regression": "_models.counts",
     "empirical_rate_ratio": "_derived.ratio",
     "frailty_rates": "_models.frailty",
     "gap_time_aft": "_models.gap_time",
@@ -21,4 +22,5 @@ HOMES = {
     "proportional_rates": "_models.proportional",
     "rate_ratio": "_derived.ratio",
     "subgroups": "_derived.subgroups",
+    "sample_size": "_models.sample_size",
 }

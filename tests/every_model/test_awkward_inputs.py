@@ -36,6 +36,8 @@ def test_a_late_entrant_is_not_at_risk_earlier(model):
     # Nobody else is followed after day 24, so the entrant is compared with no one.
     if model.name in ("conditional", "gap_time", "joint"):
         expected = with_entrant(0, 0.25)  # These clocks start at entry, whenever that is.
+    elif model.name == "counts":
+        expected = with_entrant(0, 0.25)  # A constant rate counts exposure, whenever that is.
     elif not model.has("intervals"):
         expected = with_entrant(50, -1.0)  # Longer follow-up moves the smoother's boundary.
     else:

@@ -84,6 +84,24 @@ class ChosenColumns:
         return matrix.take(self.source, axis=1), offset
 
 
+@stored("after_intercept")
+@dataclass(frozen=True)
+class AfterIntercept:
+    """An encoder whose columns follow one for an intercept. That is zero: a baseline holds it."""
+
+    inner: Encoding
+
+    @property
+    def variables(self) -> list[str]:
+        return self.inner.variables
+
+    def encode(
+        self, columns: Mapping[str, Column], n_rows: int, row_ids: RowIds = None
+    ) -> tuple[Floats, Floats | None]:
+        matrix, offset = self.inner.encode(columns, n_rows, row_ids)
+        return np.column_stack([np.zeros(n_rows), matrix]), offset
+
+
 @stored("columns_by_type")
 @dataclass(frozen=True)
 class ColumnsByType:

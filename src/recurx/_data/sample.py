@@ -85,6 +85,14 @@ class Block(NamedTuple):
     offset: Floats | None
 
 
+class DesignRows(NamedTuple):
+    """Some whole clusters of a sample with their design, for sums that need no grid."""
+
+    sample: "Sample"
+    x: Matrix
+    offset: Floats | None
+
+
 class Summable(Protocol):
     """What a sample answers whether it is in memory or in partitions."""
 
@@ -113,6 +121,9 @@ class Summable(Protocol):
         self, design: Design, cells: Cells, also: Knots | None = None
     ) -> tuple[Grid, Parts[Block]]:
         """A grid, and the spells in it. ``also`` joins a grid that holds the changes."""
+
+    def rows(self, design: Design) -> Parts[DesignRows]:
+        """The spells, without a grid."""
 
     def lone_strata(self) -> Ints:
         """The strata in which fewer than two clusters have any weight."""
@@ -186,6 +197,9 @@ class Sample:
     ) -> tuple[Grid, Parts[Block]]:
         grid, sets = self.index(cells, also)
         return grid, Whole(Block(self, grid, sets, design.matrix, design.offset))
+
+    def rows(self, design: Design) -> Parts[DesignRows]:
+        return Whole(DesignRows(self, design.matrix, design.offset))
 
     def design(
         self, formula: Formula, by_type: Names | bool = None, *, compact: bool = False

@@ -123,10 +123,11 @@ def rates_model(
     *,
     ratio: str | None = None,
     death_censors: bool = True,
+    means: Means | None = None,
     **details: Any,
 ) -> FittedModel:
     """The fitted model of a `RatesEquation`. One on partitions outlives them, as if saved."""
-    means, counts = Means.of(found.training), found.equation.counts
+    means, counts = means or Means.of(found.training), found.equation.counts
     sample = found.equation.sample
     if death_censors and counts.deaths:
         notes = [*notes, AMONG_SURVIVORS, None if sample.outline.conditional else STAYS_ALIVE]
@@ -136,9 +137,9 @@ def rates_model(
     model = found.model(title, facts, notes, ratio=ratio, curves=means, **details)
     if isinstance(sample, Sample):
         return model
-    assert isinstance(means.source, LiveCurve)
-    kept = replace(means, source=means.source.table())
-    return replace(model, curves=kept, training=None, partitioned=True)
+    if isinstance(means.source, LiveCurve):
+        means = replace(means, source=means.source.table())
+    return replace(model, curves=means, training=None, partitioned=True)
 
 
 def _caution_of_coarse_times(found: Estimate[Any], sample: Sample, rate: Rate) -> None:

@@ -1,5 +1,6 @@
 """What a file gives a class is held to the annotations of its fields."""
 
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from types import UnionType
 from typing import Any, Protocol, Union, get_args, get_origin
@@ -9,10 +10,10 @@ import numpy as np
 
 def check_fields(cls: type, state: Mapping[str, Any]) -> None:
     """Refuse a field of the wrong type, before anything computes with it."""
-    for base in cls.__mro__:
-        for name, kind in vars(base).get("__annotations__", {}).items():
-            if name in state and not _conforms(state[name], kind):
-                raise TypeError(f"the {name} of a {cls.__name__} has the wrong type")
+    kinds = ChainMap(*(vars(base).get("__annotations__", {}) for base in cls.__mro__))
+    for name, kind in kinds.items():
+        if name in state and not _conforms(state[name], kind):
+            raise TypeError(f"the {name} of a {cls.__name__} has the wrong type")
 
 
 def _conforms(value: Any, kind: Any) -> bool:

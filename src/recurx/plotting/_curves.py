@@ -22,6 +22,7 @@ from recurx._models.joint.part_results import RecurrentResult
 from recurx._models.joint.result import JointResult
 from recurx._models.mean_function import MeanFunction
 from recurx._rates.means import Means
+from recurx._rates.parametric_means import ParametricMeans
 from recurx._rates.result import RatesResult
 from recurx.plotting._canvas import MAX_CURVES, Axes, Canvas, describe, with_unit
 from recurx.plotting._kinds import draws
@@ -93,6 +94,7 @@ def baseline_rate(
 ) -> Axes:
     """The smoothed baseline rate. ``bandwidth`` is by default a tenth of follow-up.
 
+    A parametric rate is drawn as it is, unless ``bandwidth`` is given.
     Each time costs a pass over the data, so ``progress`` may show a bar. The other options are
     those of `mean_function`.
     """
@@ -102,6 +104,11 @@ def baseline_rate(
     times = np.linspace(first, last, 50) if times is None else times
     read = partial(fit.baseline_rate, bandwidth=width, progress=progress)
     name = per_unit("Baseline rate", outline.unit)
+    read, name = partial(fit.baseline_rate, bandwidth=width, progress=progress), "Baseline rate"
+    if bandwidth is None and isinstance(fitted_model(fit).curves, ParametricMeans):
+        times = np.linspace(first, last, _MAX_TIMES + 1)[1:] if times is None else times
+        return _draw(fit, fit.baseline_rate, name, times, where, alpha, label, ax)
+    times = np.linspace(first, last, 50) if times is None else times
     return _draw(fit, read, name, times, where, alpha, label, ax, notes=[f"bandwidth {width:.4g}"])
 
 

@@ -1,0 +1,3 @@
+from recurx._models.counts.fit import count_regression
+
+__all__ = ["count_regression"]
