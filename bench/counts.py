@@ -49,7 +49,9 @@ def against_statsmodels(n: int, quick: bool) -> list[Row]:
     times = best_times({"ours": ours, "peer": peer}, repeats=3)
     (own_time, fit), (peer_time, theirs) = times["ours"], times["peer"]
     # The two name and order the terms differently.
-    ours_found = np.array([[*fit.params, fit.frailty_variance], [*fit.bse, fit.frailty_variance_se]])
+    ours_found = np.array(
+        [[*fit.params, fit.frailty_variance], [*fit.bse, fit.frailty_variance_se]]
+    )
     found = ours_found, np.array([theirs.params, theirs.bse])
     apart = np.abs(np.subtract(*(each[:, each[0].argsort()] for each in found))).max()
     case = f"{n:,} subjects, {len(fit.params)} columns"

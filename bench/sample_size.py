@@ -20,9 +20,13 @@ CASES = {
 def rejects(rng: np.random.Generator, trial: dict, control: int, treated: int) -> bool:
     arm, theta = np.repeat([0, 1], [control, treated]), trial["frailty_variance"]
     n, loss = len(arm), np.array(trial["dropout"])[arm].clip(min=1e-300)
-    time = np.minimum(trial["follow_up"] + trial["accrual"] * rng.random(n), rng.exponential(1 / loss))
+    time = np.minimum(
+        trial["follow_up"] + trial["accrual"] * rng.random(n), rng.exponential(1 / loss)
+    )
     frailty = rng.gamma(1 / theta, theta, n) if theta else 1.0
-    who = np.repeat(np.arange(n), rng.poisson(frailty * trial["rate"] * trial["rate_ratio"] ** arm * time))
+    who = np.repeat(
+        np.arange(n), rng.poisson(frailty * trial["rate"] * trial["rate_ratio"] ** arm * time)
+    )
     subjects = pd.DataFrame({"id": range(n), "exit": time, "trt": arm})
     events = pd.DataFrame({"id": who, "time": time[who] * rng.random(len(who))})
     fit = rx.count_regression(rx.EventData.from_events(subjects, events), "trt", n_threads=1)

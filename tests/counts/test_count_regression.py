@@ -27,7 +27,14 @@ def cohort(n=60, seed=0):
         for j in (0, 1, 3):
             z, (low, high) = rng.integers(2), edges[j : j + 2]
             times = np.sort(rng.uniform(low, high, rng.poisson(2 * frailty * (high - low))))
-            own = {"id": i, "x": x, "z": z, "g": "ab"[(i + j // 3) % 2], "o": j / 10, "w": 1 + i % 3}
+            own = {
+                "id": i,
+                "x": x,
+                "z": z,
+                "g": "ab"[(i + j // 3) % 2],
+                "o": j / 10,
+                "w": 1 + i % 3,
+            }
             for start, stop in zip([low, *times], [*times, high], strict=True):
                 rows.append(own | {"start": start, "stop": stop, "event": int(stop < high)})
     return pd.DataFrame(rows)
@@ -64,7 +71,9 @@ def slow_likelihoods(params, rows, baseline, family):
 
 
 def slopes(function, at, h=1e-4):
-    return np.stack([(function(at + e) - function(at - e)) / (2 * h) for e in h * np.eye(len(at))], -1)
+    return np.stack(
+        [(function(at + e) - function(at - e)) / (2 * h) for e in h * np.eye(len(at))], -1
+    )
 
 
 def fitted(rows, baseline, family="negative_binomial", **options):
@@ -73,7 +82,9 @@ def fitted(rows, baseline, family="negative_binomial", **options):
 
 
 def test_the_reference_figures(shared_csv):
-    data = build(shared_csv("hfactioncpx12"), start="entry", stop="time", event="status", event_value=1)
+    data = build(
+        shared_csv("hfactioncpx12"), start="entry", stop="time", event="status", event_value=1
+    )
     fit = rx.count_regression(data, "trt", variance="model")
     assert_allclose(fit.params[["Intercept", "trt"]], [-0.142109489, -0.149557173], atol=1e-8)
     assert fit.bse["trt"] == pytest.approx(0.0873299, abs=5e-8)
@@ -120,7 +131,9 @@ def test_the_likelihood_its_root_and_the_sandwich(baseline, family):
     def check(table, which, x=0.0, z=0.0, o=0.0):
         def curve(at):
             stratum, time = (table.g == "b").to_numpy(int), table.time.to_numpy() + 1e-300
-            return np.exp(at[1] * x + at[2] * z + o) * slow_curves(at, baseline, stratum, time)[which]
+            return (
+                np.exp(at[1] * x + at[2] * z + o) * slow_curves(at, baseline, stratum, time)[which]
+            )
 
         assert_allclose(table.estimate, curve(params), rtol=1e-9, atol=1e-12)
         moved = slopes(curve, params) @ influence.T
@@ -141,12 +154,18 @@ def test_influence_is_the_derivative_in_a_weight():
 def power_law(n, seed, theta=0.5):
     """Systems with the mean 0.8 exp(0.4 x) t^1.5, some of which enter late."""
     rng = np.random.default_rng(seed)
-    x, entry, end = rng.integers(2, size=n), rng.random(n) * (np.arange(n) % 2), rng.uniform(1, 3, n)
+    x, entry, end = (
+        rng.integers(2, size=n),
+        rng.random(n) * (np.arange(n) % 2),
+        rng.uniform(1, 3, n),
+    )
     mean = rng.gamma(1 / theta, theta, n) * 0.8 * np.exp(0.4 * x) * (end**1.5 - entry**1.5)
     who = np.repeat(np.arange(n), rng.poisson(mean))
     time = rng.uniform(entry[who] ** 1.5, end[who] ** 1.5) ** (1 / 1.5)
     subjects = pd.DataFrame({"id": range(n), "entry": entry, "exit": end, "x": x})
-    return rx.EventData.from_events(subjects, pd.DataFrame({"id": who, "time": time}), entry="entry")
+    return rx.EventData.from_events(
+        subjects, pd.DataFrame({"id": who, "time": time}), entry="entry"
+    )
 
 
 def test_a_known_truth_and_the_expected_information():
@@ -161,7 +180,10 @@ def test_a_known_truth_and_the_expected_information():
 
 def test_one_repairable_system_has_crows_estimates():
     times, end = 500 * np.random.default_rng(0).random(30) ** (1 / 0.6), 500.0
-    subjects, events = pd.DataFrame({"id": [1], "exit": end}), pd.DataFrame({"id": 1, "time": times})
+    subjects, events = (
+        pd.DataFrame({"id": [1], "exit": end}),
+        pd.DataFrame({"id": 1, "time": times}),
+    )
     data = rx.EventData.from_events(subjects, events)
     fit = rx.count_regression(data, baseline="weibull", variance="model")
     shape = 30 / np.log(end / times).sum()
@@ -175,7 +197,9 @@ def test_one_repairable_system_has_crows_estimates():
 
 def test_no_overdispersion_is_a_variance_of_zero():
     rows = pd.DataFrame({"id": range(50), "start": 0, "stop": 1 + np.arange(50) / 50, "event": 1})
-    fit, poisson = (rx.count_regression(build(rows), family=f) for f in ("negative_binomial", "poisson"))
+    fit, poisson = (
+        rx.count_regression(build(rows), family=f) for f in ("negative_binomial", "poisson")
+    )
     assert fit.converged and fit.frailty_variance == 0 and np.isnan(fit.frailty_variance_se)
     assert "frailty variance is 0" in " ".join(str(fit).split())
     assert_allclose(full(fit), full(poisson))
@@ -187,7 +211,9 @@ def test_overdispersion_is_tested_and_warned_of():
     fit = fitted(cohort(), "constant")
     found = fit.contrast("frailty_variance").loc[0, ["estimate", "se"]]
     assert_allclose(found, [fit.frailty_variance, fit.frailty_variance_se])
-    assert fit.wald_test("frailty_variance").statistic == pytest.approx((found.estimate / found.se) ** 2)
+    assert fit.wald_test("frailty_variance").statistic == pytest.approx(
+        (found.estimate / found.se) ** 2
+    )
     with pytest.warns(rx.DataWarning, match="vary more than Poisson"):
         assert "vary more" in str(fitted(cohort(), "constant", "poisson", variance="model"))
 
@@ -209,7 +235,9 @@ def test_event_types_share_a_frailty_and_a_wide_design_is_the_dense_one(monkeypa
     monkeypatch.setattr("recurx._inference.equation._MANY_SCORES", 0)
     fit = rx.count_regression(data, formula, baseline=[365])
     monkeypatch.undo()
-    monkeypatch.setattr("recurx._data.formula.Formula.build", _dense(rx._data.formula.Formula.build))
+    monkeypatch.setattr(
+        "recurx._data.formula.Formula.build", _dense(rx._data.formula.Formula.build)
+    )
     assert_allclose(full(fit), full(rx.count_regression(data, formula, baseline=[365])), atol=1e-6)
 
     # Every subject is at risk of both types throughout, so their total says all about the frailty.
@@ -245,7 +273,12 @@ def test_a_piece_without_events_has_the_rate_zero():
         ({}, {"baseline": np.linspace(1, 2, 2001)}, rx.DataError, "limit is 2,000"),
         ({}, {"family": "binomial"}, ValueError, "family must be"),
         ({}, {"weights": "o"}, rx.DataError, "'o' changes within subjects"),
-        ({"start": "start - 1", "stop": "stop - 1"}, {"baseline": "weibull"}, rx.DataError, "time 0"),
+        (
+            {"start": "start - 1", "stop": "stop - 1"},
+            {"baseline": "weibull"},
+            rx.DataError,
+            "time 0",
+        ),
         ({"Intercept": "x"}, {"formula": "Intercept"}, rx.DataError, "Intercept"),
     ],
 )
@@ -275,3 +308,16 @@ def test_paths_covariances_and_plots():
     for kind, read in (("baseline", fit.baseline), ("baseline_rate", fit.baseline_rate)):
         time, drawn = fit.plot(kind, ax=figure.add_subplot()).lines[0].get_data()
         assert_allclose(drawn, read(time).estimate)
+
+
+def test_large_data_whose_terms_explain_all_dispersion(monkeypatch):
+    x = np.arange(200) % 2
+    subjects = pd.DataFrame({"id": range(200), "exit": 10.0, "x": x})
+    events = pd.DataFrame({"id": np.repeat(np.arange(200), 1 + 8 * x)})
+    data = rx.EventData.from_events(
+        subjects, events.assign(time=events.groupby("id").cumcount() + 1)
+    )
+    monkeypatch.setattr("recurx._inference.equation.Regression.has_many_scores", True)
+    fit = rx.count_regression(data, "x")
+    assert fit.converged and fit.frailty_variance == 0
+    assert_allclose(np.exp(fit.params), [0.1, 9])

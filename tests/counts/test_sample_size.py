@@ -10,7 +10,9 @@ import recurx as rx
 TRIAL = {"rate_ratio": 0.75, "rate": 0.8, "frailty_variance": 1.0, "follow_up": 2.0}
 
 
-@pytest.mark.parametrize(("theta", "k", "rate"), [(0, 1, 0.8), (1, 1, 0.8), (0.4, 2, 3), (2, 0.5, 1e6)])
+@pytest.mark.parametrize(
+    ("theta", "k", "rate"), [(0, 1, 0.8), (1, 1, 0.8), (0.4, 2, 3), (2, 0.5, 1e6)]
+)
 def test_the_closed_form_for_fixed_follow_up(theta, k, rate):
     trial = TRIAL | {"frailty_variance": theta, "allocation": k, "rate": rate}
     found, mean = rx.sample_size(**trial, power=0.8, alpha=0.01), rate * 2

@@ -124,7 +124,9 @@ def sample_size(
         total = ((z + ndtri(power)) / effect) ** 2 * (1 / (shares * information)).sum()
         arms = np.ceil(total * shares)
     elif power is not None:
-        raise ValueError("Give power to find the subjects, or subjects to find the power; not both.")
+        raise ValueError(
+            "Give power to find the subjects, or subjects to find the power; not both."
+        )
     else:
         check_count("subjects", subjects, 2)
         control = min(max(round(subjects * shares[0]), 1), subjects - 1)

@@ -19,6 +19,16 @@ def log_likelihoods(count: Floats, expected: Floats, theta: float) -> Floats:
     return rising[count.astype(np.int64)] - (count + 1 / theta) * np.log1p(theta * expected)
 
 
+def total_theta_score(count: Floats, expected: Floats, theta: float, weight: Floats) -> float:
+    """The weighted sum of the first of `theta_derivatives`, several times faster."""
+    if theta < 1e-2:  # the terms below cancel
+        return float(np.einsum("i,i", weight, theta_derivatives(count, expected, theta)[0]))
+    beyond = np.bincount(count.astype(np.int64), weight)[:0:-1].cumsum()[::-1]
+    j, u = np.arange(len(beyond)), theta * expected
+    own = np.log1p(u) - (1 + theta * count) * u / (1 + u)
+    return float((beyond * j / (1 + j * theta)).sum() + np.einsum("i,i", weight, own) / theta**2)
+
+
 def theta_derivatives(count: Floats, expected: Floats, theta: float) -> tuple[Floats, Floats]:
     """Per subject, the first two derivatives of its log likelihood in theta."""
     j, u = np.arange(count.max()), theta * expected

@@ -5,6 +5,7 @@ The intercept is the first log rate that has events, and the other log rates are
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -12,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from recurx._core.types import Bools, Floats
-from recurx._data.encoders import Encoding, AfterIntercept
+from recurx._data.encoders import AfterIntercept, Encoding
 from recurx._data.parts import Parts
 from recurx._data.sample import Summable
 from recurx._errors import AliasedError
@@ -23,6 +24,10 @@ from recurx._rates.parametric import ParametricBaseline, PiecewiseBaseline
 
 #: A Poisson fit to this tolerance shows overdispersion of this size beyond doubt.
 _ROUGH, _PLAIN = 0.05, 0.1
+
+
+class _NearZero(Exception):
+    """The frailty's variance may be 0."""
 
 
 @dataclass(frozen=True)
@@ -143,6 +148,9 @@ class CountEquation(Regression[Summable, CountPoint]):
         more: Any = {"scale": self.counts.event_weight, "max_iter": max_iter}
         more["gradient"] = self.gradient if self.has_many_scores else None
         start, rough = self._completed(start), max(tol, _ROUGH) if self.has_frailty else tol
+        if self.has_frailty and self.has_many_scores:
+            with suppress(_NearZero):
+                return self._directly(start, tol=tol, **more)
         found = solve(self, start, tol=rough, check=self._identified, **more)
         if not self.has_frailty:
             return found
@@ -154,6 +162,19 @@ class CountEquation(Regression[Summable, CountPoint]):
         start = np.append(found.params, theta)
         del found
         return solve(self, start, tol=tol, **more)
+
+    def _directly(self, start: Floats, **more: Any) -> Solution[CountPoint]:
+        """Spare large data the Poisson fit, for as long as theta stays far from 0."""
+
+        def evaluate(params: Floats) -> CountPoint | None:
+            if not params[-1] > _PLAIN:
+                raise _NearZero
+            return self(params)
+
+        found = self.blocks.total(CountLikelihood.dispersion, self.expected(start))
+        # The terms will explain some of the dispersion, and Newton's method is safer from below.
+        theta = 0.0 if found is None else 0.7 * found[0] / found[1]
+        return solve(evaluate, np.append(start, theta), check=self._identified, **more)
 
     def dispersion(self, point: CountPoint) -> tuple[float, float]:
         """At a Poisson fit, the moment estimate of theta and its error if theta is 0."""

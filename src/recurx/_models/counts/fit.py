@@ -111,7 +111,7 @@ def count_regression(
             a piecewise constant rate changes.
 
     Returns:
-        The fit. Its ``params`` start with ``Intercept``, the log rate of the first stratum and piece.
+        The fit. ``params`` start with ``Intercept``, the log rate of the first stratum and piece.
 
     Examples:
         >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
@@ -153,7 +153,9 @@ def count_regression(
         ratio="rate ratio",
         means=_means(found),
         llf=point.objective,
-        not_estimated={"frailty_variance": "the model has none" if family == "poisson" else why_fixed},
+        not_estimated={
+            "frailty_variance": "the model has none" if family == "poisson" else why_fixed
+        },
         jump_times=form.breaks if isinstance(form, PiecewiseBaseline) else np.empty(0),
         steps=False,
     )
@@ -245,7 +247,9 @@ def _described(found: Estimate[CountEquation], se: Floats) -> tuple[dict[str, st
     if equation.has_frailty:
         facts["frailty variance"] = shown.get("frailty_variance", "0")
         if "frailty_variance" not in shown and found.solution.converged:
-            notes.append("The counts vary no more than Poisson counts, so the frailty variance is 0.")
+            notes.append(
+                "The counts vary no more than Poisson counts, so the frailty variance is 0."
+            )
     if empty := np.count_nonzero(~free & form.is_level):
         notes.append(f"{empty:,} of the baseline's rates have no events, and are estimated as 0.")
     return facts, notes

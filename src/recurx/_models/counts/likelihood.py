@@ -22,7 +22,7 @@ from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import take
 from recurx._data.sample import DesignRows
-from recurx._rates.gamma_frailty import log_likelihoods, theta_derivatives
+from recurx._rates.gamma_frailty import log_likelihoods, theta_derivatives, total_theta_score
 from recurx._rates.parametric import Integrals, ParametricBaseline
 
 
@@ -99,7 +99,7 @@ class CountLikelihood:
         value, of_theta = -float(fitted.sum()) if not theta else 0.0, 0.0
         if theta:
             value = _dot(self._weight, log_likelihoods(self.count, found.total, theta))
-            of_theta = _dot(self._weight, theta_derivatives(self.count, found.total, theta)[0])
+            of_theta = total_theta_score(self.count, found.total, theta, self._weight)
         of_rates = -column_sums(self.x, fitted), -self._slopes(found, fitted).ravel()
         return value, np.concatenate([*of_rates, [of_theta]])
 
@@ -114,7 +114,9 @@ class CountLikelihood:
             weight = fitted if log_slope is None else fitted * log_slope[:, j]
             out[p + j : -1 : k, :p] = group_sums(self.stratum, self.n_strata, self.x, weight=weight)
         out[:p, p:] = out[p:, :p].T
-        bends = None if bend is None else group_sums(self.stratum, self.n_strata, weight=fitted * bend)
+        bends = (
+            None if bend is None else group_sums(self.stratum, self.n_strata, weight=fitted * bend)
+        )
         own = np.arange(p, self.width - 1).reshape(-1, k)
         out[own[:, :, None], own[:, None]] = self.form.curvature(self._slopes(found, fitted), bends)
         if not theta:
@@ -125,14 +127,16 @@ class CountLikelihood:
         terms = [Gathered(self._wide, scaled), Gathered(self._of_baseline(log_slope), scaled)]
         out -= SpellSums(len(scaled), terms).squares(self.subject, len(self.count))
         if observed:
-            moved = found.mu * take(self._weight * (self.count - found.total) * shrink**2, self.subject)
+            moved = found.mu * take(
+                self._weight * (self.count - found.total) * shrink**2, self.subject
+            )
             mixed = np.append(column_sums(self.x, moved), self._slopes(found, moved))
             out[-1, :-1] = out[:-1, -1] = mixed
         out[-1, -1] = -_dot(self._weight, theta_derivatives(self.count, found.total, theta)[1])
         return out
 
     def residuals(self, found: Expected) -> Floats:
-        """Per spell, its weight times its events less those that its frailty leads one to expect."""
+        """Per spell, its weight times its events less those expected given the frailty."""
         return self.events - self._fitted(found, self._frailty(found))
 
     def scores(self, found: Expected) -> SpellSums:
