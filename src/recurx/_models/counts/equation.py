@@ -76,7 +76,7 @@ class CountEquation(Regression[Summable, CountPoint]):
     @cached_property
     def ancillary(self) -> Mapping[str, bool]:  # type: ignore[override]
         labels, is_level = self.sample.outline.strata.labels.values(), self.form.is_level
-        breaks = self.form.breaks if isinstance(self.form, PiecewiseBaseline) else []
+        breaks = self.form.breaks if isinstance(self.form, PiecewiseBaseline) else np.empty(0)
         pieces = [f"to {each:.12g}" for each in breaks[:1]] + [f"after {b:.12g}" for b in breaks]
         found = {}
         for stratum, j in np.argwhere(self.free)[1:]:
@@ -106,7 +106,8 @@ class CountEquation(Regression[Summable, CountPoint]):
     def layout(self) -> tuple[Floats, Floats]:
         """A matrix and a vector that take all parameters to the likelihood's vector."""
         p, free = len(self.design.names), self.free.ravel()
-        is_level, flat = (np.resize(a, len(free)) for a in (self.form.is_level, self.form.flat))
+        is_level = np.resize(self.form.is_level, len(free))
+        flat = np.resize(self.form.flat, len(free))
         others = p + np.flatnonzero(free)[1:]
         matrix = np.zeros((p + len(free) + 1, p + len(others) + 2))
         matrix[[*range(p), *others, -1], np.arange(1, matrix.shape[1])] = 1.0

@@ -70,7 +70,7 @@ class CountLikelihood:
     def weight_changes(self) -> int:
         """How often a subject's weight changes."""
         weight = self.sample.weight
-        return 0 if weight is None else np.count_nonzero(weight != self._weight[self.subject])
+        return 0 if weight is None else int((weight != self._weight[self.subject]).sum())
 
     def event_totals(self) -> EventTotals:
         offset = 0.0 if self.offset is None else float(self.events @ self.offset)
