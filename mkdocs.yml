@@ -14,6 +14,7 @@ nav:
   - Effects to report: effects.md
   - Saving results: saving.md
   - Models:
+      - Describing a cohort: describing.md
       - Mean function: mean-function.md
       - Proportional rates: proportional-rates.md
       - Additive rates: additive-rates.md
@@ -22,6 +23,7 @@ nav:
       - Rate ratio: rate-ratio.md
       - Joint dynamic model: joint-dynamic.md
       - Marginal means: marginal-means.md
+      - Proportional hazards: proportional-hazards.md
       - Frailty: frailty.md
       - Count regression: count-regression.md
       - Model checks: model-checks.md

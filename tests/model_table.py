@@ -142,6 +142,7 @@ MODELS = [
     Model("mixed", _mixed),
     Model("additive_visits", partial(_with_visits, rx.additive_rates), "intervals max_iter offset"),
     Model("proportional_visits", partial(_with_visits, rx.proportional_rates), "intervals"),
+    Model("hazards", partial(rx.proportional_hazards, outcome=[1, 2, 3]), "all_events"),
     Model("frailty", rx.frailty_rates),
     Model("counts", rx.count_regression, "any_origin"),
     Model("marginal", rx.marginal_means, "late_entry gaps"),

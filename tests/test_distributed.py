@@ -453,3 +453,20 @@ def test_a_mean_function_refuses_by_name(frame):
         mean.test()
     with refused("^while_alive"):
         mean.while_alive(3)
+
+
+@pytest.mark.usefixtures("on_cluster")
+@pytest.mark.parametrize("outcome", ["terminal", [1, 2]])
+def test_tables_and_hazards(outcome):
+    rows = messy_cohort(4, 40, whole_days=True, types=2).drop(columns="z")
+    rows["died"] = (rows.stop == rows.groupby("id").stop.transform("max")) & (rows.id % 3 == 0)
+
+    def answers(frame):
+        data = build(frame, event_type="kind", terminal="died")
+        fit = rx.proportional_hazards(data, "x", outcome=outcome)
+        curves = rx.mean_function(data, "arm", death="censor")
+        rates = rx.rate_table(data, "arm", breaks=[9], outcome=outcome, weights="w")
+        return rates, fit.predict_survival(NEW, TIMES), curves.at(TIMES), curves.compare(7)
+
+    for found, expected in zip(answers(dd.from_pandas(rows, 3)), answers(rows), strict=True):
+        pd.testing.assert_frame_equal(found, expected)

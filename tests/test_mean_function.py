@@ -19,7 +19,7 @@ def test_estimate_and_lawless_nadeau_variance():
     table = rx.mean_function(rx.EventData.from_intervals(frame)).at()
     y, dn = dense(frame, table["time"].to_numpy())
     jump = dn.sum(0) / y.sum(0)
-    assert list(table) == ["time", "estimate", "se", "lower", "upper"]
+    assert list(table) == ["time", "estimate", "se", "lower", "upper", "at_risk"]
     assert_allclose(table["estimate"], jump.cumsum())
     assert_allclose(table["se"] ** 2, (((dn - y * jump) / y.sum(0)).cumsum(1) ** 2).sum(0))
     assert_allclose(

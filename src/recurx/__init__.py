@@ -30,13 +30,16 @@ if TYPE_CHECKING:
     from recurx._models.counts import count_regression as count_regression
     from recurx._models.frailty import frailty_rates as frailty_rates
     from recurx._models.gap_time import gap_time_aft as gap_time_aft
+    from recurx._models.hazards import proportional_hazards as proportional_hazards
     from recurx._models.joint import EffectiveAge as EffectiveAge
     from recurx._models.joint import joint_dynamic as joint_dynamic
     from recurx._models.marginal import marginal_means as marginal_means
     from recurx._models.mean_function import mean_function as mean_function
     from recurx._models.omitted import omitted_covariate as omitted_covariate
     from recurx._models.proportional import proportional_rates as proportional_rates
+    from recurx._models.rate_table import rate_table as rate_table
     from recurx._models.sample_size import sample_size as sample_size
+    from recurx._models.survival import survival_function as survival_function
     from recurx._rates.links import Link as Link
 
 _SUBMODULES = (

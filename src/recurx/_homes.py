@@ -19,8 +19,11 @@ HOMES = {
     "marginal_means": "_models.marginal",
     "mean_function": "_models.mean_function",
     "omitted_covariate": "_models.omitted",
+    "proportional_hazards": "_models.hazards",
     "proportional_rates": "_models.proportional",
     "rate_ratio": "_derived.ratio",
+    "rate_table": "_models.rate_table",
     "subgroups": "_derived.subgroups",
     "sample_size": "_models.sample_size",
+    "survival_function": "_models.survival",
 }

@@ -220,7 +220,8 @@ def test_a_stratum_without_events(model):
     # To an additive term, a stratum without events is evidence that the rates do not differ.
     if not model.name.startswith(("additive", "mixed")):
         assert_same(fit, model(data.each(lambda table: table[table.id % 3 != 2]), strata="site"))
-    assert not model.has("terms") or "1 without events" in str(fit)
+    empty = 3 if model.name == "hazards" else 1  # a baseline for each event number
+    assert not model.has("terms") or f"{empty} without events" in str(fit)
 
 
 @every_model()
@@ -287,7 +288,7 @@ def test_no_step_and_one(model):
         assert re.search("converge", str(fit), re.IGNORECASE)
 
 
-@every_model("intervals")
+@every_model("intervals", "all_events")
 def test_70000_events_of_one_subject(model):
     busy = pd.DataFrame({"id": 0, "time": np.arange(70_000) / 3000 + 1e-5, "v": 0.0})
     data = COHORT._replace(events=pd.concat([COHORT.events, busy])).data()

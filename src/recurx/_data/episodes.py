@@ -131,4 +131,4 @@ def with_pauses(study: Study, pauses: Pauses) -> Study:
         death = np.where(moved | ~followed, last, death)
         if moved.any():
             words += f"; {counted(moved.sum(), 'death')} within one counted at its start"
-    return replace(study, rows=rows, death=death, dropped=dropped, paused=words)
+    return replace(study, rows=rows, death=death, dropped=dropped, paused=words, unpaused=study)

@@ -18,6 +18,7 @@ from recurx._data.roles import id_name
 from recurx._data.sample import Summable
 from recurx._data.selection import select_sample
 from recurx._data.study import Study
+from recurx._data.subsets import subset
 from recurx._errors import DataError, first_few, needs_memory
 from recurx._plottable import Plottable
 
@@ -232,6 +233,21 @@ class EventData(Plottable, Portable):
             hint = known if types else "These data were built without event_type=."
             raise DataError(f"There is no event type {event_type!r}. {hint}")
         return type(self)(self._contents.of_type(types[types.index(event_type)]))
+
+    def where(self, condition: Any, *, missing: str = "raise") -> "EventData":
+        """Some of the subjects, with all their follow-up, events, changes, visits and deaths.
+
+        Args:
+            condition: Text such as ``"age >= 65 and sex == 'F'"``, as for pandas' ``query``, in
+                which a column has its value at the subject's entry. Or a list of ids.
+            missing: ``"drop"`` leaves out subjects who lack a value that the condition needs.
+
+        Examples:
+            >>> data = rx.simulate.terminal_trial(200, seed=0)
+            >>> data.where("trt == 1").n_subjects + data.where("trt == 0").n_subjects
+            200
+        """
+        return type(self)(subset(study_of(self), condition, missing))
 
     def to_frame(self) -> pd.DataFrame:
         """Counting-process rows, sorted, and cut at every event and change.

@@ -13,7 +13,7 @@ import pandas as pd
 from recurx._core.sparse import Matrix
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.columns import looks_numeric, text_error
-from recurx._data.compact import FirstRows, FactorRows, assemble, distinct_rows
+from recurx._data.compact import FactorRows, FirstRows, assemble, distinct_rows
 from recurx._data.expressions import (
     Learner,
     depends_on_order,

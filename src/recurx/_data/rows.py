@@ -95,14 +95,22 @@ class Rows:
 
     def of_type(self, kind: int) -> "Rows":
         """The rows of one event type, which becomes the only one."""
-        keep = np.asarray(self.kind == kind)
+        rows = self._only(np.asarray(self.kind == kind))
+        return replace(rows, kind=np.zeros(len(rows.start), np.int64))
+
+    def of_subjects(self, keep: Bools) -> "Rows":
+        """The rows of some subjects, who become the only ones."""
+        rows = self._only(keep[self.subject()])
+        return replace(rows, offsets=rows.offsets[np.append(keep, True)])
+
+    def _only(self, keep: Bools) -> "Rows":
         rows = np.flatnonzero(keep)
         return Rows(
             group_offsets(self.subject()[rows], len(self.offsets) - 1),
             self.start[rows],
             self.stop[rows],
             self.opens[rows],
-            np.zeros(len(rows), np.int64),
+            take(self.kind, rows),
             self.events.within(keep),
             tuple(source.take(rows) for source in self.sources),
         )

@@ -8,6 +8,7 @@ import pandas as pd
 from recurx._core.risk_sets import Timeline
 from recurx._core.types import TIME_TOLERANCE, Floats, Ints
 from recurx._data.columns import as_numbers
+from recurx._data.endpoints import Endpoint, to_endpoint
 from recurx._data.groups import group_codes
 from recurx._data.history import split_at_events
 from recurx._data.messages import name_ids
@@ -33,15 +34,19 @@ def select_sample(
     missing: str = "raise",
     tau: float | None = None,
     trim: Callable[[Spells], Spells] | None = None,
+    outcome: Endpoint | None = None,
 ) -> Sample:
     """Read the spells over which ``columns`` and those that the options name are constant.
 
-    ``trim`` may leave out more of their follow-up than ``tau`` does.
+    ``trim`` may leave out more of their follow-up than ``tau`` does. An ``outcome`` takes the place
+    of the events, and ends follow-up.
     """
     check_option("timescale", timescale, ("total", "gap"))
     if event_strata is not None:
         check_count("event_strata", event_strata, 1)
     needed = [*columns, *as_names(strata), *as_names(cluster), *as_names(weights)]
+    if outcome is not None:
+        study = to_endpoint(study, outcome, needed)
     spells = study.spells(list(dict.fromkeys(needed)), missing)
     incomplete, spells = spells.dropped != study.dropped, until(spells, tau)
     if trim is not None:

@@ -44,6 +44,8 @@ class Study:
     """The columns that say when and how a row or a follow-up ended."""
     stop_name: str | None = None
     """The one of them that holds each row's own stop."""
+    unpaused: "Study | None" = None
+    """The data before episodes were taken out: a subject in one is still at risk of death."""
 
     def names(self) -> list[str]:
         """Every column that a model may name."""
@@ -64,7 +66,8 @@ class Study:
         rows = self.rows.of_type(self.event_types.index(event_type))
         if not len(rows.start):
             raise DataError(f"No subject is at risk of event type {event_type!r}.")
-        return replace(self, rows=rows, event_types=(event_type,), selected=True)
+        unpaused = self.unpaused and self.unpaused.of_type(event_type)
+        return replace(self, rows=rows, event_types=(event_type,), selected=True, unpaused=unpaused)
 
     def spells(self, columns: Sequence[str], missing: str = "raise") -> Spells:
         """Merge the rows over which ``columns`` are constant."""
@@ -99,7 +102,8 @@ class Study:
             if not len(kept):
                 raise NoRowsError(f"No row is complete in {', '.join(map(repr, gaps))}.", dropped)
         terminal = self.dies_at(subject, stop)
-        if (gaps or kind is not None or self.paused) and _n_distinct(subject) < len(ids):
+        may_lack_rows = gaps or kind is not None or self.paused or self.selected
+        if may_lack_rows and _n_distinct(subject) < len(ids):
             opens = np.diff(subject, prepend=-1) > 0
             ids, subject = ids[subject[opens]], np.cumsum(opens) - 1
         if not isinstance(self.id_name, tuple) and self.id_name in columns:

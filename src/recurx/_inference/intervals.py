@@ -43,6 +43,17 @@ def interval_columns(
     return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
 
 
+def survival_columns(
+    survival: Floats, variance: Floats, alpha: float, df: int | None = None
+) -> dict[str, Floats]:
+    """The same for a probability. On the scale of log(-log) the limits stay within 0 and 1."""
+    inside = (survival > 0) & (survival < 1)
+    se, safe = np.sqrt(np.maximum(variance, 0.0)), np.where(inside, survival, 0.5)
+    hazard = interval_columns(-np.log(safe), (se / safe) ** 2, alpha, df=df)
+    lower, upper = (np.where(inside, np.exp(-hazard[end]), survival) for end in ("upper", "lower"))
+    return {"estimate": survival, "se": se, "lower": lower, "upper": upper}
+
+
 @stored("chi_square_test")
 @dataclass(frozen=True)
 class ChiSquareTest(Savable):

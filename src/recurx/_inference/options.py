@@ -31,6 +31,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 #: The options of a solver that iterates.
 SOLVER = ("init", "max_iter", "tol")
+#: The options that mean nothing without coefficients.
+NOT_A_REGRESSION = (
+    *("strata", "by_type", "offset", "aliased", "variance", *SOLVER),
+    *("n_boot", "seed", "executor", "progress"),
+)
 
 
 class Shared(TypedDict, total=False):

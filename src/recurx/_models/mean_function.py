@@ -5,67 +5,26 @@ integral of (dN_i - Y_i dmu)/Y, which assumes nothing about how a subject's even
 Where the data record deaths, each jump is multiplied by the chance of being alive: see `survivors`.
 """
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from recurx._core.grid import Grid, Knots
-from recurx._core.risk_sets import RiskSets, ratio
 from recurx._core.threads import parallel
-from recurx._core.types import Floats, Ints
+from recurx._core.types import Floats
 from recurx._data.event_data import EventData
-from recurx._data.groups import group_codes
-from recurx._data.parts import Parts, Whole
-from recurx._data.queries import check_size, read_times
-from recurx._data.sample import Block, Names, Sample, Summable, as_names, warn_of_lone_strata
-from recurx._errors import DataError, check_option, needs_memory
-from recurx._inference.curve import Curve, LiveCurve
-from recurx._inference.fitted import FittedModel, Report, Training
-from recurx._inference.intervals import ChiSquareTest, chi_square_test, interval_columns
-from recurx._inference.options import SOLVER, FitOptions, Shared, fit_call
-from recurx._inference.process import Process
-from recurx._inference.result import Fit
-from recurx._inference.summary import Summary
-from recurx._inference.variance import Variance
-from recurx._rates.cell_sums import CellSums, plain_sums
-from recurx._rates.coarse_times import caution_if_exits_are_coarse, share_unseen
+from recurx._data.sample import Names, Sample
+from recurx._errors import check_option, needs_memory
+from recurx._inference.intervals import ChiSquareTest, interval_columns
+from recurx._inference.options import NOT_A_REGRESSION, FitOptions, Shared, fit_call
+from recurx._rates.comparisons import Measure
+from recurx._rates.group_curves import GroupCurves, MeanEquation, curves_model
 from recurx._rates.means import AMONG_SURVIVORS
-from recurx._rates.multiplicative import MultiplicativeEquation
-from recurx._rates.survivors import Survivors
 from recurx._storage.values import stored
 
-_NOT_A_REGRESSION = ["strata", "by_type", "offset", "aliased", "variance", *SOLVER]
 
-
-@dataclass(frozen=True, kw_only=True)
-class MeanEquation(MultiplicativeEquation[Summable]):
-    """The rates model without covariates, whose baseline is the mean."""
-
-    death_stops: bool
-
-    def baseline(self, params: Floats, also: Knots | None) -> tuple[Grid, Parts[Curve]]:
-        grid, blocks = self.sample.lay_out(self.design, "events")
-        curves = blocks.map(_nelson_aalen, blocks.total(plain_sums))
-        return grid, Whole(self.survivors.mean(curves.whole)) if self.death_stops else curves
-
-    @cached_property
-    def survivors(self) -> Survivors:
-        return Survivors(self.sample.whole)
-
-
-def _nelson_aalen(block: Block, sums: CellSums) -> Curve:
-    jump = ratio(sums.events, sums.at_risk.total)
-    process = Process.of_residuals(*block[:3], sums.at_risk, None, jump[:, None])
-    return Curve(
-        process, jump, np.empty((len(jump), 0)), influence=np.empty((process.n_clusters, 0))
-    )
-
-
-@fit_call(without=[*_NOT_A_REGRESSION, "n_boot", "seed", "executor", "progress"])
+@fit_call(without=NOT_A_REGRESSION)
 def mean_function(
     data: EventData, by: Names = None, *, death: str = "stop", **shared: Unpack[Shared]
 ) -> "MeanFunction":
@@ -80,72 +39,50 @@ def mean_function(
     options = replace(FitOptions(**shared), strata=by)
     check_option("death", death, ("stop", "censor"))
     sample = options.summable(data, [])
-    warn_of_lone_strata(sample)
-    deaths, in_memory = sample.counts.deaths, isinstance(sample, Sample)
+    deaths = sample.counts.deaths
     design, stops = sample.design(options.formula(data, "1")), death == "stop" and deaths > 0
     equation = MeanEquation(sample, design, death_stops=stops)
     if stops:
-        if not in_memory:
+        if not isinstance(sample, Sample):
             raise needs_memory('mean_function with deaths and death="stop", unlike death="censor",')
-        equation.survivors.warn_of_early_end()
-    params, cov = np.empty(0), np.empty((0, 0))
-    curve = LiveCurve(partial(equation.baseline, params))
-    if in_memory and (unseen := share_unseen(sample.whole, "events")):
-        means, middle = curve.through(None), np.median(sample.whole.timeline.event_time)
-        value, variance = means.at(means.points(np.arange(means.grid.n_strata), middle)[2])
-        caution_if_exits_are_coarse(unseen, value, np.sqrt(np.abs(variance)))
+        equation.survivors.warn_of_early_end("has died", "add nothing to the mean")
     title = "Mean function, with death (Ghosh-Lin)" if stops else "Mean function"
     facts, notes = ({"deaths": deaths}, []) if stops else ({}, [AMONG_SURVIVORS] * (deaths > 0))
-    report = Report.of(sample.counts, title, facts, notes)
-    model = FittedModel(
-        [],
-        params,
-        Variance(cov, "robust"),
-        report,
-        outline=sample.outline,
-        curves=curve if in_memory else curve.table(),
-        details={"by": as_names(by), "death": death},
-        training=Training(equation, params, cov, cov, None, options) if in_memory else None,
-        partitioned=not in_memory,
-        id_names=sample.id_names,
-    )
-    return MeanFunction(model)
+    return MeanFunction(curves_model(equation, options, title, facts, notes, death=death))
 
 
 @stored("mean_function")
-class MeanFunction(Fit):
-    """Mean cumulative functions with their standard errors."""
+class MeanFunction(GroupCurves):
+    """Mean cumulative functions with their standard errors. Intervals are on the log scale."""
 
-    def __init__(self, model: FittedModel) -> None:
-        super().__init__(model)
-        assert model.outline is not None
-        self._outline, self._strata = model.outline, model.outline.strata
+    def compare(
+        self, horizon: Any, *, measure: str = "mean", scale: str = "difference", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Each group against the first, within each event type.
 
-    def at(self, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """A frame of time, estimate, se, lower and upper; by default at every event time.
+        Args:
+            horizon: A time within every group's follow-up, or several.
+            measure: The ``"mean"`` at the horizon, the ``"area"`` under the curve until then, or
+                the rate ``"while_alive"``.
+            scale: ``"difference"``, ``"ratio"`` or ``"log_ratio"``.
+            alpha: The level of the intervals. That of a ratio is made on the log scale.
 
-        Intervals are made on the log scale. A curve stays level past the end of follow-up.
+        Returns:
+            A frame of the group, time, estimate, se, lower, upper and pvalue. The errors allow for
+            subjects or clusters that are in several groups.
         """
-        with parallel(self._model.n_threads):
-            curve = self._model.curves.through(None)
-            stratum, at, cells = curve.points(np.arange(len(self._strata), dtype=np.int64), times)
-            estimate, variance = curve.at(cells)
-        columns = interval_columns(estimate, variance, alpha)
-        return self._strata.table(stratum, {"time": at, **columns})
+        check_option("measure", measure, ("mean", "area", "while_alive"))
+        return self._compared(horizon, measure, scale, alpha)
 
     def while_alive(self, horizon: Any, *, alpha: float = 0.05) -> pd.DataFrame:
         """The event rate while alive, up to one horizon or each of several.
 
         The ``estimate`` is the mean number of ``events`` over the mean ``time_alive``.
         """
-        if self._model.details["death"] != "stop":
-            raise ValueError('The while-alive rate needs a mean function with death="stop".')
-        equation = self._model.trained().equation
-        horizons, strata = read_times(horizon), self._strata
-        check_size(7 * len(horizons) * len(strata), "The table")
+        horizons, strata = self._horizons(horizon), self._strata
         with parallel(self._model.n_threads):
-            curve = self._model.curves.through(None)
-            found = [equation.survivors.while_alive(curve, time) for time in horizons]
+            parts = map(self._while_alive, horizons)
+            found = [(each.value, each.cov.diagonal(), n, time) for each, n, time in parts]
         rate, variance, events, alive = np.reshape(found, (-1, 4, len(strata))).transpose(1, 2, 0)
         columns = {
             "time": np.tile(horizons, len(strata)),
@@ -162,55 +99,15 @@ class MeanFunction(Fit):
         and its variance comes from each group's own residuals. With deaths, mu is Ghosh and Lin's
         mean, and this is their test.
         """
-        if "test" in self._model.details:
-            return self._model.details["test"]
-        if not (by := self._model.details["by"]):
-            raise DataError("There are no groups to compare; pass by= to mean_function.")
-        sample, curve = self._model.trained().equation.sample, self._model.curves.through(None)
-        group, labels = group_codes([sample.spells.columns[name] for name in by])
-        if sample.type_name in by and sample.spells.event_types:
-            raise DataError(
-                "Groups are compared within each event type; leave the type out of by=."
-            )
-        if len(sample.lone_strata()):
-            raise DataError("A test needs at least two clusters with weight in every group.")
-        if len(labels) < 2:
-            raise DataError(f"{by} has one value, so there are no groups to compare.")
-        check_size(len(labels) * (len(group) + len(curve.jump)), "The test between groups")
-        with parallel(self._model.n_threads):
-            # The statistics sum to zero, so the last adds nothing.
-            integrands = _test_weights(sample, curve.process.sets, group, len(labels))[:-1]
-            statistic = np.array([weight @ curve.jump for weight in integrands])
-            cov = curve.covariance([weight.copy for weight in integrands])
-        if not (cov.diagonal() > 1e-20 * (np.abs(integrands) @ curve.jump) ** 2).all():
-            raise DataError(
-                "Some group is never at risk beside another, or its subjects are all alike."
-            )
-        return chi_square_test("Test of equal mean functions", statistic, cov)
+        return self._tested("Test of equal mean functions")
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The curves at four round times across follow-up, with the counts used."""
-        first, last = self._outline.first.min(), self._outline.last.max()
-        step = 10.0 ** np.floor(np.log10((last - first) / 4))
-        table = self.at(np.floor(np.linspace(first, last, 5)[1:] / step) * step, alpha=alpha)
-        return self._model.report.summary(table.set_index(list(table.columns[:-4])), "robust")
+    def _measure(self, measure: str, horizon: float) -> Measure:
+        if measure == "while_alive":
+            return self._while_alive(horizon)[0]
+        return super()._measure(measure, horizon)
 
-    def __stored__(self) -> dict[str, Any]:
-        """The test needs the data, so where there is one it is made now."""
-        with suppress(ValueError):
-            return {"model": self._model.with_details(test=self.test())}
-        return {"model": self._model}
-
-
-def _test_weights(sample: Sample, sets: RiskSets, group: Ints, n_groups: int) -> Floats:
-    """(groups, cells): each statistic's weight on each jump of each group's curve."""
-    types = max(len(sample.spells.event_types), 1)
-    pooled: RiskSets = sample.timeline._replace(
-        stratum=sample.spells.event_type, n_strata=types
-    ).at_event_times()[1]
-    at_risk = pooled.sums(sample.weight, np.eye(n_groups)[group], means=True)
-    cell, owner = np.empty((2, sets.n_cells), dtype=np.int64)
-    cell[sets.event_cell], owner[sets.event_cell] = pooled.event_cell, group[sets.event_spell]
-    share = at_risk.values[cell].T
-    own = at_risk.total[cell] * share[owner, np.arange(sets.n_cells)]
-    return own * ((np.arange(n_groups)[:, None] == owner) - share)
+    def _while_alive(self, horizon: float) -> tuple[Measure, Floats, Floats]:
+        if self._model.details["death"] != "stop":
+            raise ValueError('The while-alive rate needs a mean function with death="stop".')
+        survivors = self._model.trained().equation.survivors
+        return survivors.while_alive(self._model.curves.through(None), horizon)

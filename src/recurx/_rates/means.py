@@ -27,6 +27,10 @@ from recurx._rates.rate import Effects, Rate
 from recurx._storage.values import stored
 
 AMONG_SURVIVORS = "Death is treated as censoring: these are rates among survivors."
+DEATH_COMPETES = (
+    "Death is treated as censoring: hazards are among survivors, and 1 - survival overstates the "
+    'share who have the event. outcome="first_or_terminal" counts death too.'
+)
 STAYS_ALIVE = (
     "predict gives the count for someone who stays alive; marginal_means gives the count that "
     "subjects really have."

@@ -12,11 +12,12 @@ import numpy as np
 
 from recurx._core.risk_sets import RiskSets
 from recurx._core.sums import group_sums, running_sums
-from recurx._core.types import Floats
+from recurx._core.types import Bools, Floats
 from recurx._data.sample import Sample
 from recurx._errors import DataError, DataWarning, warn
 from recurx._inference.curve import Curve
 from recurx._inference.product_limit import ProductLimit, stratum_ends, with_tails
+from recurx._rates.comparisons import Measure, per_spell, up_to
 
 
 class Survivors:
@@ -34,14 +35,14 @@ class Survivors:
         self._survival = ProductLimit(grid, stays, sample.weight)
         self._followed = sets.sums(sample.weight).total > 0
 
-    def warn_of_early_end(self) -> None:
+    def warn_of_early_end(self, what: str, consequence: str) -> None:
         """With late entry, a few early deaths can be the whole risk set."""
         ended = self._survival.before == 0
         if len(cells := np.flatnonzero(ended & self._followed)):
             warn(
-                f"Everyone at risk in {self._name(self._grid.stratum[cells])} has died before time "
+                f"Everyone at risk in {self._name(self._grid.stratum[cells])} {what} before time "
                 f"{self._grid.times[cells[0]]:g}, so survival is zero and later entrants' events "
-                "add nothing to the mean. Start follow-up where more subjects are at risk.",
+                f"{consequence}. Start follow-up where more subjects are at risk.",
                 DataWarning,
             )
 
@@ -65,11 +66,10 @@ class Survivors:
         lasting = -survival.influence(np.ones(len(self._grid)))
         return replace(curve, process=with_tails(process, end, lasting))
 
-    def while_alive(self, mean: Curve, horizon: float) -> tuple[Floats, Floats, Floats, Floats]:
-        """Per stratum: mu over the mean time alive, its variance, and those two means."""
+    def while_alive(self, mean: Curve, horizon: float) -> tuple[Measure, Floats, Floats]:
+        """Per stratum: mu over the mean time alive, and those two means."""
         sample, grid, survival = self._sample, self._grid, self._survival
         n_strata, stratum = len(sample.strata), grid.stratum
-        self._check_horizon(horizon)
         reached = np.minimum(grid.times, horizon)
         alive = survival.before * self._followed * (reached - survival.previous(reached, 0.0))
         time = group_sums(stratum, n_strata, alive)
@@ -78,26 +78,13 @@ class Survivors:
                 f"Nobody in {self._name(np.flatnonzero(time == 0))} is at risk before the horizon "
                 f"{horizon:g}."
             )
-        last = mean.last_cell(np.full(n_strata, horizon), np.arange(n_strata, dtype=np.int64))
-        counted = np.where(np.arange(len(mean.jump)) <= last[mean.grid.stratum], 1.0, 0.0)
-        events = group_sums(mean.grid.stratum, n_strata, mean.jump * counted)
-        rate = events / time
-
-        n_spells = len(sample.cluster)
-        own = stratum[survival.stays.enter]
-        of_events = mean.process.weighted(counted).by_spell().reshape(-1, n_spells).sum(axis=0)
+        events, of_events = up_to(mean, horizon)
+        rate, own = events / time, stratum[survival.stays.enter]
         of_time = survival.influence(time[stratum] - running_sums(alive, grid.bounds))
-        units, unit = np.unique(sample.cluster * n_strata + own, return_inverse=True)
-        moves = group_sums(unit, len(units), of_events - rate[own] * of_time)
-        return rate, group_sums(units % n_strata, n_strata, moves**2) / time**2, events, time
+        influence = (per_spell(sample, of_events) - rate[own] * of_time) / time[own]
+        return Measure.of(sample, rate, influence), events, time
 
-    def _check_horizon(self, horizon: float) -> None:
-        grid = self._grid
-        every = np.arange(len(grid.bounds) - 1, dtype=np.int64)
-        ends = grid.bounds[1:]
-        past = grid.at_or_after(np.full(len(every), horizon), every) == ends
-        if len(short := np.flatnonzero(past & (self._survival.after[ends - 1] > 0))):
-            raise DataError(
-                f"The horizon {horizon:g} is past the end of follow-up in {self._name(short)}. "
-                f"Choose one of at most {grid.times[ends[short] - 1].min()}."
-            )
+    @property
+    def extinct(self) -> Bools:
+        """Per stratum, whether survival reaches zero."""
+        return self._survival.after[self._grid.bounds[1:] - 1] == 0

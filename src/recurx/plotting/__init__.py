@@ -12,6 +12,7 @@ from recurx.plotting._curves import (
     gap_distribution,
     mean_function,
     predictions,
+    survival_function,
     survivor,
 )
 from recurx.plotting._effects import averages, dose_response
@@ -44,5 +45,6 @@ __all__ = [
     "ratio_surface",
     "residual_process",
     "subgroups",
+    "survival_function",
     "survivor",
 ]

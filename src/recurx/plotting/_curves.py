@@ -21,10 +21,13 @@ from recurx._models.gap_time.result import GapTimeResult
 from recurx._models.joint.part_results import RecurrentResult
 from recurx._models.joint.result import JointResult
 from recurx._models.mean_function import MeanFunction
+from recurx._models.survival import SurvivalFunction
+from recurx._rates.group_curves import GroupCurves
 from recurx._rates.means import Means
 from recurx._rates.parametric_means import ParametricMeans
 from recurx._rates.result import RatesResult
-from recurx.plotting._canvas import MAX_CURVES, Axes, Canvas, describe, with_unit
+from recurx.plotting._at_risk import add_at_risk
+from recurx.plotting._canvas import MAX_CURVES, Axes, Canvas, brief, describe, with_unit
 from recurx.plotting._kinds import draws
 
 Where = Mapping[str, object] | None
@@ -32,6 +35,11 @@ Where = Mapping[str, object] | None
 _MAX_TIMES, _GAP_TIMES = 500, 100
 #: For curves in which each time costs a pass over the data.
 _COSTLY_TIMES, _LARGE_COSTLY_TIMES, _LARGE = 50, 12, 50_000
+_SURVIVALS = {
+    "terminal": "Probability of being alive",
+    "first": "Probability of no event",
+    "first_or_terminal": "Probability of being alive with no event",
+}
 _AXES = {"total": "Time", "gap": "Gap time", "effective age": "Effective age"}
 
 
@@ -44,6 +52,7 @@ def mean_function(
     where: Where = None,
     alpha: float = 0.05,
     label: str | None = None,
+    at_risk: bool | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The mean number of events by time, for each group and event type.
@@ -55,9 +64,42 @@ def mean_function(
         where: The curves to draw, as ``{"site": ["A", "B"], "trt": 1}``. At most eight are drawn.
         alpha: The level of the pointwise bands.
         label: Text to lead each entry of the legend, for laying plots over each other.
+        at_risk: Whether to put the numbers at risk under the axis; by default on a new figure.
         ax: The axes to draw on; by default those of a new figure.
     """
-    return _draw(curves, curves.at, "Mean number of events", times, where, alpha, label, ax)
+    drawn = _draw(curves, curves.at, "Mean number of events", times, where, alpha, label, ax)
+    return _with_at_risk(drawn, curves, where, label, ax is None if at_risk is None else at_risk)
+
+
+@draws(SurvivalFunction, usual=True)
+def survival_function(
+    curves: SurvivalFunction,
+    /,
+    *,
+    times: Any = None,
+    where: Where = None,
+    alpha: float = 0.05,
+    label: str | None = None,
+    at_risk: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The Kaplan-Meier curve of each group. The options are those of `mean_function`."""
+    name = _SURVIVALS[fitted_model(curves).details["outcome"]]
+    drawn = _draw(curves, curves.at, name, times, where, alpha, label, ax)
+    return _with_at_risk(drawn, curves, where, label, ax is None if at_risk is None else at_risk)
+
+
+def _with_at_risk(
+    ax: Axes, curves: GroupCurves, where: Where, label: str | None, wanted: bool
+) -> Axes:
+    if wanted:
+        strata = _outline(curves).strata
+        chosen = chosen_strata(strata, where)[:MAX_CURVES]
+        names = [stratum_label(strata, s, label) for s in chosen]
+        if len(columns := strata.labels.values()) > 1:  # the legend has the columns' names
+            names = [_joined(label, *(brief(each[s]) for each in columns)) for s in chosen]
+        add_at_risk(ax, curves, list(zip(chosen, names, strict=True)))
+    return ax
 
 
 @draws(RatesResult, JointResult, RecurrentResult)
@@ -234,7 +276,8 @@ def _variables(fit: Fit) -> list[str]:
 
 def _quantity(fit: Fit) -> str:
     """A model that conditions on earlier events has no mean counts."""
-    if (outline := _outline(fit)).clock == "effective age":
+    outline = _outline(fit)
+    if outline.clock == "effective age" or "outcome" in fitted_model(fit).details:
         return "cumulative hazard"
     return "cumulative rate" if outline.conditional else "mean"
 

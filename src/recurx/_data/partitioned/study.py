@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from operator import attrgetter
 from typing import Any
 
+from recurx._data.endpoints import endpoint_types
 from recurx._data.frames import index_levels
 from recurx._data.intervals import read_intervals
 from recurx._data.messages import counted, unknown_column
@@ -75,7 +76,8 @@ class PartitionedStudy:
             # Only while subjects are whole can it be seen that clusters do not split them.
             by_subject = _tallied(parts)
             parts = self._read(columns, selection["cluster"], **selection)
-        return PartitionedSample(parts, self.event_types, by_subject)
+        types = endpoint_types(self.event_types, selection.get("outcome"))
+        return PartitionedSample(parts, types, by_subject)
 
     @cached_property
     def _all_types(self) -> tuple[object, ...]:
