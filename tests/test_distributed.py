@@ -465,7 +465,7 @@ def test_tables_and_hazards(outcome):
         data = build(frame, event_type="kind", terminal="died")
         fit = rx.proportional_hazards(data, "x", outcome=outcome)
         curves = rx.mean_function(data, "arm", death="censor")
-        rates = rx.rate_table(data, "arm", breaks=[9], outcome=outcome, weights="w")
+        rates = rx.rate_table(data, "arm", breaks=[4], outcome=outcome, weights="w")
         return rates, fit.predict_survival(NEW, TIMES), curves.at(TIMES), curves.compare(7)
 
     for found, expected in zip(answers(dd.from_pandas(rows, 3)), answers(rows), strict=True):

@@ -19,7 +19,9 @@ def test_it_equals_building_from_those_subjects(condition, options):
     expected = only(ids).data(**options)
     for which in (condition, ids, set(ids)):
         found = BASE.data(**options).where(which)
-        pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame(), check_categorical=False)
+        pd.testing.assert_frame_equal(
+            found.to_frame(), expected.to_frame(), check_categorical=False
+        )
     for fit in (
         lambda data: rx.additive_rates(data, "site + m + v", bandwidth=6.0),
         lambda data: rx.survival_function(data),
