@@ -321,3 +321,27 @@ def test_large_data_whose_terms_explain_all_dispersion(monkeypatch):
     fit = rx.count_regression(data, "x")
     assert fit.converged and fit.frailty_variance == 0
     assert_allclose(np.exp(fit.params), [0.1, 9])
+
+
+@pytest.mark.parametrize("formula", ["sex + age", "sex + age + region"])
+def test_standardised_means_subgroups_and_the_forest(formula):
+    subjects, events, _ = rx.simulate.extract(300, seed=0).values()
+
+    def fit_with(weight, formula=formula):
+        data = rx.EventData.from_events(
+            subjects.assign(w=weight), events, entry="entry", origin="entry"
+        )
+        return rx.count_regression(data, formula, baseline="weibull", weights="w")
+
+    fit = fit_with(1.0)
+    found = fit.predict_average({"sex": ["M"]}, [700])
+    each = fit.predict(subjects.assign(sex="M"), [700]).estimate
+    assert found.estimate[0] == pytest.approx(each.mean())
+    if "region" not in formula:
+        at = fit.predict({"sex": ["M"], "age": [60]}, [700])
+        assert_allclose(fit.predict_average({"sex": ["M"], "age": [60]}, [700]).se, at.se)
+        both = fit_with(1.0, "sex * age")
+        test = rx.subgroups(fit, "age", by="sex").tests["sex"]
+        assert test.statistic == pytest.approx(both.tvalues.iloc[-1] ** 2)
+    ax = fit.plot(ax=pytest.importorskip("matplotlib.figure").Figure().add_subplot())
+    assert [label.get_text() for label in ax.get_yticklabels()][:3] == ["sex: F", "sex: M", "age"]

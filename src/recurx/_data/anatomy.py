@@ -9,6 +9,7 @@ import numpy as np
 
 from recurx._core.types import Array, Floats
 from recurx._data.encoders import (
+    AfterIntercept,
     ChosenColumns,
     ColumnsByType,
     Encoder,
@@ -80,6 +81,8 @@ def design_columns(encoder: Encoding | None) -> list[DesignColumn]:
     match encoder:
         case Encoder():
             return _of_formula(encoder)
+        case AfterIntercept(inner):
+            return [DesignColumn("Intercept", [], Encoder([])), *design_columns(inner)]
         case JoinedEncoder(first, second):
             return design_columns(first) + design_columns(second)
         case ChosenColumns(inner, source) if columns := design_columns(inner):

@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from recurx._core.matrices import centre_columns
-from recurx._core.sparse import Matrix, as_dense, take_columns
+from recurx._core.sparse import Matrix, SparseRows, as_dense, take_columns
 from recurx._core.types import Floats, Ints
-from recurx._data.encoders import ChosenColumns, ColumnsByType, Encoding
+from recurx._data.encoders import AfterIntercept, ChosenColumns, ColumnsByType, Encoding
 from recurx._data.spells import Spells
 from recurx._errors import DataError, first_few
 
@@ -55,6 +55,19 @@ class Design:
         encoder = ChosenColumns(self.encoder, kept)
         names = [self.names[j] for j in kept]
         return self._of_columns(kept, take_columns(self.matrix, kept), names, encoder)
+
+    def after_intercept(self) -> "Design":
+        """The design with a column of zeros first, in step with the parameters of such a model."""
+        x, place = self.matrix, np.arange(1, len(self.names) + 1, dtype=np.int64)
+        if isinstance(x, SparseRows):
+            x = SparseRows(
+                len(place) + 1, x.unit, x.shared.renumbered(place), x.own.renumbered(place)
+            )
+        else:
+            x = np.column_stack([np.zeros(len(x)), x])
+        terms = {term: place[own].tolist() for term, own in self.terms.items()}
+        more: Any = {"encoder": AfterIntercept(self.encoder), "centre": np.append(0.0, self.origin)}
+        return replace(self, matrix=x, names=["Intercept", *self.names], terms=terms, **more)
 
     def _of_columns(
         self, source: Ints, matrix: Matrix, names: list[str], encoder: Encoding

@@ -20,6 +20,7 @@ from recurx._data.messages import name_ids
 from recurx._data.ordering import take
 from recurx._data.sample import Names, Sample, as_names
 from recurx._errors import DataError, cautions, first_few, noting_cautions
+from recurx._inference.equation import Regression
 from recurx._inference.fitted import FittedModel, Report
 from recurx._inference.intervals import ChiSquareTest, chi_square_test, interval_columns
 from recurx._inference.pipeline import estimate
@@ -27,7 +28,6 @@ from recurx._inference.resampling import Seed
 from recurx._inference.result import Result, fitted_model
 from recurx._inference.summary import Summary
 from recurx._plottable import Plottable
-from recurx._rates.equation import RatesEquation
 from recurx._rates.result import RatesResult
 from recurx._rates.two_part.result import TwoPartResult
 from recurx._storage.archive import Savable
@@ -122,12 +122,13 @@ def subgroups(fit: Result, term: str, by: Names, *, seed: Seed = None) -> Subgro
     """
     if not isinstance(fit, RatesResult) or isinstance(fit, TwoPartResult):
         raise TypeError(
-            "subgroups takes a proportional, additive, frailty or marginal fit without visits; got "
-            f"a {type(fit).__name__}. Write the interaction in the formula, and use contrast."
+            "subgroups takes a proportional, additive, frailty, count or marginal fit without "
+            f"visits; got a {type(fit).__name__}. Write the interaction in the formula, and use "
+            "contrast."
         )
     model = fitted_model(fit)
     equation = model.trained().equation
-    assert isinstance(equation, RatesEquation)
+    assert isinstance(equation, Regression)
     if model.training is not None and model.training.options.variance is None:
         raise ValueError("A test of interaction needs a variance; refit without variance=None.")
     if not (columns := as_names(by)):
@@ -135,7 +136,8 @@ def subgroups(fit: Result, term: str, by: Names, *, seed: Seed = None) -> Subgro
     j, together = _effect(equation.design, term)
     levels = {name: _levels(equation.sample, name) for name in columns}
     report, variance = model.report, model.variance
-    whole = "", "all", report.n_subjects, report.n_events, model.params[j], variance.cov[j, j]
+    k = model.names.index(equation.design.names[j])
+    whole = "", "all", report.n_subjects, report.n_events, model.params[k], variance.cov[k, k]
     rows, tests = [(*whole, variance.df or 0)], {}
     with parallel(model.n_threads), noting_cautions():
         for name, (level, labels) in levels.items():
@@ -143,11 +145,11 @@ def subgroups(fit: Result, term: str, by: Names, *, seed: Seed = None) -> Subgro
             rows += own
         notes = tuple(dict.fromkeys([*cautions(), *report.notes]))
     names = ["by", "level", "subjects", "events", "coef", "variance", "df"]
-    title = f"{report.title}: {model.names[j]} in subgroups"
+    title = f"{report.title}: {model.names[k]} in subgroups"
     report = replace(report, title=title, facts={}, notes=notes)
     scale = report.ratio or model.curves.rate.coefficient(equation.sample.unit)
     frame = pd.DataFrame(rows, columns=names)
-    return Subgroups(model.names[j], tests, frame, report, variance.method, scale)
+    return Subgroups(model.names[k], tests, frame, report, variance.method, scale)
 
 
 def _effect(design: Design, term: str) -> tuple[int, list[int]]:

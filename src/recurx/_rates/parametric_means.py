@@ -24,6 +24,9 @@ class _NoProcess:
     def weighted(self, integrand: Floats) -> "_NoProcess":
         return self
 
+    def by_cluster(self) -> float:
+        return 0.0
+
 
 @stored("parametric_curve")
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ together. Each time costs a few passes over the spells.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from recurx._core.sums import add_by_group, group_sums
 from recurx._core.threads import CHUNK
 from recurx._core.types import Floats, Ints
 from recurx._data.design import Design
+from recurx._data.encoders import AfterIntercept
 from recurx._data.frames import column_names, read_columns
 from recurx._data.groups import group_codes
 from recurx._data.ordering import after, take
@@ -34,6 +35,7 @@ from recurx._inference.curve import Curve
 from recurx._inference.fitted import FittedModel
 from recurx._inference.intervals import critical_value, interval_columns, two_sided
 from recurx._inference.pointwise import check_passes
+from recurx._rates.parametric_means import ParametricMeans
 from recurx._rates.rate import Rate
 
 #: So many settings and times share a pass over the coefficients' influence.
@@ -164,6 +166,8 @@ def standardised_means(
     critical_value(alpha)
     equation, means, times = model.trained().equation, model.curves, read_times(times)
     sample, design = equation.sample, equation.design
+    if isinstance(model.encoder, AfterIntercept):
+        design = design.after_intercept()
     columns, n_settings = _read_settings(settings, sample, design)
     if compare and n_settings < 2:
         raise DataError('compare needs two or more settings, such as {"trt": [0, 1]}.')
@@ -171,7 +175,9 @@ def standardised_means(
     check_size(n_settings * len(sample.spells.ids) * 4, "The subjects under each setting")
     check_passes(len(times), len(sample.clusters))
     each = [{k: take(v, np.array([j])) for k, v in columns.items()} for j in range(n_settings)]
-    curve = means.through(times)
+    curve, influence = means.through(times), model.trained().influence
+    if isinstance(means, ParametricMeans) and influence and model.variance.method == "robust":
+        curve = replace(curve, influence=influence.whole)
     estimate = np.empty((n_settings, len(types), len(times)))
     cov = np.empty((2, *estimate.shape))
     for k, spell in enumerate(types.values()):

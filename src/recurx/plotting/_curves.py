@@ -143,10 +143,8 @@ def baseline_rate(
     outline = _outline(fit)
     first, last = outline.first.min(), outline.last.max()
     width = (last - first) / 10 if bandwidth is None else bandwidth
-    times = np.linspace(first, last, 50) if times is None else times
     read = partial(fit.baseline_rate, bandwidth=width, progress=progress)
     name = per_unit("Baseline rate", outline.unit)
-    read, name = partial(fit.baseline_rate, bandwidth=width, progress=progress), "Baseline rate"
     if bandwidth is None and isinstance(fitted_model(fit).curves, ParametricMeans):
         times = np.linspace(first, last, _MAX_TIMES + 1)[1:] if times is None else times
         return _draw(fit, fit.baseline_rate, name, times, where, alpha, label, ax)

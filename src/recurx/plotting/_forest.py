@@ -8,6 +8,7 @@ import pandas as pd
 
 from recurx._core.types import Floats
 from recurx._data.anatomy import design_columns
+from recurx._data.encoders import AfterIntercept
 from recurx._data.sample import Names, as_names
 from recurx._derived.subgroups import Subgroups, effect_scale
 from recurx._errors import DataError, check_option
@@ -53,6 +54,8 @@ def forest(
         for term in as_names(terms):
             check_option("terms", term, list(known))
         table = table.iloc[[j for term in as_names(terms) for j in known[term]]]
+    elif isinstance(model.encoder, AfterIntercept) and len(table) > 1:
+        table = table.iloc[1:]  # a rate, among ratios
     if not (n_terms := len(table)):
         raise DataError("There are no coefficients to draw.")
     table, ratio = table.head(_MAX_TERMS)[_FIGURES], model.report.ratio is not None

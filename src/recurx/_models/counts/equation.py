@@ -140,8 +140,7 @@ class CountEquation(Regression[Summable, CountPoint]):
     def start(self, init: Any) -> Floats:
         """By default the intercept is NaN, which stands for the crude rate."""
         start = starting_values(init, self.names)
-        start[0] += np.nan if init is None else self.design.origin @ start[1:]
-        start[0] += self.design.offset_centre
+        start[0] += np.nan if init is None else self._shift(start) * self.centred
         return start
 
     def solve(self, start: Floats, max_iter: int, tol: float) -> Solution[Any]:
@@ -214,6 +213,10 @@ class CountEquation(Regression[Summable, CountPoint]):
     def without(self, positions: Sequence[int]) -> Self:
         return super().without([j - 1 for j in positions])
 
+    def _shift(self, start: Floats) -> float:
+        """The intercept at the design's centre, less that at zero."""
+        return float(self.design.origin @ start[1:]) + self.design.offset_centre
+
     def _jacobian(self, params: Floats) -> Floats:
         return self.layout[0][:, : len(params)]
 
@@ -248,6 +251,7 @@ class CountEquation(Regression[Summable, CountPoint]):
             coef[levels] = np.log(self.totals.basis[levels] / exposure[levels].clip(min=1e-300))
         first = coef[self.free][0]
         coef[levels] -= first
+        first -= self._shift(start) * (not self.centred)
         return np.concatenate([np.nan_to_num(start[:1], nan=first), start[1:], coef[self.free][1:]])
 
     def _identified(self, start: Floats, point: CountPoint) -> None:
