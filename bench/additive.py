@@ -81,7 +81,7 @@ def with_visits(n: int, judged: bool) -> list[Row]:
             "time over an argsort of the visits",
             own / argsort,
             f"{seconds(own)}, or {seconds(serial)} on one thread, against {seconds(argsort)}",
-            at_most=30 if judged else None,
+            at_most=12 if judged else None,
         ),
         Row(
             case,
@@ -96,6 +96,13 @@ def with_visits(n: int, judged: bool) -> list[Row]:
             "time at the widest bandwidth over a narrow one",
             wide / narrow,
             f"{seconds(wide)} against {seconds(narrow)}",
+        ),
+        Row(
+            case,
+            "peak memory over the tables",
+            peaks[1] / sum(frame.memory_usage().sum() for frame in frames),
+            megabytes(peaks[1]),
+            at_most=4 if judged else None,
         ),
         Row(
             growth,

@@ -114,9 +114,9 @@ def rows(quick: bool) -> list[Row]:
         ).goodness_of_fit(grid=20, n_draws=1000, seed=0),
     }
     return [
-        *against_margins(large, fits, None if quick else 5),
+        *against_margins(large, fits, None if quick else 3),
         *against_margins(medium, heavy, None if quick else 100),
-        *against_margins(medium, fits, None, "additive"),
+        *against_margins(medium, fits, None if quick else 3, "additive"),
         memory(large, None if quick else 4.4),
         *against_dense(small),
     ]

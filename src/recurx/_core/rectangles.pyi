@@ -1,4 +1,5 @@
 from recurx._core.double_sums import Axis, Events
+from recurx._core.sparse import Entries
 from recurx._core.types import Floats, Ints
 
 def sweep(
@@ -30,3 +31,4 @@ def own_pairs(
 def subtract_spells(
     enter: Ints, leave: Ints, target: Ints, size: Floats, low: int, running: Floats, out: Floats
 ) -> None: ...
+def add_outer(entries: Entries, row: Ints, weight: Floats, values: Floats, out: Floats) -> None: ...

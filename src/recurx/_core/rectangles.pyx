@@ -4,7 +4,7 @@ import numpy as np
 
 from recurx._core.threads import checkpoint
 
-from libc.stdint cimport INT64_MAX, int8_t, int64_t
+from libc.stdint cimport INT64_MAX, int8_t, int32_t, int64_t
 from libc.string cimport memset
 
 from recurx._core.cpu cimport level
@@ -97,3 +97,24 @@ def subtract_spells(const int64_t[::1] enter, const int64_t[::1] leave, const in
             row = &out[target[i], 0]
             for r in range(q):
                 row[r] -= size[i] * (table[last * q + r] - table[first * q + r])
+
+
+def add_outer(entries, const int64_t[::1] row, const double[::1] weight,
+              const double[:, ::1] values, double[:, ::1] out):
+    """``out += entries[row]' diag(weight) values``, for compressed rows."""
+    cdef const int64_t[::1] bounds = entries.bounds
+    cdef const int32_t[::1] column = entries.column
+    cdef const double[::1] value = entries.value
+    cdef int64_t i, e, r, q = out.shape[1]
+    cdef const double* given
+    cdef double* line
+    cdef double size
+    with nogil:
+        for i in range(row.shape[0]):
+            if weight[i] == 0:
+                continue
+            given = &values[i, 0]
+            for e in range(bounds[row[i]], bounds[row[i] + 1]):
+                size, line = weight[i] * value[e], &out[column[e], 0]
+                for r in range(q):
+                    line[r] += size * given[r]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from recurx._core.matrices import linear_predictor
+from recurx._core.sparse import as_dense, take_columns
 from recurx._core.threads import parallel
 from recurx._core.types import Floats
 from recurx._data.queries import check_size
@@ -68,14 +69,10 @@ def check_constancy(
     times = np.union1d(_quantiles(timeline.event_time, n_points), ends)
     with parallel(n_threads), progress_bar(len(times), "residuals", progress) as bar:
         residuals = Residuals(model.trained(), times)
-        z, mean = (part.take(chosen, axis=1) for part in (residuals.z, residuals.mean))
-        sums = np.empty((len(chosen), residuals.n_groups, len(times)))
-        for k, time in enumerate(times):
-            sums[:, :, k] = residuals.terms(z, mean, time).T
-            bar.update()
+        sums = residuals.score_terms(times, chosen, bar)
     processes = {
-        model.names[j]: _ResidualProcess(times, own, residuals.score_size[j])
-        for j, own in zip(chosen, sums, strict=True)
+        model.names[j]: _ResidualProcess(times, sums[:, k], residuals.score_size[j])
+        for k, j in enumerate(chosen)
     }
     reason = "its information all comes at one time"
     kept = _testable(processes, terms is not None, reason)
@@ -230,9 +227,9 @@ def _values(model: FittedModel, residuals: Residuals, name: str) -> dict[str, Fl
         return {name: column.astype(np.float64, copy=False)}
     if name == _PREDICTOR:
         return {name: linear_predictor(residuals.x, model.params) + residuals.centre @ model.params}
-    return {
-        model.names[j]: residuals.x[:, j] + residuals.centre[j] for j in _positions(model, name)
-    }
+    chosen = np.array(_positions(model, name), np.int64)
+    x = as_dense(take_columns(residuals.x, chosen)) + residuals.centre[chosen]
+    return {model.names[j]: column for j, column in zip(chosen, x.T, strict=True)}
 
 
 def _quantiles(values: Floats, n_points: int) -> Floats:
@@ -249,9 +246,7 @@ def _over_values(residuals: Residuals, values: Floats, n_points: int, bar: Any) 
     rounding = 1e-13 * np.abs(points).max()
     sums = np.zeros((residuals.n_groups, len(points)))
     for k, point in enumerate(points[:-1]):  # over all values, the residuals add to zero
-        below = 1.0 * (values <= point + rounding)[:, None]
-        share = residuals.sets.sums(residuals.risk, below, means=True).values
-        sums[:, k] = residuals.terms(below, share)[:, 0]
+        sums[:, k] = residuals.terms(1.0 * (values <= point + rounding))
         bar.update()
     bar.update(n_points + 1 - len(points))
     return _ResidualProcess(points, sums, float(residuals.count_size))

@@ -11,13 +11,17 @@ If the model holds, W is nearly the sum over clusters of the independent terms
 where fbar is the mean of f over the risk set, A is the information, and D = -dW/dbeta.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from recurx._core.grid import Knots
-from recurx._core.matrices import combine_rows, linear_predictor, scale_rows
-from recurx._core.sparse import as_dense
-from recurx._core.sums import add_by_group, group_sums
-from recurx._core.types import Floats
+from recurx._core.matrices import column_sums, cross_products, linear_predictor
+from recurx._core.risk_sets import RiskSets
+from recurx._core.sparse import Matrix
+from recurx._core.spell_sums import Gathered, SpellSums
+from recurx._core.threads import one_blas_thread, run
+from recurx._core.types import Floats, Ints
 from recurx._errors import DataError
 from recurx._inference.fitted import Training
 from recurx._inference.newton import invert
@@ -30,6 +34,23 @@ from recurx._rates.partial_likelihood import PartialLikelihood
 MAX_GROUPS = 10_000
 
 CHECKABLE = (MultiplicativeEquation, AdditiveEquation)
+
+
+class _Period(NamedTuple):
+    """The spells that are at risk in some cells, cut to those cells."""
+
+    sets: RiskSets
+    spells: Ints | None
+    """Which spells; None for all."""
+    group: Ints
+    events: Floats
+    """The events' weights."""
+    expected: list[tuple[Floats, Floats]]
+    residual: Floats
+    exposure: Floats
+    """For every spell of the fit, risk times the integral of the base."""
+    mass: Floats
+    """The same per cell."""
 
 
 class Residuals:
@@ -47,7 +68,7 @@ class Residuals:
         knots = None if also is None else Knots.everywhere(also, len(sample.strata))
         self.grid, blocks = sample.lay_out(design, "changes", knots)
         block = blocks.whole
-        self.sets, self.x, self.centre = block.sets, as_dense(design.matrix), design.origin
+        self.sets, self.x, self.centre = block.sets, design.matrix, design.origin
         self._event_weight = sample.event_weight
         # A spell expects loading * increment events in a cell, summed over the pairs in _expected.
         # The derivative of that in beta is risk * _base * (Z - E).
@@ -62,7 +83,7 @@ class Residuals:
         else:
             if (rates := PartialLikelihood.of(block, equation.link).rates(beta)) is None:
                 raise DataError("The rates are not positive and finite at these coefficients.")
-            self.z, at_risk = self.x if rates.z is block.x else as_dense(rates.z), rates.at_risk
+            self.z, at_risk = rates.z, rates.at_risk
             self.risk, self._base = rates.risk, rates.baseline_jump
             self._expected = [(self.risk, rates.baseline_jump)]
         self._total, self._careful = at_risk.total, at_risk.careful
@@ -70,57 +91,80 @@ class Residuals:
         self.n_groups = min(len(sample.clusters), MAX_GROUPS)
         self._group = sample.cluster % self.n_groups
 
-        self._whole = self._within(None)
-        scores, information = self._sums(self.z, self.mean, self._whole)
-        self._influence = scores @ invert(information).T
+        self._whole = self._during(self.sets, None)
+        scores = self._direct(self.z, self.mean, self._whole)
+        self._influence = scores @ invert(self._information(self._whole)).T
         #: The order of size of a sum of residuals whose weight is Z, per term, or is 1.
         self.score_size = np.linalg.norm(scores, axis=0)
-        self.count_size = np.linalg.norm(self._whole[0])
+        self.count_size = np.linalg.norm(self._whole.events)
 
-    def terms(self, f: Floats, f_mean: Floats, until: float | None = None) -> Floats:
-        """(groups, k): the independent terms of W for the columns of ``f``, which add up to W.
+    def terms(self, f: Floats) -> Floats:
+        """Per group, the independent term of W for a weight per spell. They add up to W.
 
         Where the coefficients do not solve Breslow's equation, they add up to W at its root.
         """
-        window = self._whole if until is None else self._within(until)
-        direct, slope = self._sums(f, f_mean, window)
-        return direct - self._influence @ slope.T
+        whole, mean = self._whole, self.sets.sums(self.risk, f[:, None], means=True).values
+        slope = column_sums(self.z, f * whole.exposure) - (mean[:, 0] * whole.mass) @ self.mean
+        return self._direct(f[:, None], mean, whole)[:, 0] - self._influence @ slope
 
-    def _within(self, until: float | None) -> tuple[Floats, Floats, Floats, Floats]:
-        """Up to a time: the events' weights, the cells, and per spell M and risk times base."""
-        sets, cells = self.sets, np.ones(len(self.grid))
-        if until is not None:
-            strata = np.arange(len(self.grid.bounds) - 1, dtype=np.int64)
-            cut = self.grid.after(np.full(len(strata), until), strata)
-            cells *= np.arange(len(cells)) < np.repeat(cut, np.diff(self.grid.bounds))
-        events = cells.take(sets.event_cell)
+    def score_terms(self, times: Floats, columns: list[int], bar: Any) -> Floats:
+        """(groups, columns, times): the same for some columns of Z, up to each time."""
+        strata = np.arange(self.grid.n_strata, dtype=np.int64)
+        cuts = [self.grid.bounds[:-1]]
+        cuts += [self.grid.after(np.full(len(strata), time), strata) for time in times]
+        stratum = self.grid.stratum.take(self.sets.enter, mode="clip")
+        steps = np.empty((len(times), self.n_groups, len(columns)))
+
+        def step(k: int) -> None:
+            period = self._between(cuts[k][stratum], cuts[k + 1][stratum])
+            steps[k] = self._direct(self.z, self.mean, period).take(columns, axis=1)
+            steps[k] -= self._influence @ self._information(period)[columns].T
+
+        with one_blas_thread():
+            run(bar.counting(step), range(len(times)))
+        for k in range(1, len(times)):
+            steps[k] += steps[k - 1]
+        return np.ascontiguousarray(steps.transpose(1, 2, 0))
+
+    def _between(self, low: Ints, high: Ints) -> _Period:
+        """Each spell's part in its own range of cells."""
+        sets = self.sets
+        enter, leave = np.maximum(sets.enter, low), np.minimum(sets.leave, high)
+        spells, owner = np.flatnonzero(enter < leave), sets.event_spell
+        kept = np.flatnonzero((enter[owner] <= sets.event_cell) & (sets.event_cell < leave[owner]))
+        events = spells.searchsorted(owner[kept]), sets.event_cell[kept]
+        part = RiskSets(sets.n_cells, enter[spells], leave[spells], *events)
+        return self._during(part, spells, kept)
+
+    def _during(self, sets: RiskSets, spells: Ints | None, events: Ints | None = None) -> _Period:
+        own = slice(None) if spells is None else spells
+        weight = np.ones(len(sets.event_cell))
         if self._event_weight is not None:
-            events *= self._event_weight
-        residual = sets.events_by_spell(events)
-        for loading, increment in self._expected:
-            exposure = sets.integrals(increment, cells, careful=self._careful)
-            residual -= loading * exposure
-        return events, cells, residual, self.risk * exposure  # the last increment is _base
+            weight = self._event_weight if events is None else self._event_weight[events]
+        expected = [(loading[own], increment) for loading, increment in self._expected]
+        residual, exposure = sets.events_by_spell(weight), np.zeros(self.sets.n_spells)
+        for loading, increment in expected:
+            length = sets.integrals(increment, careful=self._careful)
+            residual -= loading * length
+        exposure[own] = self.risk[own] * length  # the last increment is _base
+        mass = self._total * self._base * (sets.sums(None).total > 0)
+        return _Period(sets, spells, self._group[own], weight, expected, residual, exposure, mass)
 
-    def _sums(
-        self, f: Floats, f_mean: Floats, window: tuple[Floats, Floats, Floats, Floats]
-    ) -> tuple[Floats, Floats]:
-        """Per group the integral of (f - fbar) dM, and D."""
-        sets, (events, cells, residual, exposure) = self.sets, window
-        sums = scale_rows(f, residual)
-        for loading, increment in self._expected:
-            expected = sets.integrals(f_mean, increment * cells, careful=self._careful)
-            combine_rows(sums, None, loading, expected)
-        add_by_group(
-            sums,
-            sets.event_spell,
-            f_mean,
-            weight=events,
-            source=sets.event_cell,
-            sign=-1.0,
-            ordered=True,
-        )
-        between = scale_rows(f_mean, self._total * self._base * cells).T @ self.mean
-        return group_sums(self._group, self.n_groups, sums), scale_rows(
-            f, exposure
-        ).T @ self.z - between
+    def _direct(self, f: Matrix, f_mean: Floats, period: _Period) -> Floats:
+        """Per group, the integral of (f - fbar) dM."""
+        sets = period.sets
+        terms = [
+            Gathered(f, period.residual, period.spells),
+            *(
+                sets.integral_term(f_mean, increment, loading, careful=self._careful)
+                for loading, increment in period.expected
+            ),
+            sets.event_term(f_mean, period.events),
+        ]
+        return SpellSums(sets.n_spells, terms).by_group(period.group, self.n_groups)
+
+    def _information(self, period: _Period) -> Floats:
+        """D for the weight Z."""
+        used = np.flatnonzero(period.mass)
+        between = cross_products(self.mean[used], period.mass[used])[0]
+        return cross_products(self.z, period.exposure)[0] - between

@@ -8,12 +8,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from recurx._core.matrices import combine_rows, scale_rows
+from recurx._core.matrices import combine_rows
 from recurx._core.sums import add_by_group, running_sums
 from recurx._core.threads import run
 from recurx._core.types import Floats
 from recurx._derived.ratio.margins import Gradient
-from recurx._derived.ratio.pairs import Group, Pairs
+from recurx._derived.ratio.pairs import Group, Pairs, Side
 from recurx._derived.ratio.tiles import Tile
 
 #: The boxes that share their strips at one time, which bounds the memory.
@@ -21,16 +21,16 @@ _BATCH = 9
 
 
 class Strip:
-    """One margin's expected events in (low, high], for each rectangle of a group."""
+    """One margin's expected events in (low, high], for each of some intervals."""
 
-    def __init__(self, pairs: Pairs, group: Group, side: int, low: float, high: float) -> None:
-        self._margin = margin = pairs.margins[side]
-        self._spells, self._loadings = group.spells[side], pairs.loadings(group, side)
-        self._cells = cells = margin.cells_between(low, high, group.strata[side])
+    def __init__(self, side: Side, low: float, high: float) -> None:
+        self._margin = margin = side.margin
+        self._spells, self._loadings = side.spells, side.loadings
+        self._cells = cells = margin.cells_between(low, high, side.stratum)
         times = margin.grid.times[cells]
         # The strip's own cells that come wholly before each start, and before each stop.
         passed = int(times.searchsorted(high, "right"))
-        self._places = [np.clip(each - cells.start, 0, passed) for each in group.cells[side]]
+        self._places = [np.clip(each - cells.start, 0, passed) for each in side.cells]
         running, drift = np.zeros(len(times) + 1), None
         if margin.drift is None or not len(times):
             np.cumsum(margin.jump[cells], out=running[1:])
@@ -47,7 +47,7 @@ class Strip:
         #: For each start and stop, the signed time by which it reaches into its cell.
         self._beyond = []
         if drift is not None:
-            start, stop = (np.clip(each, low, high) for each in group.edges[side])
+            start, stop = (np.clip(each, low, high) for each in side.edges)
             for sign, time, place in zip((-1.0, 1.0), (start, stop), self._places, strict=True):
                 self._beyond.append(sign * (time - np.where(place, times.take(place - 1), low)))
                 self.last += self._beyond[-1] * drift.take(place, mode="clip")
@@ -62,12 +62,12 @@ class Strip:
 
     def add_to(self, gradient: Gradient, factor: Floats) -> None:
         """Add the derivatives of ``mean @ factor``, where ``factor`` is (rectangles, q)."""
-        slope = self._margin.loading_slope.take(self._spells, axis=0)
-        gradient.beta += scale_rows(slope, self.last).T @ factor
+        gradient.beta += self._margin.by_beta(self._spells, self.last, factor)
         rows, loading = gradient.rows(self._cells), self._loadings[0]
         table = np.zeros((rows.stop - rows.start + 1, factor.shape[1]))
+        inside = self._places[0] < self._places[1]
         for sign, place in zip((1.0, -1.0), self._places, strict=True):
-            add_by_group(table, place, factor, weight=loading, sign=sign)
+            add_by_group(table, np.where(inside, place, -1), factor, weight=loading, sign=sign)
         at_risk = running_sums(table, np.array([0, len(table)], np.int64), in_place=True)[:-1]
         gradient.jump[rows] += at_risk
         if gradient.drift is not None and self._beyond:
@@ -86,7 +86,7 @@ class Boxes:
 
         def strips(side: int) -> dict[tuple[float, ...], Strip]:
             intervals = dict.fromkeys(sides[side] for sides in self._sides.values())
-            return {each: Strip(pairs, group, side, *each) for each in intervals}
+            return {each: Strip(pairs.side(group, side), *each) for each in intervals}
 
         self._strips = run(strips, [0, 1])
 

@@ -79,7 +79,7 @@ def _spike(equation: NodeSums, form: Form, theta: Floats, failed: bool) -> Spike
         tiles = [part for band in bands for part in of.within(Tile(-inf, inf, -inf, inf, *band))]
         if not tiles:
             return np.zeros(2)
-        part = NodeSums.on(integrals, replace(of, tiles=tiles), form)
+        part = equation.over(replace(of, tiles=tiles), form)
         with np.errstate(all="ignore"):
             return np.array([part.measures[0].sum(), part.measures[1] @ part.rho(at).rho])
 

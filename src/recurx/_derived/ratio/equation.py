@@ -17,6 +17,7 @@ import pandas as pd
 from recurx._core.types import Floats
 from recurx._data.sample import Counts
 from recurx._derived.ratio.breaks import first_tiling
+from recurx._derived.ratio.by_lag import sums_on
 from recurx._derived.ratio.doubts import assess, is_hopeless
 from recurx._derived.ratio.forms import Form, LinkedFormula, crossed
 from recurx._derived.ratio.integrals import Integrals
@@ -87,7 +88,7 @@ class RatioEquation(EstimatingEquation[RatioPoint]):
 
     def reweighted(self, copies: Floats) -> Self:
         integrals = replace(self.integrals, pairs=self.pairs.reweighted(copies))
-        sums = self.sums and replace(self.sums, integrals=integrals)
+        sums = self.sums and self.sums.reweighted(integrals)
         return replace(self, integrals=integrals, sums=sums)
 
     def without(self, positions: Sequence[int]) -> Self:
@@ -114,8 +115,8 @@ class RatioEquation(EstimatingEquation[RatioPoint]):
         hints = [] if self.encoder is None else self.encoder.hints
         tiling = _first_tiling(integrals, trial, hints, self.breaks)
         tiling = tiling.refined(trial.finite, integrals.tolerance)
+        sums = sums_on(integrals, tiling, form)
         for attempt in range(_ROUNDS):
-            sums = NodeSums.on(integrals, tiling, form)
             if attempt == 0:
                 self._check_estimable(sums, trial.theta)
             solution = sums.solve(start, max_iter, tol, cold=cold)
@@ -131,7 +132,7 @@ class RatioEquation(EstimatingEquation[RatioPoint]):
             if finer.tiles == tiling.tiles:
                 sums.tiling = finer  # the same tiles, with their error at the root
                 return solution
-            tiling = finer
+            tiling, sums = finer, sums.over(finer, form)
         return replace(solution, converged=False)
 
     def _check_estimable(self, sums: NodeSums, theta: Floats) -> None:

@@ -5,7 +5,7 @@ exactly. On continuous times the drift of an additive margin is taken at the mid
 steps, which is exact for a form that is constant on the tile.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import inf
@@ -124,10 +124,7 @@ class Integrals:
                 for j, gradient in enumerate(gradients):
                     share.points[j].add_to(gradient, share.by_mass[j])
                     gradient.beta += share.by_beta[j]
-        moved = run(lambda j: pairs.margins[j].influence(gradients[j]), [0, 1])
-        for place, part in zip(pairs.margin_clusters, moved, strict=True):
-            scores[place] -= part
-        return scores
+        return pairs.less_first_stage(scores, gradients)
 
     def _events(self, tile: Tile) -> tuple[Events, Events]:
         s, t = self.pairs.events
@@ -139,7 +136,7 @@ class Integrals:
         total = np.zeros((n_patterns, tile.order, tile.order))
         for group, (half, sign) in product(self.pairs.groups, [] if tile.is_box else tile.cuts):
             s, t = self._points(tile, group, half.shift)
-            for (j, k), weight in self._products(group):
+            for (j, k), weight in self.pairs.products(group):
                 total += sign * double_sums.moments(
                     s.axes[j], t.axes[k], half, tile.order, group.pattern, weight, n_patterns
                 )
@@ -149,22 +146,16 @@ class Integrals:
         points, q = self._points(tile, group, half.shift), coef.shape[2]
         totals = []
         by_mass = [np.zeros((len(each.axes[0].time), q)) for each in points]
-        by_beta = [np.zeros((margin.loading_slope.shape[1], q)) for margin in self.pairs.margins]
-        for parts, weight in self._products(group):
+        by_beta = [np.zeros((margin.design.shape[1], q)) for margin in self.pairs.margins]
+        for parts, weight in self.pairs.products(group):
             axes = points[0].axes[parts[0]], points[1].axes[parts[1]]
             # Only the baselines' masses are estimated; those of dt are not.
             wanted = None if parts[0] else by_mass[0], None if parts[1] else by_mass[1]
             integral = double_sums.totals(*axes, half, coef, group.pattern, weight, wanted)
             totals.append((weight, integral))
-            for side, margin in enumerate(self.pairs.margins):
-                if parts[side] == len(margin.loadings) - 1:
-                    by_beta[side] += self.pairs.slopes(group, side, parts[1 - side]).T @ integral
+            for side, total in enumerate(by_beta):
+                total += self.pairs.by_beta(group, slice(None), parts, integral, side)
         return Share(group, totals, points, by_mass, by_beta)
-
-    def _products(self, group: Group) -> Iterator[tuple[tuple[int, int], Floats]]:
-        """Each two loadings, one of each margin, and the rectangles' weights under them."""
-        for j, k in product(*(range(len(margin.loadings)) for margin in self.pairs.margins)):
-            yield (j, k), self.pairs.weights(group, j, k)
 
     def _points(self, tile: Tile, group: Group, shift: float) -> list[Points]:
         margins, sides = self.pairs.margins, (tile[0:2], tile[2:4])

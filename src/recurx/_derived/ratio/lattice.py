@@ -7,10 +7,12 @@ calendar months, or days written as years to three decimals, are not evenly spac
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import ceil
 
 import numpy as np
 
+from recurx._core.grid import Grid
 from recurx._core.types import TIME_TOLERANCE, Bools, Floats, Ints
 from recurx._data.resolution import find_resolution
 from recurx._errors import DataError, check_numbers
@@ -36,7 +38,14 @@ class Lattice:
     """A time this close to a point is that point."""
 
     def nearest(self, times: Floats) -> Ints:
-        return ((self.points[1:] + self.points[:-1]) / 2).searchsorted(times)
+        borders = self._borders
+        if len(times) <= len(borders):
+            return borders.times.searchsorted(times)
+        return borders.at_or_after(np.ascontiguousarray(times))
+
+    @cached_property
+    def _borders(self) -> Grid:
+        return Grid([(self.points[1:] + self.points[:-1]) / 2], [None])
 
     def holds(self, times: Floats) -> Bools:
         return np.abs(self.points[self.nearest(times)] - times) <= self.noise

@@ -15,7 +15,7 @@ from recurx._core import rectangles
 from recurx._core.grid import Grid
 from recurx._core.matrices import combine_rows, linear_predictor, scale_rows
 from recurx._core.risk_sets import RiskSets, RiskSums, ratio
-from recurx._core.sparse import as_dense
+from recurx._core.sparse import Matrix, SparseRows
 from recurx._core.sums import add_by_group, group_sums, running_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.sample import Sample
@@ -44,7 +44,7 @@ class Gradient:
         self.jump = self.tables[0][1:]
         self.drift = None if margin.drift is None else self.tables[1][1:]
         #: Through the loadings, in beta.
-        self.beta = np.zeros((margin.loading_slope.shape[1], q))
+        self.beta = np.zeros((margin.design.shape[1], q))
 
     def rows(self, cells: slice) -> slice:
         """Where some cells are in `jump` and `drift`."""
@@ -77,8 +77,9 @@ class FittedMargin:
     """Per cell, the baseline's slope since the cell before; None if it only jumps."""
     loadings: list[Floats]
     """Per spell, without its weight."""
-    loading_slope: Floats
-    """(spells, p): the derivative of the last loading in beta."""
+    design: Matrix
+    """(spells, p): the derivative in beta of the log of a proportional margin's loading, or of an
+    additive margin's last loading."""
     beta_influence: Floats
     """(clusters, p)"""
     width: Floats | None = None
@@ -95,10 +96,9 @@ class FittedMargin:
             rates, weight = on.fitted_rates(beta).whole, equation.sample.weight
             rate = rates.risk if weight is None else ratio(rates.risk, weight)
             index = on.grid, on.blocks.whole.sets, rates.at_risk
-            slope = scale_rows(as_dense(rates.z), rate)
-            return cls(fit, *index, rates.baseline_jump, None, [rate], slope, influence)
+            return cls(fit, *index, rates.baseline_jump, None, [rate], rates.z, influence)
         cells = equation.on("both")[2].whole
-        index, x = (cells.grid, cells.sets, cells.at_risk), as_dense(cells.x)
+        index, x = (cells.grid, cells.sets, cells.at_risk), cells.x
         loadings = [np.ones(len(x)), *([linear_predictor(x, beta)] if len(beta) else [])]
         if isinstance(equation, RoundedEquation):
             jump = cells.baseline_jump(beta)
@@ -129,6 +129,21 @@ class FittedMargin:
         begin, end = bounds[stratum or 0 :][:2]
         first, last = begin + self.grid.times[begin:end].searchsorted([low, high], "right")
         return slice(int(first), int(last if self.drift is None else min(last + 1, end)))
+
+    def by_beta(self, spells: Ints, weight: Floats, values: Floats) -> Floats:
+        """(p, q): the derivative of the sum of ``weight * values`` times the last loading of
+        ``spells``, where ``values`` is (items, q)."""
+        if self.kind == "proportional":
+            weight = weight * self.loadings[0].take(spells)
+        if not isinstance(x := self.design, SparseRows):
+            return scale_rows(x.take(spells, axis=0), weight).T @ values
+        if len(spells) > len(x):
+            values = group_sums(spells, len(x), values, weight=weight)
+            spells, weight = np.arange(len(x), dtype=np.int64), np.ones(len(x))
+        out = np.zeros((x.n_columns, values.shape[1]))
+        for entries, rows in ((x.shared, x.unit.take(spells)), (x.own, spells)):
+            rectangles.add_outer(entries, rows, weight, values, out)
+        return out
 
     def influence(self, gradient: Gradient) -> Floats:
         """(clusters, q): how each cluster moves the sums through beta and the baseline.

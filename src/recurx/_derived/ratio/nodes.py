@@ -54,6 +54,14 @@ class NodeSums:
         by_node = None if weight is None else np.repeat(_weight_at(weight, nodes), pairs.n_patterns)
         return cls(integrals, tiling, rules, rho, by_node)
 
+    def over(self, tiling: Tiling, form: Form) -> "NodeSums":
+        """The sums of some form over other tiles, which make up whole bands of lags."""
+        return self.on(self.integrals, tiling, form)
+
+    def reweighted(self, integrals: Integrals) -> "NodeSums":
+        """The same nodes, with the measures of reweighted pairs."""
+        return replace(self, integrals=integrals)
+
     @cached_property
     def measures(self) -> tuple[Floats, Floats]:
         """The observed and the expected number of pairs that each node stands for."""

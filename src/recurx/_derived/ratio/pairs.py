@@ -1,9 +1,9 @@
 """Two margins matched on id: a rectangle of (s, t) for each two spells of one subject."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, product
 from math import inf
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from recurx._data.resolution import find_resolution
 from recurx._data.sample import Sample
 from recurx._data.spells import Column
 from recurx._derived.ratio.lattice import Lattice, Resolution, find_lattices, is_crowded
-from recurx._derived.ratio.margins import FittedMargin, read_margin, read_training
+from recurx._derived.ratio.margins import FittedMargin, Gradient, read_margin, read_training
 from recurx._derived.ratio.recording import compare_scales, cut_note
 from recurx._derived.ratio.tiles import Tile
 from recurx._errors import DataError, caution
@@ -78,12 +78,29 @@ class Group:
         return run(lambda edges: Ends.of(*edges), self.edges)
 
 
+class Side(NamedTuple):
+    """Intervals of one stratum of a margin. The fields are those of `Group`, for that margin."""
+
+    margin: FittedMargin
+    stratum: int
+    spells: Ints
+    edges: list[Floats]
+    cells: list[Ints]
+    loadings: list[Floats]
+
+    def take(self, rows: Ints) -> "Side":
+        edges, cells, loadings = ([each.take(rows) for each in part] for part in self[3:])
+        return Side(self.margin, self.stratum, self.spells.take(rows), edges, cells, loadings)
+
+
 @dataclass(frozen=True)
 class Pairs:
     margins: tuple[FittedMargin, FittedMargin]
     own_past: bool
     n_subjects: int
     events: tuple[Events, Events]
+    segments: tuple[Ints, Ints]
+    """Per rectangle, which of each margin's `Segments` it spans."""
     groups: list[Group]
     weight: Floats
     cluster: Ints
@@ -110,21 +127,41 @@ class Pairs:
             self._gathered[key] = [each.take(spells) for each in self.margins[side].loadings]
         return self._gathered[key]
 
-    def weights(self, group: Group, j: int, k: int) -> Floats:
-        """Per rectangle, its weight times loading j of the first margin and k of the second."""
-        if (key := (group.strata, j, k)) not in self._gathered:
-            self._gathered[key] = self._loaded(group, 0, j) * self.loadings(group, 1)[k]
-        return self._gathered[key]
+    def side(self, group: Group, j: int) -> Side:
+        """The group's rectangles, as one margin sees them."""
+        own = group.spells[j], group.edges[j], group.cells[j], self.loadings(group, j)
+        return Side(self.margins[j], group.strata[j], *own)
 
-    def slopes(self, group: Group, side: int, other: int) -> Floats:
-        """The derivative of `weights` in one margin's beta, given the other's loading."""
-        if (key := (group.strata, "slope", side, other)) not in self._gathered:
-            slope = self.margins[side].loading_slope.take(group.spells[side], axis=0)
-            self._gathered[key] = slope * self._loaded(group, 1 - side, other)[:, None]
-        return self._gathered[key]
+    def products(self, group: Group) -> Iterator[tuple[tuple[int, int], Floats]]:
+        """Each two loadings, one of each margin, and the rectangles' weights times both."""
+        for j, k in product(*(range(len(margin.loadings)) for margin in self.margins)):
+            if (key := (group.strata, j, k)) not in self._gathered:
+                self._gathered[key] = self._loaded(group, 0, j) * self.loadings(group, 1)[k]
+            yield (j, k), self._gathered[key]
+
+    def by_beta(
+        self, group: Group, rows: Ints | slice, parts: tuple[int, int], values: Floats, side: int
+    ) -> Floats:
+        """(p, q): the derivative in one margin's beta of the sum of ``values``, which has a row for
+        each of the group's ``rows``, times the weights of one of the `products`."""
+        margin = self.margins[side]
+        if parts[side] < len(margin.loadings) - 1:
+            return np.zeros((margin.design.shape[1], values.shape[1]))
+        weight = self._loaded(group, 1 - side, parts[1 - side])[rows]
+        return margin.by_beta(group.spells[side][rows], weight, values)
+
+    def less_first_stage(self, scores: Floats, gradients: Sequence[Gradient]) -> Floats:
+        """Take off ``scores`` how each cluster moves the expected sums through both margins."""
+        moved = run(lambda j: self.margins[j].influence(gradients[j]), [0, 1])
+        for place, part in zip(self.margin_clusters, moved, strict=True):
+            scores[place] -= part
+        return scores
 
     def _loaded(self, group: Group, side: int, j: int) -> Floats:
-        return self.weight.take(group.rectangles) * self.loadings(group, side)[j]
+        if (key := (group.strata, "weight")) not in self._gathered:
+            self._gathered[key] = self.weight.take(group.rectangles)
+        weight: Floats = self._gathered[key]
+        return weight * self.loadings(group, side)[j]
 
     @cached_property
     def sampled_patterns(self) -> tuple[dict[str, Column], int]:
@@ -295,6 +332,7 @@ def match(given: Margins, variables: Sequence[str], missing: str) -> Pairs:
         margins[0] is margins[1],
         int(np.count_nonzero(np.diff(subject))) + 1,
         (_events_of(a, rows[0]), _events_of(b, rows[1])),
+        rows,
         _groups(margins, spells, edges, pattern, cluster[0]),
         weights[0],
         cluster[0],

@@ -61,6 +61,7 @@ class BlockEquation(TwoPartEquation):
         scores = np.zeros((sets.n_spells, len(beta)))
         centred = self._at_events - self._mean.take(sets.event_cell, axis=0)
         add_by_group(scores, sets.event_spell, centred, weight=weight, ordered=True)
+        del centred
         for block, mean, exposure in zip(blocks, self._block_means, self._exposures, strict=True):
             scores[:, block.columns] += self._block_scores(block, mean, exposure, beta)
         if self.published:
@@ -103,6 +104,7 @@ class BlockEquation(TwoPartEquation):
             excess *= average.spread(scale_rows(mean, y_dt))
             by_row += excess
         by_row += np.multiply(z, average.spread(by_mean), out=product)
+        del excess, product
         by_mean *= mean
         combine_rows(by_mean, None, -y_dt, cov)
         by_row -= average.spread(by_mean)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from recurx._core.grid import Grid
 from recurx._core.matrices import cross_products
 from recurx._core.risk_sets import ratio
 from recurx._core.types import Floats
@@ -147,12 +148,17 @@ def share_hidden_by_events(sample: Sample, schedule: Schedule) -> float:
     Such visits are taken for the event's, which leaves the smoother with those who had none. The
     coefficients grow by about this share.
     """
-    grid, sets = sample.timeline.at_event_times()
-    at_events = None if sample.weight is None else take(sample.weight, sets.event_spell)
-    chance = ratio(sets.events_by_cell(at_events), sets.sums(sample.weight).total)
-    time, stratum = schedule.times.time, strata_of(sample, schedule.spell)
+    line, time, stratum = sample.timeline, schedule.times.time, strata_of(sample, schedule.spell)
+    grid = Grid(
+        [line.event_time], [take(line.stratum, line.event_spell)], line.n_strata, line.slack
+    )
     cell = grid.at_or_after(time, stratum)
     tied = np.flatnonzero((cell < grid.bounds[stratum + 1]) & ~after(take(grid.times, cell), time))
+    if not len(tied):
+        return 0.0
+    sets = line.in_grid(grid)
+    at_events = None if sample.weight is None else take(sample.weight, sets.event_spell)
+    chance = ratio(sets.events_by_cell(at_events), sets.sums(sample.weight).total)
     weight, chance = schedule.weight(sample.weight), chance[cell[tied]]
     lost = weight[tied] @ ratio(chance, 1 - chance)
     return float(lost / (lost + weight.sum()))

@@ -1,5 +1,7 @@
 """What a fit with visits says when the visits cannot support it."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import stdtrit
 
@@ -55,7 +57,11 @@ def _drift(
     times = [each.times.time for each in source.schedules]
     blocks, width = layout.blocks[: len(times)], prepared.bandwidth or np.inf
     bread, limit = invert(slope), -stdtrit(n - 1, _LEVEL / 4 / len(theta))
-    for bias in drift_biases(layout, blocks, prepared.rate, theta, times, prepared.measured, width):
+    found = partial(drift_biases, layout, blocks, prepared.rate, theta, times, prepared.measured)
+    # Only a bias that would do harm needs its own standard error.
+    if all(np.abs(bread @ b.total / se).max() <= _HARMFUL for b in found(width, influence=False)):
+        return None
+    for bias in found(width, influence=True):
         shift, noise = bread @ bias.total, np.linalg.norm(bias.by_cluster @ bread.T, axis=0)
         size = np.abs(shift / se) * (np.abs(shift) > limit * noise)
         if size.max() > _HARMFUL:

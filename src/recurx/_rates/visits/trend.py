@@ -29,18 +29,28 @@ class Bias(NamedTuple):
     total: Floats
     """(p,)"""
     by_cluster: Floats
-    """(clusters, p): its influence."""
+    """(clusters, p): its influence, or no rows where that was not asked for."""
 
 
 class _Seen(NamedTuple):
     """Values at visits, and then at events."""
 
     time: Floats
-    spell: Ints
     weight: Floats
     values: Floats
     balance: Floats
     """An event's weight, or minus a visit's share in the means at all events."""
+    slot: Ints
+    """Its bin of time."""
+    middle: Floats
+    """Per bin, the mean of its times."""
+
+    @classmethod
+    def of(cls, time: Floats, weight: Floats, values: Floats, balance: Floats) -> "_Seen":
+        elapsed = time - (first := time.min())
+        slot = (elapsed * ((_BINS - 1) / (elapsed.max() or 1.0))).astype(np.int64)
+        middle = ratio(group_sums(slot, _BINS, elapsed), group_sums(slot, _BINS)) + first
+        return cls(time, weight, values, balance, slot, middle)
 
 
 def drift_biases(
@@ -51,6 +61,8 @@ def drift_biases(
     times: list[Floats],
     measured: list[tuple[Bools, Floats]],
     bandwidth: float,
+    *,
+    influence: bool,
 ) -> list[Bias]:
     """The bias by the visits' spline, and by the one that uses the events too.
 
@@ -64,7 +76,7 @@ def drift_biases(
     linear = is_linear(rate, at_events.offset)
     event_d = at_events.x if linear else rate_parts(rate, at_events, theta).d
     spacing = min(bandwidth, float(sample.timeline.stop.max() - sample.timeline.start.min()) / 8)
-    biases = [Bias(np.zeros(p), np.zeros((len(sample.clusters), p))) for _ in range(2)]
+    biases = [Bias(np.zeros(p), np.zeros((influence * len(sample.clusters), p))) for _ in range(2)]
     additive = np.arange(p) < rate.n_additive
     for block, visit_time in zip(blocks, times, strict=True):
         average, n = block.average, len(visit_time)
@@ -72,36 +84,41 @@ def drift_biases(
         d = block.rows.x if linear else rate_parts(rate, block.rows, theta).d
         spell = np.append(average.spell, owner)
         weight = np.append(np.ones(n) if average.weight is None else average.weight, event_weight)
-        balance = np.append(-average.spread(nodes.events), event_weight)
+        masses = nodes.exposure, nodes.events
+        spread = average.spread(np.column_stack(masses)).T
+        balance = np.append(-spread[1], event_weight)
         stratum = strata_of(sample, spell)
         for wanted, event_time in measured:
             if not len(own := np.flatnonzero(block.own & wanted[block.columns])):
                 continue
             columns = block.columns[own]
             values = np.vstack([d[:, own], event_d[:, columns]])
-            seen = _Seen(np.append(visit_time, event_time), spell, weight, values, balance)
+            seen = _Seen.of(np.append(visit_time, event_time), weight, values, balance)
             for bias, with_events in zip(biases, (False, True), strict=True):
-                trend, by_row = _spline(seen, stratum, n, with_events, spacing / (1 + with_events))
-                cluster = sample.cluster[spell[: len(by_row)]]
-                bias.by_cluster[:, columns] += group_sums(cluster, len(sample.clusters), by_row)
+                apart = spacing / (1 + with_events)
+                trend, by_row = _spline(seen, stratum, n, with_events, apart, influence)
+                if by_row is not None:
+                    cluster = sample.cluster[spell[: len(by_row)]]
+                    bias.by_cluster[:, columns] += group_sums(cluster, len(sample.clusters), by_row)
                 bias.total[columns] += balance @ trend
-                for part, mass in ((additive, nodes.exposure), (~additive, nodes.events)):
+                for part, *mass in zip((additive, ~additive), masses, spread, strict=True):
                     if (slopes := (theta * part)[columns]).any():
-                        bias.total[columns] -= _within_windows(average, trend[:n], slopes, mass)
+                        bias.total[columns] -= _within_windows(average, trend[:n], slopes, *mass)
     return biases
 
 
-def _within_windows(average: Average, trend: Floats, slopes: Floats, mass: Floats) -> Floats:
-    """The sum over nodes of ``mass`` times cov(f, slopes'f)."""
-    mean = average.means(np.column_stack([trend, trend * (trend @ slopes)[:, None]]))
-    first, second = np.hsplit(mean, 2)
-    return mass @ second - (mass * (first @ slopes)) @ first
+def _within_windows(
+    average: Average, trend: Floats, slopes: Floats, mass: Floats, spread: Floats
+) -> Floats:
+    """The sum over nodes of ``mass`` times cov(f, slopes'f). ``spread`` is its share by visit."""
+    mean = average.means(trend)
+    return (spread * (trend @ slopes)) @ trend - (mass * (mean @ slopes)) @ mean
 
 
 def _spline(
-    seen: _Seen, stratum: Ints, n_visits: int, with_events: bool, spacing: float
-) -> tuple[Floats, Floats]:
-    """f at every row, and each fitted row's influence on ``balance @ f``.
+    seen: _Seen, stratum: Ints, n_visits: int, with_events: bool, spacing: float, influence: bool
+) -> tuple[Floats, Floats | None]:
+    """f at every row, and if asked each fitted row's influence on ``balance @ f``.
 
     Each stratum has a level of its own, and another for its events, which the effect shifts.
     """
@@ -111,23 +128,24 @@ def _spline(
     weight, values = seen.weight[used], seen.values[used]
     knots = _knots(seen.time[n_visits:] if with_events else seen.time[:n_visits], spacing)
     if len(knots) < 2:
-        return np.zeros(seen.values.shape), np.zeros(values.shape)
-    slot = ((seen.time - seen.time.min()) * ((_BINS - 1) / np.ptp(seen.time))).astype(np.int64)
-    middle = ratio(group_sums(slot, _BINS, seen.time - knots[0]), group_sums(slot, _BINS))
-    basis = _basis(knots, middle + knots[0])
+        return np.zeros(seen.values.shape), None
+    slot, basis = seen.slot, _basis(knots, seen.middle)
     level = 2 * stratum[used]
     level[n_visits:] += 1
     n_levels, own = int(level.max()) + 1, slot[used]
     inverse = ratio(1.0, group_sums(level, n_levels, weight))[:, None]
-    totals = coo_array((weight, (level, own)), shape=(n_levels, _BINS)) @ basis
+    table = coo_array((weight, (level, own)), shape=(n_levels, _BINS))
+    totals = (table.toarray() if n_levels * _BINS < len(own) else table) @ basis
     centre = totals * inverse
     gram = basis.T @ (basis * np.bincount(own, weight, _BINS)[:, None])
     # The spline's constant belongs to the levels, so it is given a stiffness that holds it at 0.
     gram += gram.trace() * (1 / len(knots) ** 2 + 1e-10 * np.eye(len(knots))) - totals.T @ centre
     values = values - (group_sums(level, n_levels, values, weight=weight) * inverse)[level]
     coefficients = np.linalg.solve(gram, basis.T @ group_sums(own, _BINS, values, weight=weight))
-    lever = np.linalg.solve(gram, basis.T @ np.bincount(slot, seen.balance, _BINS))
     trend = (basis @ coefficients).take(slot, axis=0)
+    if not influence:
+        return trend, None
+    lever = np.linalg.solve(gram, basis.T @ np.bincount(slot, seen.balance, _BINS))
     values -= trend[used] - (centre @ coefficients).take(level, axis=0)
     return trend, values * (weight * ((basis @ lever)[own] - (centre @ lever)[level]))[:, None]
 
