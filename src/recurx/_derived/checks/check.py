@@ -71,8 +71,8 @@ def check_constancy(
         residuals = Residuals(model.trained(), times)
         sums = residuals.score_terms(times, chosen, bar)
     processes = {
-        model.names[j]: _ResidualProcess(times, sums[:, k], residuals.score_size[j])
-        for k, j in enumerate(chosen)
+        model.names[j]: _ResidualProcess(times, own.T, residuals.score_size[j])
+        for j, own in zip(chosen, sums, strict=True)
     }
     reason = "its information all comes at one time"
     kept = _testable(processes, terms is not None, reason)

@@ -108,23 +108,23 @@ class Residuals:
         return self._direct(f[:, None], mean, whole)[:, 0] - self._influence @ slope
 
     def score_terms(self, times: Floats, columns: list[int], bar: Any) -> Floats:
-        """(groups, columns, times): the same for some columns of Z, up to each time."""
+        """(columns, times, groups): the same for some columns of Z, up to each time."""
         strata = np.arange(self.grid.n_strata, dtype=np.int64)
         cuts = [self.grid.bounds[:-1]]
         cuts += [self.grid.after(np.full(len(strata), time), strata) for time in times]
         stratum = self.grid.stratum.take(self.sets.enter, mode="clip")
-        steps = np.empty((len(times), self.n_groups, len(columns)))
+        steps = np.empty((len(columns), len(times), self.n_groups))
 
         def step(k: int) -> None:
             period = self._between(cuts[k][stratum], cuts[k + 1][stratum])
-            steps[k] = self._direct(self.z, self.mean, period).take(columns, axis=1)
-            steps[k] -= self._influence @ self._information(period)[columns].T
+            direct = self._direct(self.z, self.mean, period).T[columns]
+            steps[:, k] = direct - self._information(period)[columns] @ self._influence.T
 
         with one_blas_thread():
             run(bar.counting(step), range(len(times)))
         for k in range(1, len(times)):
-            steps[k] += steps[k - 1]
-        return np.ascontiguousarray(steps.transpose(1, 2, 0))
+            steps[:, k] += steps[:, k - 1]
+        return steps
 
     def _between(self, low: Ints, high: Ints) -> _Period:
         """Each spell's part in its own range of cells."""
