@@ -104,6 +104,7 @@ CUT_UNITS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The censored have too few events")
 @pytest.mark.parametrize("how", CUT_UNITS)
 def test_units_that_are_partly_at_risk_are_left_out(how):
     fits = margins(*cohort(10_000, 8, whole=False), "ap", **CUT_UNITS[how])
