@@ -1,5 +1,7 @@
 """The rate ratio on times as registries record them, against known truths."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -104,10 +106,11 @@ CUT_UNITS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The censored have too few events")
 @pytest.mark.parametrize("how", CUT_UNITS)
 def test_units_that_are_partly_at_risk_are_left_out(how):
-    fits = margins(*cohort(10_000, 8, whole=False), "ap", **CUT_UNITS[how])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The censored have too few events")
+        fits = margins(*cohort(10_000, 8, whole=False), "ap", **CUT_UNITS[how])
     with pytest.warns(rx.DataWarning, match="partly at risk"):
         fit = rx.rate_ratio(*fits, "0 + C(lag == 0)")
     assert_near(fit, [1, 1], 0.02)

@@ -53,7 +53,8 @@ def lag_totals(
     weighted total in ``a`` and in ``b``."""
     out = np.zeros(len(weight)), np.zeros(len(a)), np.zeros(len(b))
     given = ends, weight, a, b, np.ascontiguousarray(values)
-    _pass(partial(lags.gather, *given, *np.zeros((2, len(b) + 1)), *out), len(a) + 1, len(b))
+    steps, corner = np.zeros((2, len(b) + 1))
+    _pass(partial(lags.gather, *given, steps, corner, *out), len(a) + 1, len(b))
     return out
 
 

@@ -66,7 +66,7 @@ class Ruler(NamedTuple):
         return np.ceil((times - self.origin) / self.unit - 1e-6).astype(np.int64)
 
 
-class _Side(NamedTuple):
+class _Stratum(NamedTuple):
     """A stratum's cells on the lattice."""
 
     cells: slice
@@ -76,13 +76,13 @@ class _Side(NamedTuple):
     """Per point, one for each loading."""
 
 
-class _Block(NamedTuple):
+class _Batch(NamedTuple):
     """The rectangles of one group that have one pattern."""
 
     group: Group
     rows: Ints | slice
     pattern: int
-    sides: list[_Side]
+    sides: list[_Stratum]
     ends: RowEnds
 
 
@@ -102,8 +102,8 @@ class LagTable:
         lags.own_pairs(*own, observed, None, 0, len(pairs.weight))
         tasks = list(self._passes())
         found = run(lambda task: mass_by_lag(*task[2]), tasks)
-        for (block, _, _), mass in zip(tasks, found, strict=True):
-            expected[:, block.pattern] += mass
+        for (batch, _, _), mass in zip(tasks, found, strict=True):
+            expected[:, batch.pattern] += mass
         return observed[:, :, 0], expected
 
     def scores(self, observed: Floats, expected: Floats) -> Floats:
@@ -115,13 +115,13 @@ class LagTable:
         scores = group_sums(pairs.cluster, len(pairs.clusters), own, weight=pairs.weight)
         del own
         gradients = [Gradient(each, slice(0, len(each.grid)), q) for each in pairs.margins]
-        for block, parts, arrays in self._passes():
-            found = run(partial(lag_totals, *arrays), list(expected[:, block.pattern].T))
+        for batch, parts, arrays in self._passes():
+            found = run(partial(lag_totals, *arrays), list(expected[:, batch.pattern].T))
             integral, *by_mass = (np.column_stack(each) for each in zip(*found, strict=True))
-            cluster = block.group.cluster[block.rows]
+            cluster = batch.group.cluster[batch.rows]
             add_by_group(scores, cluster, integral, weight=arrays[1], sign=-1.0)
-            through = run(partial(pairs.by_beta, block.group, block.rows, parts, integral), [0, 1])
-            for j, (side, gradient) in enumerate(zip(block.sides, gradients, strict=True)):
+            through = run(partial(pairs.by_beta, batch.group, batch.rows, parts, integral), [0, 1])
+            for j, (side, gradient) in enumerate(zip(batch.sides, gradients, strict=True)):
                 gradient.beta += through[j]
                 if parts[j] == 0:  # the masses of dt are not estimated
                     gradient.jump[side.cells] += by_mass[j].take(side.point[:-1], axis=0)
@@ -129,23 +129,23 @@ class LagTable:
 
     def _passes(
         self,
-    ) -> Iterator[tuple[_Block, tuple[int, int], tuple[RowEnds, Floats, Floats, Floats]]]:
-        """Each block with each two loadings, and what the kernels need of them."""
-        for block in self._blocks:
-            for (j, k), weight in self.pairs.products(block.group):
-                masses = block.sides[0].masses[j], block.sides[1].masses[k]
-                yield block, (j, k), (block.ends, weight[block.rows], *masses)
+    ) -> Iterator[tuple[_Batch, tuple[int, int], tuple[RowEnds, Floats, Floats, Floats]]]:
+        """Each batch with each two loadings, and what the kernels need of them."""
+        for batch in self._batches:
+            for (j, k), weight in self.pairs.products(batch.group):
+                masses = batch.sides[0].masses[j], batch.sides[1].masses[k]
+                yield batch, (j, k), (batch.ends, weight[batch.rows], *masses)
 
     @cached_property
     def _events(self) -> tuple[Events, Events]:
         """With times whose difference is the lag's place."""
         (s, t), point = self.pairs.events, self.ruler.at_or_after
-        last = self.ruler.size - 1.0
-        return s._replace(time=point(s.time) - last), t._replace(time=point(t.time) * 1.0)
+        first, second = point(s.time) - (self.ruler.size - 1), point(t.time)
+        return s._replace(time=first.astype(np.float64)), t._replace(time=second.astype(np.float64))
 
     @cached_property
-    def _blocks(self) -> list[_Block]:
-        blocks, n_patterns = [], self.pairs.n_patterns
+    def _batches(self) -> list[_Batch]:
+        batches, n_patterns = [], self.pairs.n_patterns
         for group in self.pairs.groups:
             sides = [self._side(j, group.strata[j]) for j in (0, 1)]
             s, t = (
@@ -160,17 +160,17 @@ class LagTable:
             for pattern, rows in enumerate(by_pattern):
                 ends = RowEnds.of([e[rows] for e in s], [e[rows] for e in t], self.ruler.size)
                 if len(ends.who):
-                    blocks.append(_Block(group, rows, pattern, sides, ends))
-        return blocks
+                    batches.append(_Batch(group, rows, pattern, sides, ends))
+        return batches
 
-    def _side(self, side: int, stratum: int) -> _Side:
+    def _side(self, side: int, stratum: int) -> _Stratum:
         margin, size = self.pairs.margins[side], self.ruler.size
         low, high = self.pairs.plane[2 * side : 2 * side + 2]
         cells = margin.cells_between(low, high, stratum)
         point = self.ruler.at_or_after(margin.grid.times[cells])
         measures = [each[cells] for each in (margin.jump, margin.width) if each is not None]
         masses = [group_sums(point, size, weight=each) for each in measures]
-        return _Side(cells, np.append(point, size), masses)
+        return _Stratum(cells, np.append(point, size), masses)
 
 
 @dataclass(kw_only=True)

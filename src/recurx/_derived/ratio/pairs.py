@@ -89,7 +89,9 @@ class Side(NamedTuple):
     loadings: list[Floats]
 
     def take(self, rows: Ints) -> "Side":
-        edges, cells, loadings = ([each.take(rows) for each in part] for part in self[3:])
+        edges = [each.take(rows) for each in self.edges]
+        cells = [each.take(rows) for each in self.cells]
+        loadings = [each.take(rows) for each in self.loadings]
         return Side(self.margin, self.stratum, self.spells.take(rows), edges, cells, loadings)
 
 

@@ -109,7 +109,7 @@ def grid_residuals(
     by_cell = terms.reshape(-1, *shape, q)
     weights = (gradient * rho[:, None])[pairs.pattern].T * pairs.weight
     for own, other, out in ((s, t, by_cell), (t, s, by_cell.swapaxes(1, 2))):
-        factor = np.empty((len(own.means), other.means.shape[1], q))
+        factor = np.empty((len(own.means), len(other.edges) - 1, q))
         for r, weight in enumerate(np.ascontiguousarray(weights)):
             factor[:, :, r] = group_sums(
                 own.place, len(factor), other.means, weight=weight, source=other.place

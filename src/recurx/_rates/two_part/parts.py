@@ -38,7 +38,9 @@ class TwoFormulas(Formula):
         *,
         intercept: bool = False,
         row_ids: Callable[[Ints], Any] | None = None,
+        unit: Ints | None = None,
     ) -> Design:
+        """The design is dense, so ``unit`` is not used."""
         z, x = (part.build(columns, n_rows, row_ids=row_ids) for part in self._parts)
         if z.offset is not None:
             raise DataError("An additive part takes no offset.")
