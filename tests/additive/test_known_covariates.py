@@ -91,3 +91,10 @@ def test_a_constant_rate_in_two_arms_by_hand():
     assert_allclose(result.params, (3 - 1) / 4)
     assert_allclose(result.baseline([0.5, 1, 4]).estimate, [-0.125, 0.75, 1])
     assert_allclose(result.baseline([0.5, 2], monotone=True).estimate, [0, 0.75])
+
+
+def test_a_path_counts_nothing_before_its_first_time():
+    fit = rx.additive_rates(rx.EventData.from_intervals(messy_cohort(0)), "x")
+    whole = fit.predict({"x": [1.5]}, [4.0, 9.0])["estimate"]
+    path = fit.predict_path({"time": [4.0], "x": [1.5]}, [3.0, 9.0])["estimate"]
+    np.testing.assert_allclose(path, [0, whole[1] - whole[0]], atol=1e-12)

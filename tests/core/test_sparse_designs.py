@@ -183,3 +183,10 @@ def test_a_level_without_events_is_flagged(sparse):
     rows.loc[rows.site == "c", "event"] = 0
     with pytest.warns(rx.ConvergenceWarning, match=r"site\[T.c\] is heading for infinity"):
         rx.proportional_rates(rx.EventData.from_intervals(rows), "site + sex + ill")
+
+
+def test_the_solver_climbs_to_the_root_between_two_hessians(sparse):
+    data = registry()
+    newton = rx.proportional_rates(data, FIXED)
+    sparse()
+    assert rx.proportional_rates(data, FIXED).n_iter == 1 < newton.n_iter

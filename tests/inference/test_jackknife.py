@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from model_table import cohort
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import recurx as rx
 from recurx._inference import jackknife
@@ -97,3 +98,26 @@ def test_unequal_clusters_count_as_fewer(sizes, df):
 @pytest.mark.parametrize(("n", "noted"), [(39, True), (40, False)])
 def test_below_forty_clusters_the_summary_points_to_it(n, noted):
     assert ("jackknife" in str(rx.proportional_rates(cohort(n=n).data(), "x"))) == noted
+
+
+def test_a_cluster_without_a_pass_steps_by_its_influence_over_the_share_that_remains(monkeypatch):
+    monkeypatch.setattr(jackknife, "_influential", lambda *_: [])
+    fit = rx.proportional_rates(cohort().data(), "x + arm", variance="jackknife")
+    assert_allclose(fit.cov_params(), fit.influence.T @ fit.influence * 40 / 39)
+
+
+def test_the_solver_s_own_step_is_no_cluster_s_doing():
+    data = cohort().data()
+    root = rx.proportional_rates(data, "x + arm", variance="jackknife")
+    near = rx.proportional_rates(
+        data, "x + arm", variance="jackknife", init=root.params + 0.1, max_iter=0
+    )
+    assert_allclose(near.bse, root.bse, rtol=0.15)
+
+
+def test_joint_tests_are_f_and_curves_take_t():
+    fit = rx.proportional_rates(hospitals().data(), "x + arm", cluster="site", variance="jackknife")
+    test, curve = fit.wald_test(), fit.baseline([12]).iloc[0]
+    assert test.pvalue == pytest.approx(stats.f(2, 2).sf(test.statistic / 2))
+    width = np.log(curve.upper / curve.estimate) * curve.estimate / curve.se
+    assert width == pytest.approx(stats.t(2).ppf(0.975))

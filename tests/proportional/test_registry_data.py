@@ -70,3 +70,37 @@ def test_an_empty_cell_is_dropped_and_the_others_are_predicted():
     cells, new = rx.proportional_rates(base.data(), "cell"), base.subjects[:6]
     assert fit.aliased == ["arm:site[T.c]"] and fit.wald_test("arm:site").df == 1
     assert_allclose(fit.predict(new, [12]), cells.predict(new, [12]), rtol=1e-6)
+
+
+def test_efron_warns_where_many_stay_at_risk_after_one_event_a_unit():
+    rng, ids = np.random.default_rng(0), np.arange(3000)
+    who, month = np.nonzero(rng.random((3000, 12)) < 0.15 * (1 + ids[:, None] % 2))
+    subjects = {"id": ids, "exit": 12, "trt": ids % 2}
+    data = rx.EventData.from_events(subjects, {"id": who, "time": month + 1})
+    with pytest.warns(rx.DataWarning, match='ties="breslow"'):
+        rx.proportional_rates(data, "trt", ties="efron")
+
+
+def test_a_contrast_may_hold_a_constant():
+    fit = rx.proportional_rates(cohort().data(), "x + arm")
+    found = fit.contrast("arm + 0.5", scale="link").iloc[0]
+    assert_allclose([found.estimate, found.se], [fit.params["arm"] + 0.5, fit.bse["arm"]])
+
+
+@pytest.mark.filterwarnings("ignore::recurx.DataWarning")
+def test_predictions_after_an_offset_and_a_dropped_term():
+    base, new = cohort(), {"x": [0.5], "arm": [1], "dose": [7.0], "one": [1.0]}
+    data = base.assign(dose=7.0, one=1.0, x=base.subjects.x + 3).data()
+    expected = rx.proportional_rates(data, "x + arm").predict(new, [12])
+    found = rx.proportional_rates(data, "one + x + arm", offset="dose", aliased="drop")
+    pd.testing.assert_frame_equal(found.predict(new, [12]), expected)
+
+
+def test_a_subject_who_enters_as_the_one_before_leaves_keeps_its_own_score():
+    rows = {"id": [0, 1, 2, 3], "start": [0, 2, 0, 0], "stop": [2, 5, 3, 6], "event": 1}
+    rows = pd.DataFrame(rows | {"x": [1.0, 0.0, -1.0, 0.5]})
+    one, other = (
+        rx.proportional_rates(rx.EventData.from_intervals(rows.assign(id=ids)), "x")
+        for ids in ([0, 1, 2, 3], [3, 2, 1, 0])
+    )
+    assert_allclose(one.influence, other.influence[::-1], atol=1e-12)
