@@ -19,3 +19,7 @@ def build(tables, **options):
     return rx.EventData.from_events(
         **tables, entry="entry", origin="entry", event_type="cause", terminal="died", **options
     )
+
+
+def table_bytes(tables):
+    return sum(table.memory_usage(deep=True).sum() for table in tables.values())

@@ -11,6 +11,8 @@ HERE = Path(__file__).parent
 BENCHMARKS = [
     "overview",
     "proportional",
+    "extract",
+    "scaling",
     "peers",
     "data_build",
     "additive",
