@@ -13,6 +13,7 @@ BENCHMARKS = [
     "proportional",
     "extract",
     "scaling",
+    "loss",
     "peers",
     "data_build",
     "additive",

@@ -16,23 +16,39 @@ from recurx.kernels import Margin, RiskSets, gehan_loss, pair_integrals, smoothe
 from recurx.kernels._arrays import floats
 
 
-def risk_sets(rows):
-    return RiskSets(rows.start, rows.stop, rows.event, strata=rows.strata, weights=rows.weights)
+def risk_sets(rows, **more):
+    return RiskSets(rows.start, rows.stop, rows.event, strata=rows.strata, weights=rows.weights, **more)
 
 
 @pytest.mark.parametrize("outlier", [0, 40, 200])
-def test_loss_and_information_match_the_dense_twin(rows, outlier, instruction_set):
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_loss_and_information_match_the_dense_twin(rows, outlier, ties, instruction_set):
     eta = rows.eta + outlier * (np.arange(300) == np.argmax((rows.start == 9) * rows.weights))
     value, gradient, hessian = twins.risk_set_loss(
-        rows.start, rows.stop, rows.event, rows.strata, rows.weights, eta
+        rows.start, rows.stop, rows.event, rows.strata, rows.weights, eta, ties
     )
-    sets = pickle.loads(pickle.dumps(risk_sets(rows)))
+    sets = pickle.loads(pickle.dumps(risk_sets(rows, ties=ties)))
     loss = sets.loss(eta + 1000)
     assert loss.value == pytest.approx(value, rel=1e-11)
     assert_allclose(loss.gradient, gradient, atol=1e-10)
     assert_allclose(loss.hessian, hessian.diagonal(), atol=1e-10)
     for shift in (0, 1e6):
         assert_allclose(sets.information(eta, rows.x + shift), rows.x.T @ hessian @ rows.x, 1e-7)
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_loss_on_many_ties_matches_coxdev_on_any_number_of_threads(ties):
+    coxdev = pytest.importorskip("coxdev")
+    rng, n = np.random.default_rng(0), 100_000
+    start, eta, event = 1.0 * rng.integers(0, 1500, n), rng.normal(size=n), rng.random(n) < 0.7
+    stop = np.minimum(start + rng.integers(1, 900, n), 1800)
+    one, two = (RiskSets(start, stop, event, ties=ties, n_threads=k).loss(eta) for k in (1, 2))
+    for ours, again in zip(one, two, strict=True):
+        assert_array_equal(ours, again)
+    peer = coxdev.CoxDeviance(event=stop, status=1 * event, start=start, tie_breaking=ties)(eta)
+    assert one.value == pytest.approx(peer.deviance / 2 - peer.loglik_sat, rel=1e-11)
+    assert_allclose(one.gradient, peer.gradient / 2, atol=1e-8)
+    assert_allclose(one.hessian, peer.diag_hessian / 2, atol=1e-8)
 
 
 def test_sums_run_over_the_stated_times_and_ranges(rows):

@@ -4,15 +4,20 @@ import numpy as np
 from scipy.special import ndtr
 
 
-def risk_set_loss(start, stop, event, strata, weights, eta):
+def risk_set_loss(start, stop, event, strata, weights, eta, ties="breslow"):
     """The value, the gradient and the whole Hessian."""
     rows = np.flatnonzero(event * weights)
     at_risk = (
         (start < stop[rows, None]) & (stop[rows, None] <= stop) & (strata[rows, None] == strata)
     )
     risk, d = at_risk * weights * np.exp(eta), weights[rows]
+    if ties == "efron":  # the k-th of m tied events sees 1 - k/m of each of them
+        tied = (stop[rows, None] == stop[rows]) & (strata[rows, None] == strata[rows])
+        m = tied.sum(axis=1)
+        risk[:, rows] *= 1 - tied * (np.tril(tied, -1).sum(axis=1) / m)[:, None]
+        d = tied @ d / m
     share = risk / risk.sum(axis=1, keepdims=True)
-    value = d @ (np.log(risk.sum(axis=1)) - eta[rows])
+    value = d @ np.log(risk.sum(axis=1)) - weights[rows] @ eta[rows]
     return value, d @ share - event * weights, np.diag(d @ share) - (share.T * d) @ share
 
 

@@ -32,6 +32,4 @@ def pack(
     cursor: Ints,
     out_column: Array | None,
     out_value: Floats | None,
-    begin: int,
-    end: int,
 ) -> None: ...

@@ -13,12 +13,16 @@ cdef extern from "simd/dispatch.h" nogil:
 
 cdef enum:
     AHEAD = 6
+    BLOCK = 1024  # rows, whose units' sums are held at once
+
+cdef double[2] PRESENT = [0.0, 1.0]
 
 
 cdef struct Table:
     const int64_t* bounds
     const int32_t* column
     const double* value
+    int64_t size
 
 
 cdef Table table_of(entries) except *:
@@ -26,7 +30,7 @@ cdef Table table_of(entries) except *:
     cdef const int64_t[::1] bounds = entries.bounds
     cdef const int32_t[::1] column = entries.column
     cdef const double[::1] value = entries.value
-    cdef Table table = Table(&bounds[0], NULL, floats(value, 0))
+    cdef Table table = Table(&bounds[0], NULL, floats(value, 0), value.shape[0])
     if column.shape[0]:
         table.column = &column[0]
     return table
@@ -46,6 +50,24 @@ cdef inline void add_row(Table table, int64_t row, double weight, double* out) n
         out[table.column[e]] += weight * table.value[e]
 
 
+# Whether a row has an entry of its own cannot be predicted, so its first is read without a branch.
+cdef inline double short_dot(Table table, int64_t row, const double* beta) noexcept nogil:
+    cdef int64_t first = table.bounds[row], end = table.bounds[row + 1]
+    cdef int64_t e = min(first, table.size - 1)
+    cdef double total = (PRESENT[first < end] * table.value[e]) * beta[table.column[e]]
+    for e in range(first + 1, end):
+        total += table.value[e] * beta[table.column[e]]
+    return total
+
+
+cdef inline void add_short_row(Table table, int64_t row, double weight, double* out) noexcept nogil:
+    cdef int64_t first = table.bounds[row], end = table.bounds[row + 1]
+    cdef int64_t e = min(first, table.size - 1)
+    out[table.column[e]] += weight * (PRESENT[first < end] * table.value[e])
+    for e in range(first + 1, end):
+        out[table.column[e]] += weight * table.value[e]
+
+
 cdef inline void add_square(Table table, int64_t row, double weight, double* out,
                             int64_t p) noexcept nogil:
     """Each product of two entries goes to one side of the diagonal; a square counts half."""
@@ -59,19 +81,30 @@ cdef inline void add_square(Table table, int64_t row, double weight, double* out
         line[table.column[a]] += 0.5 * scaled * table.value[a]
 
 
+cdef inline int64_t block_end(const int64_t* unit, int64_t first, int64_t end) noexcept nogil:
+    """Of the rows from ``first`` whose units lie within a block."""
+    cdef int64_t last = min(first + BLOCK, end)
+    while unit[last - 1] - unit[first] >= BLOCK:
+        last = (first + last) // 2
+    return last
+
+
 def linear(x, const double[::1] beta, double[::1] out, int64_t begin):
     """``out = x[begin:begin + len(out)] @ beta``."""
     cdef Table shared = table_of(x.shared), own = table_of(x.own)
     cdef const int64_t[::1] unit = x.unit
     cdef const double* b = floats(beta, 0)
-    cdef int64_t i, current = -1
-    cdef double of_unit = 0
+    cdef int64_t i, j, low, first, last, end = begin + out.shape[0]
+    cdef double[BLOCK] of_unit
     with nogil:
-        for i in range(begin, begin + out.shape[0]):
-            if unit[i] != current:
-                current = unit[i]
-                of_unit = dot(shared, current, b)
-            out[i - begin] = of_unit + dot(own, i, b)
+        first = begin
+        while first < end:
+            low, last = unit[first], block_end(&unit[0], first, end)
+            for j in range(unit[last - 1] - low + 1):
+                of_unit[j] = dot(shared, low + j, b)
+            for i in range(first, last):
+                out[i - begin] = of_unit[unit[i] - low] + (short_dot(own, i, b) if own.size else 0)
+            first = last
 
 
 def gram(x, const double[::1] weight, const double[::1] vector, bint square, double[:, ::1] out,
@@ -82,26 +115,36 @@ def gram(x, const double[::1] weight, const double[::1] vector, bint square, dou
     cdef const int64_t[::1] unit = x.unit
     cdef const double* weights = floats(weight, 0)
     cdef const double* vectors = floats(vector, 0)
-    cdef int64_t i, e, p = out.shape[1]
-    cdef double w, v, unit_weight = 0, unit_vector = 0
+    cdef int64_t i, j, e, low, n_units, first = begin, last, p = out.shape[1]
+    cdef double w, v
+    cdef double[BLOCK] unit_weight, unit_vector
     if p == 0:
         return
     cdef double* matrix = &out[0, 0]
-    cdef double* last = &out[out.shape[0] - 1, 0]
+    cdef double* sums = &out[out.shape[0] - 1, 0]
     with nogil:
-        for i in range(begin, end):
-            w, v = weights[i] if weights else 1.0, vectors[i] if vectors else 1.0
-            unit_weight, unit_vector = unit_weight + w, unit_vector + v
-            add_row(own, i, v, last)
+        while first < end:
+            low, last = unit[first], block_end(&unit[0], first, end)
+            n_units = unit[last - 1] - low + 1
+            for j in range(n_units):
+                unit_weight[j] = unit_vector[j] = 0
+            for i in range(first, last):
+                v = vectors[i] if vectors else 1.0
+                unit_vector[unit[i] - low] += v
+                if own.size:
+                    add_short_row(own, i, v, sums)
+            for j in range(n_units):
+                add_row(shared, low + j, unit_vector[j], sums)
             if square:
-                add_square(own, i, w, matrix, p)
-                for e in range(own.bounds[i], own.bounds[i + 1]):
-                    add_row(shared, unit[i], w * own.value[e], matrix + own.column[e] * p)
-            if i + 1 == end or unit[i + 1] != unit[i]:
-                add_row(shared, unit[i], unit_vector, last)
-                if square:
-                    add_square(shared, unit[i], unit_weight, matrix, p)
-                unit_weight = unit_vector = 0
+                for i in range(first, last):
+                    w = weights[i] if weights else 1.0
+                    unit_weight[unit[i] - low] += w
+                    add_square(own, i, w, matrix, p)
+                    for e in range(own.bounds[i], own.bounds[i + 1]):
+                        add_row(shared, unit[i], w * own.value[e], matrix + own.column[e] * p)
+                for j in range(n_units):
+                    add_square(shared, low + j, unit_weight[j], matrix, p)
+            first = last
 
 
 def add(x, const int64_t[::1] target, const int64_t[::1] minus, const int64_t[::1] source,
@@ -149,8 +192,8 @@ def add(x, const int64_t[::1] target, const int64_t[::1] minus, const int64_t[::
 
 
 def pack(const int32_t[::1] column, int32_t first, const double[:] value, int64_t[::1] cursor,
-         int32_t[::1] out_column, double[::1] out_value, int64_t begin, int64_t end):
-    """Give rows ``begin:end`` an entry at their ``cursor``, and move that on; without outputs, only
+         int32_t[::1] out_column, double[::1] out_value):
+    """Give each row an entry at its ``cursor``, and move that on; without outputs, only
     move it. The entry is ``value`` (or 1) in column ``first + column`` (or ``first``), unless the
     value is 0 or ``column`` is negative."""
     cdef bint coded = column is not None, valued = value is not None, write = out_value is not None
@@ -158,7 +201,7 @@ def pack(const int32_t[::1] column, int32_t first, const double[:] value, int64_
     cdef int32_t c = 0
     cdef double v = 1
     with nogil:
-        for i in range(begin, end):
+        for i in range(cursor.shape[0]):
             if coded:
                 c = column[i]
             if valued:

@@ -27,3 +27,35 @@ def locate(borders: Ints, rows: Ints, out: Ints, first: int) -> None: ...
 def search_groups(
     offsets: Ints, anchors: Floats, group: Ints, time: Floats, tolerance: float, out: Ints
 ) -> None: ...
+def are_after(
+    later: Floats, earlier: Floats, tolerance: float, out: Array, begin: int, end: int
+) -> None: ...
+def snap(
+    time: Floats, group: Ints, border: Floats, tolerance: float, begin: int, end: int
+) -> None: ...
+def span_changes(
+    entry: Floats,
+    exit: Floats,
+    offsets: Ints,
+    changes: Floats,
+    tolerance: float,
+    latest: Ints,
+    lengths: Ints,
+    begin: int,
+    end: int,
+) -> None: ...
+def cut_at_changes(
+    entry: Floats,
+    exit: Floats,
+    changes: Floats,
+    first_change: Ints,
+    offsets: Ints,
+    start: Floats,
+    stop: Floats,
+    opens: Array,
+    subject: Ints,
+    kind: Ints,
+    latest: Ints,
+    begin: int,
+    end: int,
+) -> None: ...

@@ -140,3 +140,63 @@ def search_groups(
                 else:
                     high = middle
             out[i] = low
+
+
+def are_after(const double[:] later, const double[:] earlier, double tolerance, uint8_t[::1] out,
+              int64_t begin, int64_t end):
+    cdef int64_t i
+    with nogil:
+        for i in range(begin, end):
+            out[i] = after(later[i], earlier[i], tolerance)
+
+
+def snap(double[::1] time, const int64_t[::1] group, const double[:] border, double tolerance,
+         int64_t begin, int64_t end):
+    """Set each time to its group's border, where neither is after the other."""
+    cdef int64_t i
+    cdef double near
+    with nogil:
+        for i in range(begin, end):
+            near = border[group[i]]
+            if not (after(time[i], near, tolerance) | after(near, time[i], tolerance)):
+                time[i] = near
+
+
+def span_changes(const double[::1] entry, const double[:, :] exit, const int64_t[::1] offsets,
+                 const double[::1] changes, double tolerance, int64_t[:, ::1] latest,
+                 int64_t[:, ::1] lengths, int64_t begin, int64_t end):
+    """Per subject and type, the last change at or before entry (the one before the subject's own,
+    if none), and the rows into which later changes cut its follow-up."""
+    cdef int64_t i, k, first, last
+    with nogil:
+        for i in range(begin, end):
+            first = offsets[i]
+            while first < offsets[i + 1] and after(entry[i], changes[first], tolerance):
+                first += 1
+            if first == offsets[i + 1] or after(changes[first], entry[i], tolerance):
+                first -= 1
+            for k in range(exit.shape[1]):
+                last = first + 1
+                while last < offsets[i + 1] and after(exit[i, k], changes[last], tolerance):
+                    last += 1
+                latest[i, k] = first
+                lengths[i, k] = (last - first) * after(exit[i, k], entry[i], tolerance)
+
+
+def cut_at_changes(const double[::1] entry, const double[:, :] exit, const double[::1] changes,
+                   const int64_t[:, ::1] first_change, const int64_t[::1] offsets,
+                   double[::1] start, double[::1] stop, uint8_t[::1] opens, int64_t[::1] subject,
+                   int64_t[::1] kind, int64_t[::1] latest, int64_t begin, int64_t end):
+    """Write the rows of `span_changes`, which begin at ``offsets``, a type after a type."""
+    cdef int64_t i, k, row, first, last, change, width = exit.shape[1]
+    cdef double time
+    with nogil:
+        for i in range(begin, end):
+            for k in range(width):
+                first, last = offsets[i * width + k], offsets[i * width + k + 1]
+                time, change = entry[i], first_change[i, k]
+                for row in range(first, last):
+                    subject[row], kind[row], latest[row] = i, k, change
+                    start[row], opens[row] = time, row == first
+                    change += 1
+                    time = stop[row] = changes[change] if row + 1 < last else exit[i, k]

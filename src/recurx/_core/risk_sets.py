@@ -4,6 +4,7 @@ The two are each other's transpose, and every rates model is built from them. Bo
 a gather plus a prefix sum, so they cost O(spells + cells) per column.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -89,6 +90,20 @@ class RiskSets:
             table = running_sums(rows, self._runs, weight)
             run_chunks(partial(scatter.differences, self._last, self._before, table, out), len(out))
         return out if values.ndim == 2 else out[:, 0]
+
+    def integrator(self, values: Floats, *, careful: bool) -> Callable[[slice], Floats]:
+        """The `integrals` of a matrix, for a run of spells at a time. It overwrites ``values``."""
+        if careful:
+            return self.integrals(values, careful=True).__getitem__
+        table = running_sums(values, self._runs, in_place=True)
+
+        def of(spells: slice) -> Floats:
+            last, before = self._last[spells], None if self._before is None else self._before[spells]
+            out = np.empty((len(last), table.shape[1]))
+            scatter.differences(last, before, table, out, 0, len(last))
+            return out
+
+        return of
 
     def integral_term(
         self, values: Floats, weight: Floats | None, loading: Floats | None, *, careful: bool

@@ -1,4 +1,4 @@
-from recurx._core.types import Floats
+from recurx._core.types import Floats, Ints
 
 def steps(events: Floats, total: Floats, out: Floats) -> None: ...
 def derivatives(
@@ -9,6 +9,15 @@ def derivatives(
     top: float,
     gradient: Floats,
     hessian: Floats,
+) -> float: ...
+def efron_steps(
+    cells: Ints,
+    count: Floats,
+    tied_risk: Floats,
+    events: Floats,
+    total: Floats,
+    steps: Floats,
+    spared: Floats,
     begin: int,
     end: int,
 ) -> float: ...

@@ -9,7 +9,7 @@ With risk r = w exp(eta), S0 its sum over a risk set, and d the weighted events 
 The caller sums over risk sets and over each row's times, in whichever way suits it.
 """
 
-from libc.math cimport isfinite
+from libc.math cimport isfinite, log
 from libc.stdint cimport int64_t
 
 
@@ -33,8 +33,8 @@ cdef double fill_derivatives(int64_t n, const double* risk, const double* events
     for i in range(n):
         expected = risk[i] * integrals[2 * i]
         curvature = expected - risk[i] * (risk[i] * integrals[2 * i + 1])
-        if events[i] > 0:
-            observed += events[i] * (eta[i] - top)
+        # Which rows have events cannot be predicted, but a shift that is not finite can.
+        observed += events[i] * (eta[i] - top) if isfinite(eta[i] - top) or events[i] > 0 else 0
         sound &= isfinite(curvature) != 0
         gradient[i], hessian[i] = expected - events[i], max(curvature, 0.0)
     finite[0] = sound
@@ -48,12 +48,43 @@ def steps(const double[::1] events, const double[::1] total, double[:, ::1] out)
 
 
 def derivatives(const double[::1] risk, const double[::1] events, const double[:, ::1] integrals,
-                const double[::1] eta, double top, double[::1] gradient, double[::1] hessian,
-                int64_t begin, int64_t end):
+                const double[::1] eta, double top, double[::1] gradient, double[::1] hessian):
     """From each row's sums of the `steps`. Returns the sum over events of w (eta - top)."""
     cdef double observed
     cdef bint finite
     with nogil:
-        observed = fill_derivatives(end - begin, &risk[begin], &events[begin], &integrals[begin, 0],
-                                    &eta[begin], top, &gradient[begin], &hessian[begin], &finite)
+        observed = fill_derivatives(risk.shape[0], &risk[0], &events[0], &integrals[0, 0], &eta[0],
+                                    top, &gradient[0], &hessian[0], &finite)
     return observed
+
+
+def efron_steps(const int64_t[::1] cells, const double[::1] count, const double[::1] tied_risk,
+                const double[::1] events, const double[::1] total, double[:, ::1] steps,
+                double[:, ::1] spared, int64_t begin, int64_t end):
+    """Turn the `steps` of some tied ``cells`` into Efron's, and return what the value gains.
+
+    The k-th of m tied events sees S0 (1 - f s), where f = k / m and s is the tied rows' share of
+    S0. Those rows count 1 - f times there, so they are ``spared`` a part of each step.
+    """
+    cdef int64_t j, g
+    cdef int k, m
+    cdef double share, f, q, first, second, less_first, less_second, product, logs, gain = 0
+    with nogil:
+        for j in range(begin, end):
+            g, m = cells[j], <int>count[j]
+            share = min(tied_risk[j] / total[g], 1.0)
+            first = second = less_first = less_second = logs = 0
+            product = 1
+            for k in range(m):
+                f = k * (1.0 / m)
+                q = 1 / (1 - f * share)
+                first, second = first + q, second + q * q
+                less_first, less_second = less_first + f * q, less_second + f * (2 - f) * q * q
+                product *= q
+                if product > 1e200:
+                    logs, product = logs + log(product), 1
+            gain -= events[g] * (logs + log(product)) / m
+            spared[j, 0], spared[j, 1] = steps[g, 0] * less_first / m, steps[g, 1] * less_second / m
+            steps[g, 0] *= first / m
+            steps[g, 1] *= second / m
+    return gain

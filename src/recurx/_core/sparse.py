@@ -29,8 +29,8 @@ class Slot(NamedTuple):
     first: int
     column: Array | None = None
     """32-bit; negative for no entry. None stands for zeros."""
-    value: Floats | None = None
-    """None stands for ones."""
+    value: Array | None = None
+    """Numbers or flags. None stands for ones."""
 
 
 class Entries(NamedTuple):
@@ -44,7 +44,9 @@ class Entries(NamedTuple):
     def of(cls, slots: Sequence[Slot], n_rows: int) -> "Entries":
         def pack(cursor: Ints, column: Any, value: Any, begin: int, end: int) -> None:
             for slot in slots:
-                entries.pack(slot.column, slot.first, slot.value, cursor, column, value, begin, end)
+                codes = None if slot.column is None else slot.column[begin:end]
+                numbers = None if slot.value is None else np.asarray(slot.value[begin:end], float)
+                entries.pack(codes, slot.first, numbers, cursor[begin:end], column, value)
 
         bounds = np.zeros(n_rows + 1, np.int64)
         run_chunks(partial(pack, bounds[1:], None, None), n_rows, CHUNK // 8)

@@ -1,5 +1,9 @@
 from typing import Any
 
-from recurx._core.types import Array
+from recurx._core.types import Array, Ints
 
 def pack_strings(strings: list[Any], words: Array) -> int: ...
+def pack_bytes(bounds: Ints, data: Array, words: Array, begin: int, end: int) -> bool: ...
+def look_up(
+    known: Array, slots: Array, insert: bool, words: Array, out: Ints, begin: int, end: int
+) -> None: ...

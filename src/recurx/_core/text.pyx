@@ -1,7 +1,13 @@
-"""Python strings to fixed-width integers. Reading them needs the GIL, so call it on chunks."""
+"""Strings to rows of integers, and a hash table of such rows."""
 
 from cpython.unicode cimport PyUnicode_AsUTF8AndSize
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+
+cdef extern from "simd/dispatch.h" nogil:
+    void RX_PREFETCH(const void*)
+
+cdef enum:
+    BATCH = 32
 
 
 def pack_strings(list strings, uint64_t[:, ::1] words):
@@ -42,3 +48,71 @@ def pack_strings(list strings, uint64_t[:, ::1] words):
         if size & 7:
             words[i, size >> 3] = word << (64 - 8 * (size & 7))
     return longest
+
+
+def pack_bytes(const int64_t[::1] bounds, const uint8_t[::1] data, uint64_t[:, ::1] words,
+               int64_t begin, int64_t end):
+    """`pack_strings` for Arrow's layout, where all fit. Returns whether all are tidy, which here
+    means that they also begin and end in ASCII."""
+    cdef int64_t i, j, first, size
+    cdef uint64_t word = 0
+    cdef bint tidy = True
+    with nogil:
+        for i in range(begin, end):
+            first, size = bounds[i], bounds[i + 1] - bounds[i]
+            if size == 0 or not (32 < data[first] < 128 and 32 < data[first + size - 1] < 128):
+                tidy = False
+                break
+            for j in range(size):
+                tidy &= data[first + j] != 0
+                word = word << 8 | data[first + j]
+                if j & 7 == 7:
+                    words[i, j >> 3] = word
+            if size & 7:
+                words[i, size >> 3] = word << (64 - 8 * (size & 7))
+    return tidy
+
+
+cdef inline uint64_t mixed(const uint64_t* row, int64_t width) noexcept nogil:
+    cdef uint64_t state = 0
+    cdef int64_t j
+    for j in range(width):
+        state ^= row[j]
+        state = (state ^ state >> 32) * 0x9E3779B97F4A7C15ULL
+        state = (state ^ state >> 29) * 0xBF58476D1CE4E5B9ULL
+    return state ^ state >> 32
+
+
+cdef inline bint equal(const uint64_t* a, const uint64_t* b, int64_t width) noexcept nogil:
+    cdef uint64_t difference = 0
+    cdef int64_t j
+    for j in range(width):
+        difference |= a[j] ^ b[j]
+    return difference == 0
+
+
+def look_up(const uint64_t[:, ::1] known, int32_t[::1] slots, bint insert,
+            const uint64_t[:, ::1] words, int64_t[::1] out, int64_t begin, int64_t end):
+    """For each row of ``words``, the first equal row of ``known``, or -1.
+
+    ``slots`` is the hash table of ``known``: a power of two long, never full, and -1 where empty.
+    To fill it, ``insert`` with ``known`` as the ``words``.
+    """
+    cdef int64_t i, slot, batch, first, last, width = words.shape[1], mask = slots.shape[0] - 1
+    with nogil:
+        for batch in range((end - begin + BATCH - 1) // BATCH):
+            # A batch's slots and then its rows are fetched together, so that the waits overlap.
+            first = begin + batch * BATCH
+            last = min(first + BATCH, end)
+            for i in range(first, last):
+                out[i] = mixed(&words[i, 0], width) & mask
+                RX_PREFETCH(&slots[out[i]])
+            for i in range(first, last):
+                RX_PREFETCH(&known[max(slots[out[i]], 0), 0])
+            for i in range(first, last):
+                slot = out[i]
+                while slots[slot] >= 0 and not equal(&known[slots[slot], 0], &words[i, 0], width):
+                    slot = (slot + 1) & mask
+                if insert and slots[slot] < 0:
+                    slots[slot] = <int32_t>i
+                out[i] = slots[slot]

@@ -1,14 +1,18 @@
 """A cohort's follow-up cut into rows, with its events placed in them."""
 
+from functools import partial
+
 import numpy as np
 
-from recurx._core.types import Floats, Ints
+from recurx._core.intervals import cut_at_changes, span_changes
+from recurx._core.threads import CHUNK, run_chunks
+from recurx._core.types import TIME_TOLERANCE, Floats, Ints
 from recurx._data.cohort import Cohort
 from recurx._data.frames import Table
-from recurx._data.ordering import after, group_offsets, match_times, order_by, search_groups, take
+from recurx._data.ordering import group_offsets, order_by, search_groups, take
 from recurx._data.pauses import cut_out
 from recurx._data.records import Records, StepSource
-from recurx._data.rows import Events, Rows, Source, TableSource
+from recurx._data.rows import Events, Rows, SubjectSource
 from recurx._data.visits import Visits
 from recurx._errors import DataError
 
@@ -31,40 +35,29 @@ def cut_rows(
             f"Following {n:,} subjects for {width:,} event types takes {n_rows:,} rows; the limit "
             f"is {MAX_ROWS:,}. Group the types, or check the column given as event_type=."
         )
+    exit = np.broadcast_to(np.transpose(cohort.exits), (n, width))
+    if changes is None:
+        bounds, times = np.zeros(n + 1, np.int64), np.empty(0)
+    else:
+        bounds, times = group_offsets(changes.subject, n), changes.time
     # A process is one subject's follow-up for one type, numbered subject * width + type.
-    end = np.broadcast_to(np.transpose(cohort.exits), (n, width)).ravel()
-    entry = np.repeat(cohort.entry, width)
-    process = np.flatnonzero(after(end, entry))
-    subject, kind = np.divmod(process, width)
-    start, stop, opens = entry[process], end[process], np.ones(len(process), np.bool_)
-    lengths = np.zeros(n * width, np.int64)
-    lengths[process] = 1
-    if changes is not None:
-        # The changes within a process are consecutive records, so nothing needs sorting.
-        records = group_offsets(changes.subject, n), changes.time, subject
-        latest = search_groups(*records, start) - (match_times(*records, start) < 0)
-        lengths[process] = number = np.maximum(search_groups(*records, stop) - latest, 1)
-        ends = np.cumsum(number)
-        first = ends - number
-        subject, kind, latest = (each.repeat(number) for each in (subject, kind, latest - first))
-        latest += np.arange(len(latest))
-        cuts = take(np.append(changes.time, np.nan), latest)
-        cuts[first] = start
-        start, exits, stop = cuts, stop, np.roll(cuts, -1)
-        stop[ends - 1] = exits
-        opens = np.zeros(len(start), np.bool_)
-        opens[first] = True
-    offsets = np.append(0, np.cumsum(lengths))
+    first, offsets = np.empty((n, width), np.int64), np.zeros(n * width + 1, np.int64)
+    spans = first, offsets[1:].reshape(n, width)
+    follow_up = cohort.entry, exit
+    run_chunks(partial(span_changes, *follow_up, bounds, times, TIME_TOLERANCE, *spans), n)
+    total = np.cumsum(offsets, out=offsets)[-1]
+    start, stop, opens = np.empty(total), np.empty(total), np.empty(total, np.bool_)
+    subject, kind, latest = (np.empty(total, np.int64) for _ in range(3))
+    columns = start, stop, opens.view(np.uint8), subject, kind, latest
+    run_chunks(partial(cut_at_changes, *follow_up, times, first, offsets, *columns), n, CHUNK // 4)
 
     owner = events.subject if event_kind is None else events.subject * width + event_kind
     row, time = search_groups(offsets, stop, owner, events.time), events.time
     if width > 1:
         order = order_by(row, len(start), time)
-        row, time, size = row[order], time[order], take(size, order)
-    sources: tuple[Source, ...] = (TableSource(people, people.names, take(cohort.line, subject)),)
-    if changes is not None:
-        initial = TableSource(people, people.names, cohort.line)
-        sources = (StepSource(changes, initial, subject, latest), *sources)
+        row, time, size = take(row, order), take(time, order), take(size, order)
+    fixed = SubjectSource(people, cohort.line, subject)
+    sources = (fixed,) if changes is None else (StepSource(changes, fixed, latest), fixed)
     rows = Rows(
         np.ascontiguousarray(offsets[::width]),
         start,

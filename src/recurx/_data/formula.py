@@ -16,7 +16,7 @@ from recurx._data.design import Design
 from recurx._data.encoders import Encoder, check_finite, stack
 from recurx._data.habits import own_operators, warn_of_lost_arithmetic, with_advice
 from recurx._data.messages import unknown_column
-from recurx._data.spells import Column
+from recurx._data.spells import Column, held_by_subject
 from recurx._errors import DataError
 
 _FEWEST_SPARSE_ROWS = 5_000
@@ -116,8 +116,9 @@ class Formula:
         ``row_ids`` maps row positions to subject ids, for messages. With ``unit``, each row's
         subject in ascending order, a large matrix that is mostly zeros comes as `SparseRows`.
         """
-        values = [columns[name] for name in self.variables]
         unit = unit if n_rows >= _FEWEST_SPARSE_ROWS else None
+        once = held_by_subject(columns, unit)
+        values = [once[name] if name in once else columns[name] for name in self.variables]
         flags = sum(each.dtype.kind in "biu" for each in values) if unit is not None else 0
         has_labels = any(isinstance(each, pd.Categorical) for each in values)
         if self._plain and not has_labels and flags < FEWEST_SPARSE_COLUMNS:
@@ -125,13 +126,14 @@ class Formula:
             terms = {name: [j] for j, name in enumerate(["1"] * intercept + self.variables)}
             encoder = Encoder(list(self.variables), intercept)
             uses = {name: [name] for name in self.variables}
+            values = [columns[name] for name in self.variables] if once else values
             return Design(stack(values, n_rows, intercept), names, terms, None, encoder, uses)
 
         from recurx._data.recipe_fitting import fit_recipe
 
         used = dict(zip(self.variables, values, strict=True))
         recipe, matrix, offset, terms, uses, learnt = fit_recipe(
-            self.text, self._masked, used, self.factors, n_rows, intercept, unit
+            self.text, self._masked, used, self.factors, n_rows, intercept, unit, once
         )
         warn_of_lost_arithmetic(self.text)
         check_finite(matrix, offset, recipe.names, row_ids)

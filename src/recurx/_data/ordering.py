@@ -16,11 +16,10 @@ _SMALL_GROUP = 64
 def after(later: Floats, earlier: Floats) -> Bools:
     """Where ``later`` is after ``earlier`` by more than rounding."""
     out = np.empty(len(later), np.bool_)
-
-    def work(a: int, b: int) -> None:
-        np.greater(later[a:b], earlier[a:b] + TIME_TOLERANCE * np.abs(earlier[a:b]), out=out[a:b])
-
-    run_chunks(work, len(out))
+    times = np.asarray(later, np.float64), np.asarray(earlier, np.float64)
+    if times[1].shape != out.shape:
+        times = times[0], np.broadcast_to(times[1], out.shape)
+    run_chunks(partial(intervals.are_after, *times, TIME_TOLERANCE, out.view(np.uint8)), len(out))
     return out
 
 
@@ -68,9 +67,14 @@ def order_by(group: Ints, n_groups: int, time: Floats) -> Ints:
 def order_words(words: Array) -> Ints:
     """The order of distinct rows of integers. Only ties on the first word need the slow sort."""
     varying = [column for column in words.T if (column != column[:1]).any()] or [words[:, 0]]
-    order = np.argsort(varying[0])
+    key = varying[0]
+    if len(varying) > 1:  # the bits that all share give way to those of the next word
+        shared = 64 - int(np.bitwise_or.reduce(key ^ key[0])).bit_length()
+        if shared:
+            key = key << np.uint64(shared) | varying[1] >> np.uint64(64 - shared)
+    order = np.argsort(key)
     tied = np.zeros(len(order), np.bool_)
-    tied[1:] = np.diff(varying[0][order]) == 0
+    tied[1:] = np.diff(key[order]) == 0
     tied[:-1] |= tied[1:]
     rows = order[tied]
     order[tied] = rows[np.lexsort([column[rows] for column in varying[::-1]])]

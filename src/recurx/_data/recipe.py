@@ -113,8 +113,9 @@ class Recipe:
         return self.assemble(values, n_rows)
 
     def scope(self, columns: Mapping[str, Column]) -> dict[str, Any]:
-        """What the names in the expressions stand for."""
-        data = {f"_rx{j}_": each.read(columns[each.name]) for j, each in enumerate(self.variables)}
+        """What the names in the expressions stand for, as far as ``columns`` go."""
+        given = [(j, each) for j, each in enumerate(self.variables) if each.name in columns]
+        data = {f"_rx{j}_": each.read(columns[each.name]) for j, each in given}
         return {**FUNCTIONS, **self.functions, **data}
 
     def assemble(self, values: Sequence[Array], n_rows: int) -> tuple[Floats, Floats | None]:

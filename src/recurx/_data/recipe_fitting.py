@@ -8,6 +8,7 @@ from math import prod
 from typing import Any, NamedTuple
 
 import formulaic
+import numpy as np
 import pandas as pd
 
 from recurx._core.sparse import Matrix
@@ -29,6 +30,7 @@ from recurx._data.factors import (
     is_like_an_id,
 )
 from recurx._data.groups import group_codes
+from recurx._data.ordering import take
 from recurx._data.recipe import MAX_COLUMNS, STAND_IN, Product, Recipe, Variable, quoted
 from recurx._data.roles import warn_of_lookalikes
 from recurx._data.spells import Column
@@ -55,9 +57,14 @@ def fit_recipe(
     n_rows: int,
     intercept: bool,
     unit: Ints | None = None,
+    once: Collection[str] = (),
 ) -> FittedRecipe:
-    """Learn the coding from the data. ``columns`` are in the order of their stand-ins."""
-    recipe = Recipe(text, [_variable(name, c, name in in_factors) for name, c in columns.items()])
+    """Learn the coding from the data. ``columns`` are in the order of their stand-ins.
+
+    Those named in ``once`` have a value for each unit, and the others for each row.
+    """
+    variables = [_variable(name, c, name in in_factors, n_rows) for name, c in columns.items()]
+    recipe = Recipe(text, variables)
     with recipe.plain_errors():
         written = _parsed(masked)
         if not isinstance(written, formulaic.SimpleFormula):
@@ -67,11 +74,19 @@ def fit_recipe(
     sources = list(dict.fromkeys(each for term in terms for each in _expressions(term)))
     members = [[sources.index(each) for each in _expressions(term)] for term in terms]
 
-    scope, coders, values, learnt = recipe.scope(columns), [], [], []
+    coders, values, learnt = [], [], []
     first = None if unit is None else FirstRows(unit)
     for source in sources:
+        used = [each for j, each in enumerate(variables) if f"_rx{j}_" in source]
         with recipe.plain_errors(name := recipe.unmask(source)):
-            coder, own, learns = _fit_factor(recipe, name, source, scope, n_rows, first)
+            if STAND_IN.fullmatch(source) and used:
+                column, learns = used[0].read(columns[used[0].name]), False
+                coder = coder_of(name, name, source, column, None, None, n_rows)
+                own = _bare_values(coder, column, used[0].name in once, first)
+            else:
+                given = {v.name: take(columns[v.name], unit if v.name in once else None) for v in used}
+                scope = recipe.scope(given)
+                coder, own, learns = _fit_factor(recipe, name, source, scope, n_rows, first)
         coders.append(coder)
         values.append(own)
         learnt += [name] * learns
@@ -110,7 +125,7 @@ def _expressions(term: Any) -> list[str]:
     return [each.expr for each in term.factors if each.eval_method.value != "literal"]
 
 
-def _variable(name: str, column: Column, in_factor: bool) -> Variable:
+def _variable(name: str, column: Column, in_factor: bool, n_rows: int) -> Variable:
     if not isinstance(column, pd.Categorical):
         return Variable(name, "integers" if in_factor else "numbers")
     levels = group_codes([column])[1]
@@ -127,8 +142,17 @@ def _variable(name: str, column: Column, in_factor: bool) -> Variable:
     if column.ordered:
         return Variable(name, "ordered", list(levels))
     return Variable(
-        name, "labels", None if is_like_an_id(len(levels), len(column)) else list(levels)
+        name, "labels", None if is_like_an_id(len(levels), n_rows) else list(levels)
     )
+
+
+def _bare_values(coder: Coder, column: pd.Series, per_unit: bool, first: FirstRows | None) -> FactorRows:
+    """Those of a factor that is a column as it stands. Flags stay a byte each."""
+    if not per_unit and first is not None and first.hold_all_of({"": column}):
+        column, per_unit = first.of(column), True
+    if column.dtype == np.bool_:
+        return FactorRows(column.to_numpy()[:, None], per_unit)
+    return FactorRows(coder.factor.read(column, len(column)), per_unit)
 
 
 def _fit_factor(

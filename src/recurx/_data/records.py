@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from recurx._core.types import Bools, Floats, Ints
+from recurx._core.intervals import snap
+from recurx._core.threads import run_chunks
+from recurx._core.types import TIME_TOLERANCE, Bools, Floats, Ints
 from recurx._data.columns import concatenate, is_absent, is_text
 from recurx._data.frames import Table
 from recurx._data.messages import counted, name_ids
@@ -15,12 +18,11 @@ from recurx._data.ordering import (
     match_times,
     opens_time,
     order_by,
-    same_time,
     take,
 )
 from recurx._data.pauses import Pauses
 from recurx._data.roles import IdName, Keys, read_ids
-from recurx._data.rows import TableSource
+from recurx._data.rows import SubjectSource
 from recurx._data.spells import Column
 from recurx._data.text_ids import match_text
 from recurx._data.visits import Visits
@@ -86,10 +88,9 @@ class Records:
 
     def snapped(self, borders: Sequence[Floats], holes: Pauses | None) -> "Records":
         """With any time within rounding of one of its subject's ``borders`` or holes set to it."""
-        time = self.time
+        time = self.time.copy()
         for border in borders:
-            near = take(border, self.subject)
-            time = np.where(same_time(time, near), near, time)
+            run_chunks(partial(snap, time, self.subject, border, TIME_TOLERANCE), len(time))
         if holes is not None and len(holes.begin):
             for edges in (holes.begin, holes.end):
                 edge = match_times(holes.offsets, edges, self.subject, time)
@@ -184,9 +185,7 @@ class StepSource:
     """Covariates that hold the last value given in `changes`, or else the subject's own."""
 
     changes: Visits
-    initial: TableSource
-    """The subjects table, with one row for each subject."""
-    subject: Ints
+    initial: SubjectSource
     latest: Ints
     """Per row, the last record at or before its start; another subject's, or -1, if none."""
 
@@ -198,12 +197,12 @@ class StepSource:
         column = self.changes.columns[name]
         n = len(column)
         last_given = np.maximum.accumulate(np.where(is_absent(column), -1, np.arange(n)))
-        pick = np.append(last_given, -1)[self.latest]
-        changed: Bools = np.append(self.changes.subject, -1)[pick] == self.subject
+        pick, subject = take(np.append(-1, last_given), self.latest + 1), self.initial.subject
+        changed: Bools = take(np.append(-1, self.changes.subject), pick + 1) == subject
         if changed.all():
             return take(column, pick)
         if name in self.initial.names:
-            before, place = self.initial.per_row(name), n + self.subject
+            before, place = self.initial.per_subject(name), n + subject
         else:
             before, place = np.array([np.nan]), np.full(1, n)
         if not changed.any():
@@ -211,4 +210,4 @@ class StepSource:
         return take(concatenate([column, before], name), np.where(changed, pick, place))
 
     def take(self, rows: Ints) -> "StepSource":
-        return replace(self, subject=self.subject[rows], latest=self.latest[rows])
+        return replace(self, initial=self.initial.take(rows), latest=self.latest[rows])

@@ -71,6 +71,29 @@ class TableSource:
 
 
 @dataclass(frozen=True)
+class SubjectSource:
+    """Covariates found in one line of a table for each subject."""
+
+    table: Table
+    lines: Ints
+    subject: Ints
+    """Per row, a position in `lines`."""
+
+    @property
+    def names(self) -> list[str]:
+        return self.table.names
+
+    def per_subject(self, name: str, subjects: Ints | None = None) -> Column:
+        return take(self.table.column(name), take(self.lines, subjects))
+
+    def per_row(self, name: str) -> Column:
+        return take(self.per_subject(name), self.subject)
+
+    def take(self, rows: Ints) -> "SubjectSource":
+        return replace(self, subject=take(self.subject, rows))
+
+
+@dataclass(frozen=True)
 class Rows:
     """Intervals ``(start, stop]`` sorted by subject, event type and start."""
 
@@ -92,6 +115,17 @@ class Rows:
     def per_row(self, name: str) -> Column | None:
         """A covariate's value in every row; None if no source has it."""
         return next((each.per_row(name) for each in self.sources if name in each.names), None)
+
+    def per_subject(self, names: Sequence[str]) -> dict[str, Column]:
+        """Those of the covariates that are held by subject. One without rows gets another's."""
+        found, left = {}, list(names)
+        for source in self.sources if len(self.start) else ():
+            if isinstance(source, SubjectSource):
+                subjects = take(source.subject, self.offsets[:-1].clip(max=len(self.start) - 1))
+                own = [name for name in left if name in source.names]
+                found |= {name: source.per_subject(name, subjects) for name in own}
+            left = [name for name in left if name not in source.names]
+        return found
 
     def of_type(self, kind: int) -> "Rows":
         """The rows of one event type, which becomes the only one."""

@@ -1,14 +1,39 @@
 """The arrays that every model is fitted to."""
 
+from collections import UserDict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
 from recurx._core.types import Array, Bools, Floats, Ints
+from recurx._data.ordering import take
 
 #: Numbers and booleans are NumPy arrays; text and other labels are categoricals.
 Column: TypeAlias = Array | pd.Categorical
+
+
+class BySubject(NamedTuple):
+    """A column that is held once a subject."""
+
+    values: Column
+    subject: Ints
+    """Per spell, a position in `values`."""
+
+
+class SpellColumns(UserDict[str, Any]):
+    """Columns by spell. One that is held `BySubject` is repeated whenever it is read."""
+
+    def __getitem__(self, name: str) -> Column:
+        held = self.data[name]
+        return take(*held) if isinstance(held, BySubject) else held
+
+
+def held_by_subject(columns: Mapping[str, Column], subject: Ints | None) -> dict[str, Column]:
+    """The values for each subject, of the columns that are held so."""
+    held = columns.data if isinstance(columns, SpellColumns) else {}
+    return {k: v.values for k, v in held.items() if isinstance(v, BySubject) and v.subject is subject}
 
 
 @dataclass(frozen=True)
@@ -27,7 +52,7 @@ class Spells:
     """Per spell, a position in `ids`."""
     start: Floats
     stop: Floats
-    columns: dict[str, Column]
+    columns: Mapping[str, Column]
     """Per spell, the values of the columns asked for; none is missing or infinite."""
     event_spell: Ints
     event_time: Floats

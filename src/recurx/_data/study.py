@@ -12,7 +12,7 @@ from recurx._data.messages import counted, name_ids, tally, unknown_column
 from recurx._data.ordering import after, take
 from recurx._data.roles import IdName, id_columns
 from recurx._data.rows import Rows
-from recurx._data.spells import Column, Spells
+from recurx._data.spells import BySubject, Column, SpellColumns, Spells
 from recurx._data.visits import Visits
 from recurx._errors import DataError, NoRowsError, check_option
 
@@ -74,7 +74,10 @@ class Study:
         check_option("missing", missing, ("raise", "drop"))
         rows, ids, dropped = self.rows, self.ids, dict(self.dropped)
         keys = (self.id_name, self.type_name)
-        values = {name: self._per_row(name) for name in columns if name not in keys}
+        elsewhere = (*keys, *(self.visits.columns if self.visits else ()))
+        fixed = rows.per_subject([name for name in columns if name not in elsewhere])
+        fixed = {name: column for name, column in fixed.items() if unusable(column) is None}
+        values = {name: self._per_row(name) for name in columns if name not in (*keys, *fixed)}
         first = rows.spell_starts(list(values.values()))
         subject, start, stop, events = rows.merged(first)
         kind = take(rows.kind, first)
@@ -105,17 +108,19 @@ class Study:
         may_lack_rows = gaps or kind is not None or self.paused or self.selected
         if may_lack_rows and _n_distinct(subject) < len(ids):
             opens = np.diff(subject, prepend=-1) > 0
+            fixed = {name: take(column, subject[opens]) for name, column in fixed.items()}
             ids, subject = ids[subject[opens]], np.cumsum(opens) - 1
         if not isinstance(self.id_name, tuple) and self.id_name in columns:
             values[self.id_name] = _labels_at(ids, subject)
         if self.type_name is not None and self.type_name in columns:
             values[self.type_name] = pd.Categorical.from_codes(kind, list(self.event_types))
+        held = values | {name: BySubject(column, subject) for name, column in fixed.items()}
         return Spells(
             ids=ids,
             subject=subject,
             start=start,
             stop=stop,
-            columns={name: values[name] for name in columns},
+            columns=SpellColumns({name: held[name] for name in columns}),
             event_spell=events.row,
             event_time=events.time,
             event_size=events.size,

@@ -1,4 +1,4 @@
-"""Risk-set sums, and Breslow's partial likelihood as a loss in the linear predictor."""
+"""Risk-set sums, and the partial likelihood as a loss in the linear predictor."""
 
 from functools import partial
 from typing import NamedTuple
@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from recurx._core import row_loss
-from recurx._core.matrices import as_rows, exp_risk, weighted_log_sum
+from recurx._core.matrices import as_rows, weighted_log_sum
 from recurx._core.risk_sets import RiskSums, Timeline, risk_set_information
+from recurx._core.sums import add_by_group, group_sums
 from recurx._core.threads import CHUNK, parallel, run_chunks
 from recurx._core.types import Array, Floats, Ints
-from recurx._errors import DataError
+from recurx._errors import DataError, check_option
+from recurx._rates.efron import Ties
 from recurx.kernels._arrays import LARGEST, flags, floats, read_weights, refuse, shaped
 
 
@@ -36,8 +38,11 @@ class RiskSets:
         event: (rows,) 1 where a row ends in an event, and otherwise 0.
         strata: (rows,) Integer labels. A row shares risk sets only with its stratum.
         weights: (rows,) Weights of at least 0.
+        ties: ``"breslow"`` or ``"efron"``, for `loss` and `information`.
         n_threads: For every call; by default every available core. No result depends on it.
     """
+
+    _ties: Ties | None = None  # also for a pickle that holds none
 
     def __init__(
         self,
@@ -47,8 +52,10 @@ class RiskSets:
         *,
         strata: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        ties: str = "breslow",
         n_threads: int | None = None,
     ) -> None:
+        check_option("ties", ties, ("breslow", "efron"))
         stop = floats("stop", stop)
         n = len(stop)
         start = np.full(n, -2 * LARGEST) if start is None else floats("start", start, n)
@@ -65,6 +72,7 @@ class RiskSets:
         with parallel(n_threads):
             self._grid, self._sets = timeline.at_event_times()
             self._events = self._sets.events_by_cell(self._row_events[rows])
+            self._ties = Ties.find(self._sets, None) if ties == "efron" else None
 
     @property
     def times(self) -> Floats:
@@ -110,12 +118,27 @@ class RiskSets:
             risk, at_risk = self._at_risk(eta, top, None)
             steps = np.empty((len(self._events), 2))
             row_loss.steps(self._events, at_risk.total, steps)
-            integrals = self._sets.integrals(steps, careful=at_risk.careful)
-            gradient, hessian = np.empty(len(eta)), np.empty(len(eta))
-            rows = risk, self._row_events, integrals, eta, top, gradient, hessian
-            observed = sum(run_chunks(partial(row_loss.derivatives, *rows), len(eta), CHUNK // 4))
-            value = weighted_log_sum(at_risk.total, self._events) - observed
-        return RiskSetLoss(value, gradient, hessian)
+            value, ties = weighted_log_sum(at_risk.total, self._events), self._ties
+            if ties is not None:
+                tied = group_sums(ties.slot, len(ties.cells), risk, source=ties.spell)
+                spared = np.empty((len(tied), 2))
+                cells = ties.cells, ties.count, tied, self._events, at_risk.total, steps, spared
+                value += sum(run_chunks(partial(row_loss.efron_steps, *cells), len(tied), 1024))
+            integrals_of = self._sets.integrator(steps, careful=at_risk.careful)
+            gradient = np.empty(len(eta))
+
+            def finish(begin: int, end: int) -> float:
+                """The rows' risks give way to their second derivatives."""
+                integrals = integrals_of(own := slice(begin, end))
+                if ties is not None:
+                    some = slice(*ties.spell.searchsorted([begin, end]))
+                    row = ties.spell[some] - begin
+                    add_by_group(integrals, row, spared, source=ties.slot[some], sign=-1.0)
+                rows = risk[own], self._row_events[own], integrals, eta[own]
+                return row_loss.derivatives(*rows, top, gradient[own], risk[own])
+
+            value -= sum(run_chunks(finish, len(eta), CHUNK // 2))
+        return RiskSetLoss(value, gradient, risk)
 
     def information(self, eta: ArrayLike, x: ArrayLike) -> Floats:
         """(k, k): ``x' H x`` for ``x`` (rows, k) and the loss's whole Hessian H at ``eta``.
@@ -130,14 +153,32 @@ class RiskSets:
             rows = rows - centre
         with parallel(self._n_threads):
             risk, at_risk = self._at_risk(eta, eta.max(), rows)
-            risk *= self._sets.integrals(self._events / at_risk.total, careful=at_risk.careful)
-            return risk_set_information(rows, risk, at_risk, self._events)[0]
+            jump, efron = self._events / at_risk.total, None
+            if self._ties is not None:
+                efron = self._ties.terms(risk, rows, at_risk, self._events)
+                efron.adjust(jump, at_risk.values)
+            exposure = self._sets.integrals(jump, careful=at_risk.careful)
+            if efron is not None:
+                exposure -= efron.spared_exposure(len(risk))
+            risk *= exposure
+            information = risk_set_information(rows, risk, at_risk, self._events)[0]
+            return information if efron is None else information - efron.lost_information()
 
     def _read(self, eta: ArrayLike) -> Floats:
         return floats("eta", eta, self._sets.n_spells)
 
     def _risk(self, eta: Floats, shift: float) -> Floats:
-        return exp_risk((eta - shift if shift else eta)[:, None], np.ones(1), None, self._weight)
+        risk = np.empty(len(eta))
+
+        @np.errstate(all="ignore")
+        def fill(begin: int, end: int) -> None:
+            own = np.subtract(eta[begin:end], shift, out=risk[begin:end])
+            np.exp(own, out=own)
+            if self._weight is not None:
+                own *= self._weight[begin:end]
+
+        run_chunks(fill, len(eta))
+        return risk
 
     def _at_risk(self, eta: Floats, top: float, x: Floats | None) -> tuple[Floats, RiskSums]:
         risk = self._risk(eta, top)
