@@ -14,7 +14,7 @@ from recurx._data.ordering import take
 Column: TypeAlias = Array | pd.Categorical
 
 
-class BySubject(NamedTuple):
+class SubjectColumn(NamedTuple):
     """A column that is held once a subject."""
 
     values: Column
@@ -23,17 +23,17 @@ class BySubject(NamedTuple):
 
 
 class SpellColumns(UserDict[str, Any]):
-    """Columns by spell. One that is held `BySubject` is repeated whenever it is read."""
+    """Columns by spell. One that is held `SubjectColumn` is repeated whenever it is read."""
 
     def __getitem__(self, name: str) -> Column:
         held = self.data[name]
-        return take(*held) if isinstance(held, BySubject) else held
+        return take(*held) if isinstance(held, SubjectColumn) else held
 
 
 def held_by_subject(columns: Mapping[str, Column], subject: Ints | None) -> dict[str, Column]:
     """The values for each subject, of the columns that are held so."""
     held = columns.data if isinstance(columns, SpellColumns) else {}
-    return {k: v.values for k, v in held.items() if isinstance(v, BySubject) and v.subject is subject}
+    return {k: v.values for k, v in held.items() if isinstance(v, SubjectColumn) and v.subject is subject}
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from recurx._data.messages import counted, name_ids, tally, unknown_column
 from recurx._data.ordering import after, take
 from recurx._data.roles import IdName, id_columns
 from recurx._data.rows import Rows
-from recurx._data.spells import BySubject, Column, SpellColumns, Spells
+from recurx._data.spells import SubjectColumn, Column, SpellColumns, Spells
 from recurx._data.visits import Visits
 from recurx._errors import DataError, NoRowsError, check_option
 
@@ -114,7 +114,7 @@ class Study:
             values[self.id_name] = _labels_at(ids, subject)
         if self.type_name is not None and self.type_name in columns:
             values[self.type_name] = pd.Categorical.from_codes(kind, list(self.event_types))
-        held = values | {name: BySubject(column, subject) for name, column in fixed.items()}
+        held = values | {name: SubjectColumn(column, subject) for name, column in fixed.items()}
         return Spells(
             ids=ids,
             subject=subject,

@@ -31,7 +31,7 @@ from recurx._data.ordering import take
 from recurx._data.sample import Block
 from recurx._inference.process import Process
 from recurx._rates.cell_sums import CellSums
-from recurx._rates.efron import EfronTerms, Ties
+from recurx._core.efron import EfronTerms, Ties
 from recurx._rates.links import EXP, Link
 
 R = TypeVar("R")

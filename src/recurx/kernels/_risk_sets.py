@@ -13,7 +13,7 @@ from recurx._core.sums import add_by_group, group_sums
 from recurx._core.threads import CHUNK, parallel, run_chunks
 from recurx._core.types import Array, Floats, Ints
 from recurx._errors import DataError, check_option
-from recurx._rates.efron import Ties
+from recurx._core.efron import Ties
 from recurx.kernels._arrays import LARGEST, flags, floats, read_weights, refuse, shaped
 
 

@@ -24,7 +24,7 @@ from recurx._inference.newton import (
 )
 from recurx._inference.penalties import ElasticNet, Penalized
 from recurx._inference.variance import sandwich
-from recurx._rates.efron import Ties
+from recurx._core.efron import Ties
 from recurx._rates.partial_likelihood import LikelihoodPoint, PartialLikelihood, Rates
 from recurx.compat.lifelines._errors import convergence_error, convergence_warning
 from recurx.compat.lifelines._periods import FitRows
