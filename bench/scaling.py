@@ -115,19 +115,19 @@ def second_thread(case: str, tables: Tables, on: bool) -> list[Row]:
 
 
 def memory(case: str, tables: Tables, on: bool) -> list[Row]:
-    size, data = table_bytes(tables), build(tables)
-    peak = peak_memory(proportional, tables, warm_up=extract(2000))
-    kept = traced(partial(rx.proportional_rates, data, WIDE))[0]
-    return [
-        Row(
-            case,
-            "peak memory over the tables' size",
-            peak / size,
-            f"{megabytes(peak)} above {megabytes(size)}",
-            at_most=1 if on else None,
-        ),
-        Row(case, "what the result keeps alive, beside the data", kept / 1e6, unit=" MB"),
-    ]
+    """pandas counts text about three times as large in Python objects as in Arrow."""
+    kept = traced(partial(rx.proportional_rates, build(tables), WIDE))[0]
+    found = [Row(case, "what the result keeps alive, beside the data", kept / 1e6, unit=" MB")]
+    in_objects = {
+        role: table.astype({name: object for name in table if table[name].dtype.kind == "O"})
+        for role, table in tables.items()
+    }
+    for text, given in {"as pandas holds it": tables, "as Python objects": in_objects}.items():
+        size, peak = table_bytes(given), peak_memory(proportional, given, warm_up=extract(2000))
+        sizes, goal = f"{megabytes(peak)} above {megabytes(size)}", 1 if on else None
+        measure = f"peak memory over the tables' size, text {text}"
+        found.append(Row(case, measure, peak / size, sizes, at_most=goal))
+    return found
 
 
 def rows(quick: bool = False) -> list[Row]:

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import recurx as rx
 from recurx._core import matrices, spell_sums, sums
 from recurx._core.sparse import Entries, Slot, SparseRows
-from recurx._core.threads import parallel
-from recurx._data import compact, formula
+from recurx._core.threads import CHUNK, parallel
+from recurx._data import compact, design, formula, sample
 from recurx._data.frames import read_columns
 from recurx._inference import equation
 from recurx._inference.result import fitted_model
@@ -108,6 +108,7 @@ def sparse(monkeypatch):
     def switch_on():
         monkeypatch.setattr(formula, "_FEWEST_SPARSE_ROWS", 0)
         monkeypatch.setattr(equation, "_MANY_SCORES", 0)
+        monkeypatch.setattr(sample, "_MANY_SPELLS", 0)
         monkeypatch.setattr(spell_sums, "_BLOCK", 500)
 
     return switch_on
@@ -142,6 +143,7 @@ FITS = {
     "efron": (rx.proportional_rates, {"ties": "efron"}),
     "past": (rx.proportional_rates, {"event_strata": 2, "timescale": "gap"}),
     "by_type": (rx.proportional_rates, {"by_type": "ill"}),
+    "all_by_type": (rx.proportional_rates, {"by_type": True}),
     "aliased": (rx.proportional_rates, {"strata": "sex", "aliased": "drop"}),
     "bootstrap": (rx.proportional_rates, {"variance": "bootstrap", "n_boot": 3, "seed": 0}),
     "additive": (rx.additive_rates, {"weights": "w"}),
@@ -159,7 +161,7 @@ def test_fits(name, sparse):
     sparse()
     found = model(data, text, **options)
     matrix = fitted_model(found).training.equation.design.matrix
-    assert isinstance(matrix, SparseRows) or name == "by_type"
+    assert isinstance(matrix, SparseRows)
     new = data.to_frame()[:3].drop(columns="kind")
     for read in (
         lambda fit: fit.params,
@@ -190,3 +192,25 @@ def test_the_solver_climbs_to_the_root_between_two_hessians(sparse):
     newton = rx.proportional_rates(data, FIXED)
     sparse()
     assert rx.proportional_rates(data, FIXED).n_iter == 1 < newton.n_iter
+
+
+def test_a_large_fit_has_the_same_bits_on_any_number_of_threads():
+    tables, fits = rx.simulate.extract(35_000, n_hospitals=40, seed=0), []
+    options = {"entry": "entry", "origin": "entry", "event_type": "cause"}
+    for n_threads in (1, 3):
+        data = rx.EventData.from_events(**tables, **options, n_threads=n_threads)
+        fits.append(rx.proportional_rates(data, "drug + age + c0 + hospital", n_threads=n_threads))
+    solved = fitted_model(fits[0]).training.equation
+    assert isinstance(solved.design.matrix, SparseRows) and solved.has_many_scores
+    assert len(solved.design.matrix) > 2 * CHUNK
+    assert_array_equal(fits[0].params, fits[1].params)
+    assert_array_equal(fits[0].cov_params(), fits[1].cov_params())
+
+
+def test_too_many_columns_are_refused_at_once(sparse, monkeypatch):
+    sparse()
+    with pytest.raises(rx.DataError, match=r"limit is 5,000.*strata="):
+        rx.proportional_rates(registry(), "C(family):C(age):site")
+    monkeypatch.setattr(design, "MAX_COLUMNS", 20)
+    with pytest.raises(rx.DataError, match=r"24 columns, and the limit is 20.*strata="):
+        rx.proportional_rates(registry(), "site + sex", by_type=True)

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import recurx as rx
+from recurx._data.event_data import study_of
 
 build = rx.EventData.from_events
 SUBJECTS = pd.DataFrame({"id": [1, 2], "exit": [100, 50], "died": [0, 1]})
@@ -68,7 +69,7 @@ def test_a_subject_who_is_never_out_of_hospital_is_counted_as_dropped():
     stays = STAYS.assign(time=[10, 60, -3])
     data = build(SUBJECTS, stays, episode_end="out", outside="drop", terminal="died")
     assert data.dropped == {"events before entry": 1, "subjects never out of an episode": 1}
-    assert data._spells([]).ids.tolist() == [1]
+    assert study_of(data).spells([]).ids.tolist() == [1]
 
 
 @pytest.mark.parametrize("scope", ["all_types", "same_type"])

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import recurx as rx
+from recurx._data.event_data import study_of
 
 pytestmark = pytest.mark.filterwarnings("error::recurx.DataWarning")
 build = rx.EventData.from_events
@@ -20,7 +21,9 @@ LOG = {"id": [1, 2, 2], "time": ["2019-01-11", "2019-02-01", "2020-01-02"]}
 
 def spans(data):
     """Each spell as (id, start, stop, event times, dies)."""
-    return [(s[0], s[2], s[3], [e[0] for e in s[5]], s[6]) for s in contents(data._spells([]))]
+    return [
+        (s[0], s[2], s[3], [e[0] for e in s[5]], s[6]) for s in contents(study_of(data).spells([]))
+    ]
 
 
 def open_ended(exit):
@@ -178,7 +181,7 @@ def test_periods_deaths_and_the_study_end_match_a_day_by_day_expansion(seed):
     options = {"exit": {"a": "a", "b": "b"}, "event_type": "type", "changes": changes}
     options |= {"outside": "drop", "zero_length": "drop", "periods": periods, "study_end": end}
     data = build(subjects, events, entry="entry", death="died", **options)
-    found = contents(data._spells(["x"]))
+    found = contents(study_of(data).spells(["x"]))
     assert [s[:6] for s in found] == [s[:6] for s in naive_spells(days, ["x"], True)]
     assert {s[0] for s in found if s[6]} == dead
     assert data.n_events + sum(n for why, n in data.dropped.items() if "events" in why) == 30

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import recurx as rx
 from recurx._data import text_ids
+from recurx._data.event_data import study_of
 
 build = rx.EventData.from_events
 
@@ -27,7 +28,9 @@ def events():
 
 
 def read(subjects, events, columns=("x",), **options):
-    return contents(build(subjects, events, **{"entry": "entry"} | options)._spells(columns))
+    return contents(
+        study_of(build(subjects, events, **{"entry": "entry"} | options)).spells(columns)
+    )
 
 
 def test_ties_increments_and_death_on_the_day_of_an_event(subjects, events):
@@ -38,7 +41,7 @@ def test_ties_increments_and_death_on_the_day_of_an_event(subjects, events):
     ]
     data = build(subjects, events)
     assert (data.n_subjects, data.n_events) == (3, 4)
-    assert contents(data._spells([]))[0][5] == [(2, 2, 2), (9, 1, 1)]
+    assert contents(study_of(data).spells([]))[0][5] == [(2, 2, 2), (9, 1, 1)]
     assert data.to_frame().increment.tolist() == [2, 1, 0, 1, 0]
 
 
@@ -69,19 +72,23 @@ def test_changes_and_types_match_a_day_by_day_expansion(seed):
     options = {"exit": {"a": "a", "b": "b"}, "event_type": "type", "outside": "drop"}
     data = build(subjects, events, entry="entry", changes=changes, **options)
     data = pickle.loads(pickle.dumps(data))
-    assert contents(data._spells(["x", "site"])) == expected
-    assert contents(data.select("b")._spells(["x", "site"])) == [e for e in expected if e[1] == "b"]
+    assert contents(study_of(data).spells(["x", "site"])) == expected
+    assert contents(study_of(data.select("b")).spells(["x", "site"])) == [
+        e for e in expected if e[1] == "b"
+    ]
     assert data.n_events + sum(data.dropped.values()) == len(events)
     again = rx.EventData.from_intervals(data.to_frame(), event_type="type")
-    assert [e[:5] for e in contents(again._spells(["x", "site"]))] == [e[:5] for e in expected]
+    assert [e[:5] for e in contents(study_of(again).spells(["x", "site"]))] == [
+        e[:5] for e in expected
+    ]
 
 
 def test_changes_without_a_starting_value_and_at_exit(subjects, events):
     changes = {"id": [1, 1, 1, 2, 3], "time": [0, 9, 9, 6, -1], "w": [1, 2, None, 3, 4]}
     data = build(subjects, events, entry="entry", changes=changes | {"v": [0, None, 1, 0, 0]})
     with pytest.raises(rx.DataError, match="'w' is missing or infinite in 1 row: id 2"):
-        data._spells(["w"])
-    assert data._spells(["w"], missing="drop").start.tolist() == [0, 6, 0]
+        study_of(data).spells(["w"])
+    assert study_of(data).spells(["w"], missing="drop").start.tolist() == [0, 6, 0]
     assert data._changes.time.tolist() == [0, 9, 6, -1]
     assert [column[1] for column in data._changes.columns.values()] == [2, 1]
     with pytest.raises(rx.DataError, match=r"repeat the id and time.*id 1"):
@@ -137,7 +144,7 @@ def test_dropped_subjects_take_their_events_along(subjects, events):
     subjects["exit"] = [np.nan, 9, 5]
     events.loc[0, "time"] = np.nan
     data = build(subjects, events, entry="entry", missing="drop", zero_length="drop")
-    assert contents(data._spells(["x"])) == [(1, None, 0, 9, (2,), [(2, 2, 2)], None)]
+    assert contents(study_of(data).spells(["x"])) == [(1, None, 0, 9, (2,), [(2, 2, 2)], None)]
     assert data.dropped == {
         "subjects with missing values": 1,
         "subjects without follow-up": 1,
@@ -148,7 +155,11 @@ def test_dropped_subjects_take_their_events_along(subjects, events):
 
 def test_no_events(subjects):
     data = build(subjects, pd.DataFrame(columns=["id", "time"]))
-    assert (data.n_events, len(data._spells(["x"]).start), len(data.to_frame())) == (0, 3, 3)
+    assert (data.n_events, len(study_of(data).spells(["x"]).start), len(data.to_frame())) == (
+        0,
+        3,
+        3,
+    )
 
 
 def test_ids_match_across_dtypes(subjects, events):
@@ -244,7 +255,7 @@ def test_visits_take_in_values_at_events(subjects, events):
     np.testing.assert_array_equal(found.columns["u"], [7, np.nan, 6, 5, 8])
     assert "z" in data.columns
     with pytest.raises(rx.DataError, match="only at visits"):
-        data._spells(["z"])
+        study_of(data).spells(["z"])
     with pytest.raises(rx.DataError, match=r"two values.*id 3"):
         build(subjects, events.assign(z=3), visits=visits)
     for message, change in {
@@ -267,7 +278,7 @@ def test_many_text_ids_are_sorted_and_matched(prefix, dtype):
         {"id": ids, "exit": numbers + 1},
         {"id": ids[::-1], "time": numbers[::-1] + 1},
     )
-    spells = build(subjects, events)._spells([])
+    spells = study_of(build(subjects, events)).spells([])
     assert spells.ids.tolist() == sorted(ids)
     assert [f"{prefix}{time - 1:.0f}" for time in spells.event_time] == sorted(ids)
 

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import recurx as rx
 from recurx._core.threads import parallel
+from recurx._data.event_data import study_of
 
 build = rx.EventData.from_intervals
 
@@ -33,7 +34,7 @@ def rows():
 
 
 def read(frame, columns=("x", "site"), **options):
-    return contents(build(frame, **options)._spells(columns))
+    return contents(study_of(build(frame, **options)).spells(columns))
 
 
 def test_back_to_back_rows_merge_but_gaps_and_changes_do_not(rows):
@@ -67,7 +68,9 @@ def test_many_chunks_and_a_subject_with_70000_events(n_threads):
         {"id": ids, "start": start, "stop": start + 1, "event": 1, "x": start // 7}
     )
     with parallel(n_threads):
-        spells = build(frame.sample(frac=1, random_state=0), n_threads=n_threads)._spells(["x"])
+        spells = study_of(build(frame.sample(frac=1, random_state=0), n_threads=n_threads)).spells(
+            ["x"]
+        )
     np.testing.assert_array_equal(spells.start, start[start % 7 == 0])
     np.testing.assert_array_equal(spells.event_time, start + 1)
     np.testing.assert_array_equal(spells.event_spell, np.cumsum(start % 7 == 0) - 1)
@@ -98,8 +101,8 @@ def test_many_chunks_and_a_subject_with_70000_events(n_threads):
 )
 def test_frames_and_dtypes_agree(rows, convert):
     data = build(convert(rows))
-    assert contents(data._spells(["x", "site"])) == read(rows)
-    assert contents(pickle.loads(pickle.dumps(data))._spells(["x", "site"])) == read(rows)
+    assert contents(study_of(data).spells(["x", "site"])) == read(rows)
+    assert contents(study_of(pickle.loads(pickle.dumps(data))).spells(["x", "site"])) == read(rows)
 
 
 @pytest.mark.parametrize(
@@ -199,7 +202,7 @@ def test_status_codes(rows):
 
 def test_deaths(rows):
     options = {"event_value": 1, "terminal": "event", "terminal_value": 2}
-    spells = build(rows.assign(event=[1, 0, 1, 2, 1, 2]), **options)._spells(["x"])
+    spells = study_of(build(rows.assign(event=[1, 0, 1, 2, 1, 2]), **options)).spells(["x"])
     assert spells.terminal.tolist() == [False, False, True, False, True]
     with pytest.raises(rx.DataError, match="after the subject's death: id 1"):
         build(rows.assign(event=[1, 2, 1, 0, 1, 1]), **options)
@@ -225,7 +228,7 @@ def test_zero_length_rows_are_dropped_or_merged():
 def test_dropping_counts_rows_events_and_subjects(rows):
     gapped = rows.assign(x=[np.nan, np.nan, np.nan, 1.5, 2, 3], stop=[2, 5, 9, 8, 1, np.nan])
     data = build(gapped, missing="drop")
-    spells = data._spells(["x", "id"], missing="drop")
+    spells = study_of(data).spells(["x", "id"], missing="drop")
     assert contents(spells) == read(rows[3:5], ["x", "id"])
     assert data.dropped == {"rows with missing values": 1, "events with missing values": 1}
     assert spells.dropped == {
@@ -240,7 +243,7 @@ def test_select_keeps_subjects_and_deaths():
     data = build(frame | {"dead": [1, 0, 0]}, event_type="type", terminal="dead")
     only = data.select("a")
     assert (data.event_types, only.event_types, list(only.ids)) == (("a", "b"), ("a",), [1, 2])
-    spells = only._spells(["type"])
+    spells = study_of(only).spells(["type"])
     assert list(spells.ids) == [1]
     assert contents(spells) == [(1, "a", 0, 4, ("a",), [(4, 1, 1)], True)]
     with pytest.raises(rx.DataError, match="types are 'a', 'b'"):
@@ -266,11 +269,11 @@ def test_later_edits_reach_neither_data_nor_spells(rows, as_dict):
     frames = [rows[2:].copy(), rows[2:].copy()]
     if as_dict:
         frames = [{name: frame[name].to_numpy(copy=True) for name in frame} for frame in frames]
-    data, spells = build(frames[0]), build(frames[1])._spells(["x"])
+    data, spells = build(frames[0]), study_of(build(frames[1])).spells(["x"])
     gc.collect()
     for frame in frames:
         edit(frame)
-    assert contents(data._spells(["x"])) == contents(spells) == read(rows[2:], ["x"])
+    assert contents(study_of(data).spells(["x"])) == contents(spells) == read(rows[2:], ["x"])
 
 
 def test_the_frame_is_left_alone_and_threads_agree(rows):
@@ -278,7 +281,7 @@ def test_the_frame_is_left_alone_and_threads_agree(rows):
     before = rows.copy()
     data = build(rows)
     with ThreadPoolExecutor(4) as pool:
-        found = list(pool.map(lambda _: contents(data._spells(["x", "site"])), range(8)))
+        found = list(pool.map(lambda _: contents(study_of(data).spells(["x", "site"])), range(8)))
     assert found == [read(before)] * 8
     pd.testing.assert_frame_equal(rows, before)
 

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import recurx as rx
+from recurx._data.event_data import study_of
 from recurx._data.groups import group_codes
 from recurx._data.history import split_at_events
 
@@ -33,7 +34,7 @@ def test_splitting_matches_the_twin(seed, up_to):
     twice = rows[rows.event == 1][::3]
     rows = pd.concat([rows, twice.assign(start=twice.stop)])
     options = {"event_type": "type", "terminal": "dead", "zero_length": "merge"}
-    spells = rx.EventData.from_intervals(rows, **options)._spells(["site"])
+    spells = study_of(rx.EventData.from_intervals(rows, **options)).spells(["site"])
     history = split_at_events(spells, up_to=up_to)
     found = zip(contents(history.spells), history.prior_events, history.last_event, strict=True)
     assert list(found) == naive_history(spells, np.inf if up_to is None else up_to)
@@ -63,8 +64,8 @@ def test_the_past_includes_the_rows_that_were_dropped(seed, up_to):
     lab = np.where(np.random.default_rng(seed).random(len(rows)) < 0.4, np.nan, 1.0)
     lab[0] = 1.0
     data = rx.EventData.from_intervals(rows.assign(lab=lab), event_type="type")
-    kept = data._spells(["lab"], missing="drop")
-    history = split_at_events(kept, up_to=up_to, whole=data._spells([]))
+    kept = study_of(data).spells(["lab"], missing="drop")
+    history = split_at_events(kept, up_to=up_to, whole=study_of(data).spells([]))
     spells = history.spells
     for j, start in enumerate(spells.start):
         own = rows[rows.id == spells.ids[spells.subject[j]]]

@@ -17,7 +17,9 @@ from recurx.kernels._arrays import floats
 
 
 def risk_sets(rows, **more):
-    return RiskSets(rows.start, rows.stop, rows.event, strata=rows.strata, weights=rows.weights, **more)
+    return RiskSets(
+        rows.start, rows.stop, rows.event, strata=rows.strata, weights=rows.weights, **more
+    )
 
 
 @pytest.mark.parametrize("outlier", [0, 40, 200])

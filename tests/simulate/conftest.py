@@ -2,13 +2,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from recurx._data.event_data import study_of
+
 
 @pytest.fixture(scope="session")
 def rows_of():
     """Lay an EventData out as one row per interval; `event` holds the increment at its stop."""
 
     def lay_out(data):
-        spells = data._spells([name for name in ("trt", "z") if name in data.columns])
+        spells = study_of(data).spells([name for name in ("trt", "z") if name in data.columns])
         table = pd.DataFrame({"id": spells.subject, "start": spells.start, **spells.columns})
         table["type"] = 0 if spells.event_type is None else spells.event_type + 1
         size = 1 if spells.event_size is None else spells.event_size

@@ -98,7 +98,10 @@ class RiskSets:
         table = running_sums(values, self._runs, in_place=True)
 
         def of(spells: slice) -> Floats:
-            last, before = self._last[spells], None if self._before is None else self._before[spells]
+            last, before = (
+                self._last[spells],
+                None if self._before is None else self._before[spells],
+            )
             out = np.empty((len(last), table.shape[1]))
             scatter.differences(last, before, table, out, 0, len(last))
             return out

@@ -17,8 +17,8 @@ from recurx._core.threads import CHUNK, run_chunks
 from recurx._core.types import Array, Floats, Ints
 from recurx._errors import DataError
 
-#: The most numbers in a dense design.
-MAX_DENSE = 2**31
+#: The most columns in any design, and the most numbers in a dense one.
+MAX_COLUMNS, MAX_DENSE = 5_000, 2**31
 #: With fewer columns, or a larger share of entries, the dense kernels are the faster.
 FEWEST_SPARSE_COLUMNS, MOST_SPARSE_DENSITY = 12, 0.6
 
@@ -60,6 +60,17 @@ class Entries(NamedTuple):
         column = place.astype(np.int32)[self.column]
         kept = column >= 0
         return Entries(np.append(0, np.cumsum(kept))[self.bounds], column[kept], self.value[kept])
+
+    def of_rows(self, rows: Ints) -> "Entries":
+        """Some rows, which may repeat."""
+        lengths = np.diff(self.bounds)[rows]
+        bounds = np.append(0, np.cumsum(lengths))
+        source = (self.bounds[rows] - bounds[:-1]).repeat(lengths) + np.arange(bounds[-1])
+        return Entries(bounds, self.column.take(source), self.value.take(source))
+
+    def placed(self, place: Array, kind: Ints) -> "Entries":
+        """With column j of row i at ``place[kind[i], j]``."""
+        return self._replace(column=place[kind.repeat(np.diff(self.bounds)), self.column])
 
     def centre(self, n_columns: int) -> Floats:
         """Subtract, in place, the mean of each column that has an entry in every row.
@@ -106,6 +117,14 @@ class SparseRows:
         place[kept] = np.arange(len(kept))
         shared, own = self.shared.renumbered(place), self.own.renumbered(place)
         return replace(self, n_columns=len(kept), shared=shared, own=own)
+
+    def spread(self, place: Ints, kind: Ints) -> "SparseRows":
+        """With column j of row i at ``place[kind[i], j]``. A unit splits where its kind does."""
+        opens = np.append(True, (np.diff(self.unit) != 0) | (np.diff(kind) != 0))
+        table = place.astype(np.int32)
+        shared = self.shared.of_rows(self.unit[opens]).placed(table, kind[opens])
+        unit = np.cumsum(opens, dtype=np.int64) - 1
+        return SparseRows(int(place.max()) + 1, unit, shared, self.own.placed(table, kind))
 
     def dense(self) -> Floats:
         check_dense(*self.shape)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from recurx._core.matrices import centre_columns
-from recurx._core.sparse import Matrix, SparseRows, as_dense, take_columns
+from recurx._core.sparse import MAX_COLUMNS, Matrix, SparseRows, take_columns
 from recurx._core.types import Floats, Ints
 from recurx._data.encoders import AfterIntercept, ChosenColumns, ColumnsByType, Encoding
 from recurx._data.spells import Spells
@@ -126,5 +126,16 @@ def split_by_type(
     source, kind = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     encoder = ColumnsByType(design.encoder, type_name, types, source, kind)
     names = [design.names[j] + (f"[{types[k]}]" if k >= 0 else "") for j, k in pairs]
-    matrix = encoder.repeated(as_dense(design.matrix), spells.event_type)
+    matrix = design.matrix
+    if isinstance(matrix, SparseRows):
+        if len(names) > MAX_COLUMNS:
+            raise DataError(
+                f"by_type makes {len(names):,} columns, and the limit is {MAX_COLUMNS:,}. "
+                "A factor with many levels can go in strata=."
+            )
+        first = source.searchsorted(np.arange(len(design.names)))
+        place = first + np.arange(len(types))[:, None] * (kind[first] >= 0)
+        matrix = matrix.spread(place, spells.event_type)
+    else:
+        matrix = encoder.repeated(matrix, spells.event_type)
     return design._of_columns(source, matrix, names, encoder)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from recurx._core.sparse import check_dense
+from recurx._core.sparse import MAX_COLUMNS, check_dense
 from recurx._core.threads import run_chunks
 from recurx._core.types import Array, Floats
 from recurx._data.columns import as_numbers
@@ -33,8 +33,6 @@ from recurx._data.spells import Column
 from recurx._data.vetting import vetted
 from recurx._errors import DataError
 from recurx._storage.values import stored
-
-MAX_COLUMNS = 5_000
 
 STAND_IN = re.compile(r"_rx(\d+)_")
 

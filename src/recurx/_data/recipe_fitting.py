@@ -11,7 +11,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 
-from recurx._core.sparse import Matrix
+from recurx._core.sparse import MAX_COLUMNS, Matrix
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.columns import looks_numeric, text_error
 from recurx._data.compact import FactorRows, FirstRows, assemble, distinct_rows
@@ -31,7 +31,7 @@ from recurx._data.factors import (
 )
 from recurx._data.groups import group_codes
 from recurx._data.ordering import take
-from recurx._data.recipe import MAX_COLUMNS, STAND_IN, Product, Recipe, Variable, quoted
+from recurx._data.recipe import STAND_IN, Product, Recipe, Variable, quoted
 from recurx._data.roles import warn_of_lookalikes
 from recurx._data.spells import Column
 from recurx._errors import DataError, DataWarning, warn
@@ -84,7 +84,9 @@ def fit_recipe(
                 coder = coder_of(name, name, source, column, None, None, n_rows)
                 own = _bare_values(coder, column, used[0].name in once, first)
             else:
-                given = {v.name: take(columns[v.name], unit if v.name in once else None) for v in used}
+                given = {
+                    v.name: take(columns[v.name], unit if v.name in once else None) for v in used
+                }
                 scope = recipe.scope(given)
                 coder, own, learns = _fit_factor(recipe, name, source, scope, n_rows, first)
         coders.append(coder)
@@ -141,12 +143,12 @@ def _variable(name: str, column: Column, in_factor: bool, n_rows: int) -> Variab
         warn_of_lookalikes(levels, name)
     if column.ordered:
         return Variable(name, "ordered", list(levels))
-    return Variable(
-        name, "labels", None if is_like_an_id(len(levels), n_rows) else list(levels)
-    )
+    return Variable(name, "labels", None if is_like_an_id(len(levels), n_rows) else list(levels))
 
 
-def _bare_values(coder: Coder, column: pd.Series, per_unit: bool, first: FirstRows | None) -> FactorRows:
+def _bare_values(
+    coder: Coder, column: pd.Series, per_unit: bool, first: FirstRows | None
+) -> FactorRows:
     """Those of a factor that is a column as it stands. Flags stay a byte each."""
     if not per_unit and first is not None and first.hold_all_of({"": column}):
         column, per_unit = first.of(column), True

@@ -118,7 +118,7 @@ class Rows:
 
     def per_subject(self, names: Sequence[str]) -> dict[str, Column]:
         """Those of the covariates that are held by subject. One without rows gets another's."""
-        found, left = {}, list(names)
+        found, left = dict[str, Column](), list(names)
         for source in self.sources if len(self.start) else ():
             if isinstance(source, SubjectSource):
                 subjects = take(source.subject, self.offsets[:-1].clip(max=len(self.start) - 1))

@@ -27,6 +27,7 @@ Names = str | Sequence[str] | None
 #: The times that bound the cells of a grid: those of the events; those at which a risk set changes;
 #: both; or whichever of the first two are fewer, for sums that treat events alike between changes.
 Cells = Literal["events", "changes", "both", "fewer"]
+_MANY_SPELLS = 2**20
 
 
 def as_names(names: Names) -> list[str]:
@@ -191,6 +192,12 @@ class Sample:
                 else line.between_changes(split_at_events=cells == "both")
             )
         return self._indexed[cells]
+
+    def shed(self) -> bool:
+        """Forget the grids if they are large, and say whether they were."""
+        if large := len(self.cluster) > _MANY_SPELLS:
+            self._indexed.clear()
+        return large
 
     def lay_out(
         self, design: Design, cells: Cells, also: Knots | None = None

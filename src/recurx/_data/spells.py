@@ -33,7 +33,11 @@ class SpellColumns(UserDict[str, Any]):
 def held_by_subject(columns: Mapping[str, Column], subject: Ints | None) -> dict[str, Column]:
     """The values for each subject, of the columns that are held so."""
     held = columns.data if isinstance(columns, SpellColumns) else {}
-    return {k: v.values for k, v in held.items() if isinstance(v, SubjectColumn) and v.subject is subject}
+    return {
+        k: v.values
+        for k, v in held.items()
+        if isinstance(v, SubjectColumn) and v.subject is subject
+    }
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from recurx._data.messages import counted, name_ids, tally, unknown_column
 from recurx._data.ordering import after, take
 from recurx._data.roles import IdName, id_columns
 from recurx._data.rows import Rows
-from recurx._data.spells import SubjectColumn, Column, SpellColumns, Spells
+from recurx._data.spells import Column, SpellColumns, Spells, SubjectColumn
 from recurx._data.visits import Visits
 from recurx._errors import DataError, NoRowsError, check_option
 

@@ -108,6 +108,10 @@ class EstimatingEquation(ABC, Generic[P]):
         """The equation with what solving it chose, which the variance and replicates keep."""
         return self
 
+    def shed(self) -> None:
+        """Let go of large caches, which are rebuilt on demand: a result keeps its equation."""
+        return
+
     def derivative(self, point: P) -> Floats:
         """-dU/dparams, where the solver steps by something else."""
         return point.slope

@@ -68,6 +68,7 @@ class Estimate(Generic[E]):
             )
         estimated = list(equation.ancillary.items())[: len(solution.params) - len(equation.names)]
         sample = equation.sample if isinstance(equation, Regression) else None
+        equation.shed()
         return FittedModel(
             list(equation.names),
             solution.params,

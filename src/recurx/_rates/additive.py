@@ -138,6 +138,14 @@ class AdditiveEquation(RatesEquation[S, AdditivePoint]):
         sums = blocks.total(plain_sums)
         return grid, sums, blocks.map(AdditiveCells.of, sums)
 
+    def shed(self) -> None:
+        if isinstance(self.sample, Sample) and self.sample.shed():
+            vars(self).pop("_linear", None)
+
+    def widths(self, grid: Grid, at_risk: Floats) -> Floats:
+        """Per cell, the mass of dt; 0 where nobody is at risk."""
+        return cell_widths(grid, at_risk)
+
     @cached_property
     def _linear(self) -> tuple[Floats, Floats, Floats, Parts[AdditiveCells]]:
         """U(0), the first bracket of equation 3.2, its diagonal before centring, and the cells."""
@@ -145,7 +153,7 @@ class AdditiveEquation(RatesEquation[S, AdditivePoint]):
         total, mean, _ = sums.at_risk
         moments, at_events = cells.total(AdditiveCells.moments)
         between, mean_at_events = cross_products(
-            mean, total * cell_widths(grid, total), sums.events
+            mean, total * self.widths(grid, total), sums.events
         )
         return at_events - mean_at_events, moments - between, moments.diagonal(), cells
 

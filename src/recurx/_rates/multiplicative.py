@@ -12,7 +12,7 @@ import numpy as np
 from recurx._core.grid import Grid, Knots
 from recurx._core.types import Floats
 from recurx._data.parts import Parts
-from recurx._data.sample import Block, Cells
+from recurx._data.sample import Block, Cells, Sample
 from recurx._errors import DataError
 from recurx._inference.curve import Curve
 from recurx._inference.equation import S
@@ -79,6 +79,10 @@ class MultiplicativeEquation(RatesEquation[S, Point]):
             return None
         scores = self.indexed.likelihoods.whole.scores(point.rates.whole)
         return scores.squares(*self.sample.whole.grouping)
+
+    def shed(self) -> None:
+        if isinstance(self.sample, Sample) and self.sample.shed():
+            vars(self).pop("indexed", None)
 
     def check(self, point: Point) -> None:
         check_identified(point.information, point.size, self.names)

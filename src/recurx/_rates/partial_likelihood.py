@@ -14,6 +14,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from recurx._core.efron import EfronTerms, Ties
 from recurx._core.grid import Grid
 from recurx._core.matrices import (
     column_sums,
@@ -31,7 +32,6 @@ from recurx._data.ordering import take
 from recurx._data.sample import Block
 from recurx._inference.process import Process
 from recurx._rates.cell_sums import CellSums
-from recurx._core.efron import EfronTerms, Ties
 from recurx._rates.links import EXP, Link
 
 R = TypeVar("R")

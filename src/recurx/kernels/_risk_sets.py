@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from recurx._core import row_loss
+from recurx._core.efron import Ties
 from recurx._core.matrices import as_rows, weighted_log_sum
 from recurx._core.risk_sets import RiskSums, Timeline, risk_set_information
 from recurx._core.sums import add_by_group, group_sums
 from recurx._core.threads import CHUNK, parallel, run_chunks
 from recurx._core.types import Array, Floats, Ints
 from recurx._errors import DataError, check_option
-from recurx._core.efron import Ties
 from recurx.kernels._arrays import LARGEST, flags, floats, read_weights, refuse, shaped
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from recurx._core.efron import Ties
 from recurx._core.matrices import exp_risk
 from recurx._core.risk_sets import ratio
 from recurx._core.sums import group_sums
@@ -24,7 +25,6 @@ from recurx._inference.newton import (
 )
 from recurx._inference.penalties import ElasticNet, Penalized
 from recurx._inference.variance import sandwich
-from recurx._core.efron import Ties
 from recurx._rates.partial_likelihood import LikelihoodPoint, PartialLikelihood, Rates
 from recurx.compat.lifelines._errors import convergence_error, convergence_warning
 from recurx.compat.lifelines._periods import FitRows
