@@ -7,6 +7,7 @@ import pyarrow as pa
 import pytest
 
 import recurx as rx
+from recurx._data.event_data import study_of
 
 pytestmark = pytest.mark.filterwarnings("error::recurx.DataWarning")
 intervals, events = rx.EventData.from_intervals, rx.EventData.from_events
@@ -48,7 +49,7 @@ def params(frame, formula, **options):
 def test_lazy_and_indexed_tables(convert):
     data = registry(convert)
     assert rows_of(data) == rows_of(registry())
-    assert list(data._visits.columns) == ["z"]
+    assert list(study_of(data).visits.columns) == ["z"]
     assert rows_of(intervals(convert(ROWS))) == rows_of(intervals(ROWS))
 
 

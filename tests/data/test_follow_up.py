@@ -225,7 +225,10 @@ def test_holes_between_periods():
     visits = {"id": [1], "time": [0.4], "z": [1]}
     data = build({"id": [1]}, log, outside="drop", visits=visits, **options)
     assert spans(data) == [(1, 0, 0.3, [0.3], None), (1, 0.5, 1, [0.6], None)]
-    assert (data.dropped, data._visits.time.tolist()) == ({"events between periods": 2}, [0.4])
+    assert (data.dropped, study_of(data).visits.time.tolist()) == (
+        {"events between periods": 2},
+        [0.4],
+    )
     stay = build({"id": [1]}, {"id": 1, "time": 0.25}, washout=0.5, **options)
     assert [span[1:3] for span in spans(stay)] == [(0, 0.25), (0.75, 1)]
 
@@ -260,7 +263,7 @@ def test_numbers_beside_dates_count_from_the_origin(unit, days):
     def read(subjects, log):
         tables = {"changes": log | {"x": [1, 2, 3]}, "visits": log | {"z": 1}}
         data = build(subjects, log, origin="entry", unit=unit, **tables)
-        return data.to_frame().fillna(0).to_dict("list"), data._visits.time.tolist()
+        return data.to_frame().fillna(0).to_dict("list"), study_of(data).visits.time.tolist()
 
     numbers = np.array([10, 11, 346])
     expected = read(subjects, LOG)

@@ -89,8 +89,8 @@ def test_changes_without_a_starting_value_and_at_exit(subjects, events):
     with pytest.raises(rx.DataError, match="'w' is missing or infinite in 1 row: id 2"):
         study_of(data).spells(["w"])
     assert study_of(data).spells(["w"], missing="drop").start.tolist() == [0, 6, 0]
-    assert data._changes.time.tolist() == [0, 9, 6, -1]
-    assert [column[1] for column in data._changes.columns.values()] == [2, 1]
+    assert study_of(data).changes.time.tolist() == [0, 9, 6, -1]
+    assert [column[1] for column in study_of(data).changes.columns.values()] == [2, 1]
     with pytest.raises(rx.DataError, match=r"repeat the id and time.*id 1"):
         build(subjects, events, changes=changes | {"v": 0})
 
@@ -248,7 +248,7 @@ def test_a_spreadsheet_with_empty_rows(subjects, events):
 def test_visits_take_in_values_at_events(subjects, events):
     visits = {"id": [2, 1, 1, 3], "time": [1, 12, 2, 1], "z": [1, 2, None, 4], "u": [5, 6, 7, 8]}
     data = build(subjects, events.assign(z=[9, None, 3, 3]), entry="entry", visits=visits)
-    found = data._visits
+    found = study_of(data).visits
     assert (found.subject.tolist(), found.time.tolist()) == ([0, 0, 0, 1, 2], [2, 9, 12, 1, 1])
     assert found.at_event.tolist() == [True, True, False, False, True]
     assert found.columns["z"].tolist() == [3, 9, 2, 1, 4]
