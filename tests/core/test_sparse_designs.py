@@ -143,7 +143,7 @@ FITS = {
     "efron": (rx.proportional_rates, {"ties": "efron"}),
     "past": (rx.proportional_rates, {"event_strata": 2, "timescale": "gap"}),
     "by_type": (rx.proportional_rates, {"by_type": "ill"}),
-    "all_by_type": (rx.proportional_rates, {"by_type": True}),
+    "factors_by_type": (rx.proportional_rates, {"by_type": ["site", "C(drug)"]}),
     "aliased": (rx.proportional_rates, {"strata": "sex", "aliased": "drop"}),
     "bootstrap": (rx.proportional_rates, {"variance": "bootstrap", "n_boot": 3, "seed": 0}),
     "additive": (rx.additive_rates, {"weights": "w"}),
