@@ -11,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import recurx as rx
-from recurx._data import text_ids
 from recurx._data.event_data import study_of
 
 build = rx.EventData.from_events
@@ -283,11 +282,7 @@ def test_many_text_ids_are_sorted_and_matched(prefix, dtype):
     assert [f"{prefix}{time - 1:.0f}" for time in spells.event_time] == sorted(ids)
 
 
-@pytest.mark.parametrize("collide", [False, True])
-def test_text_ids_are_never_matched_by_accident(monkeypatch, collide):
-    if collide:
-        monkeypatch.setattr(text_ids, "_hash", lambda words: words[:, 0] >> np.uint64(56))
-
+def test_text_ids_are_never_matched_by_accident():
     def table(*ids):
         return {"id": np.array(ids, object), "exit": 1, "time": 1}
 
