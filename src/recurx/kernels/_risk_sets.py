@@ -123,7 +123,8 @@ class RiskSets:
                 tied = group_sums(ties.slot, len(ties.cells), risk, source=ties.spell)
                 spared = np.empty((len(tied), 2))
                 cells = ties.cells, ties.count, tied, self._events, at_risk.total, steps, spared
-                value += sum(run_chunks(partial(row_loss.efron_steps, *cells), len(tied), 1024))
+                chunk = CHUNK * len(tied) // len(ties.spell) + 1
+                value += sum(run_chunks(partial(row_loss.efron_steps, *cells), len(tied), chunk))
             integrals_of = self._sets.integrator(steps, careful=at_risk.careful)
             gradient = np.empty(len(eta))
 
