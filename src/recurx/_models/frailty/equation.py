@@ -67,8 +67,12 @@ class FrailtyEquation(RatesEquation[Sample, Profiled]):
         del poisson
         likelihood = ProfileLikelihood(subjects, None if theta is None else float(theta))
         scale, max_iter = self.counts.event_weight, 0 if diverging else max_iter
-        found: Any = solve(likelihood, start, scale=scale, max_iter=max_iter, tol=tol)
-        point = likelihood.at(found.params, EXACT) or likelihood.best
+        climb = likelihood.gradient if self.has_many_scores else None
+        found: Any = solve(
+            likelihood, start, scale=scale, max_iter=max_iter, tol=tol, gradient=climb
+        )
+        point = likelihood.exact if found.converged else None
+        point = point or likelihood.at(found.params, EXACT) or likelihood.best
         params = np.append(found.params[:p], np.exp(found.params[p:]))
         found = replace(found, params=params, point=point)
         return replace(found, converged=False, diverging=diverging) if diverging else found
@@ -77,17 +81,14 @@ class FrailtyEquation(RatesEquation[Sample, Profiled]):
         return replace(self, fitted=solution.point)
 
     def scores(self, point: Profiled) -> Floats:
-        return self.sample.by_cluster(point.scores())
+        return point.scores(*self.sample.grouping)
 
     def martingale_residuals(self, params: Floats) -> Floats:
-        posterior = self.fitted.posterior
-        return (
-            posterior.subjects.equation.spell_events
-            - posterior.spell_frailty * posterior.spell_expected
-        )
+        return self.fitted.posterior.residual.copy()
 
     def score_residuals(self, params: Floats) -> Floats:
-        return self.fitted.scores()
+        n_spells = len(self.sample.cluster)
+        return self.fitted.scores(np.arange(n_spells, dtype=np.int64), n_spells)
 
     def baseline(self, params: Floats, also: Knots | None) -> tuple[Grid, Parts[Curve]]:
         (grid, subjects), fitted = self._on("events"), self.fitted.posterior
@@ -129,4 +130,4 @@ class _BaselineProcess:
     def by_cluster(self) -> Floats:
         posterior = self.posterior
         scores = posterior.baseline_scores(posterior.solve(self.integrand[:, None], EXACT))
-        return posterior.subjects.sample.by_cluster(scores)[:, 0]
+        return -scores.by_group(*posterior.subjects.sample.grouping)[:, 0]

@@ -79,7 +79,7 @@ def frailty_rates(
     terms = options.formula(data, formula)
     sample = options.sample(data, terms.variables)
     _check_sample(sample, options.weights)
-    design = sample.design(terms, options.by_type).centred()
+    design = sample.design(terms, options.by_type, compact=True).centred()
     found = estimate(FrailtyEquation(sample, design, frailty_variance), options)
 
     point, notes = found.solution.point, []

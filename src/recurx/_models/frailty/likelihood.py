@@ -19,18 +19,19 @@ from functools import cached_property
 import numpy as np
 
 from recurx._core.matrices import (
+    column_sums,
     combine_rows,
     cross_products,
     exp_risk,
-    multiply_rows,
     scale_rows,
     weighted_log_sum,
 )
 from recurx._core.risk_sets import ratio
-from recurx._core.sparse import as_dense
-from recurx._core.sums import add_by_group
+from recurx._core.spell_sums import SpellSums
+from recurx._core.sums import group_sums
 from recurx._core.threads import CHUNK, run_chunks
-from recurx._core.types import Floats
+from recurx._core.types import Floats, Ints
+from recurx._data.ordering import group_offsets
 from recurx._data.sample import Sample
 from recurx._inference.equation import Evaluation
 from recurx._inference.newton import invert
@@ -41,6 +42,8 @@ from recurx._rates.partial_likelihood import PartialLikelihood
 _BASELINE_TOLERANCE = 1e-7
 _BASELINE_STEPS = 60
 _GRADIENT_STEPS = 500
+#: From this many columns, solves with H share their directions and hold no row for each spell.
+_MANY_COLUMNS = 8
 #: Relative errors of solves with H: for a Newton step, and for a standard error.
 ROUGH, EXACT = 1e-3, 1e-7
 
@@ -52,9 +55,14 @@ class SubjectCounts:
         self.sample, self.equation, self.sets = sample, equation, equation.sets
         spells = sample.spells
         self.count = sample.by_subject(self.sets.events_by_spell(spells.event_size))
+        self.offsets = group_offsets(spells.subject, len(spells.ids))
         self.weight = np.ones(len(spells.ids))
         if sample.weight is not None:
             self.weight[spells.subject] = sample.weight
+        #: The covariates and the offset, summed over the events.
+        self.event_sums = column_sums(equation.x, equation.spell_events)
+        offset = equation.offset
+        self.event_offset = 0.0 if offset is None else float(equation.spell_events @ offset)
         #: For j = 0, 1, ..., the weight of the subjects with more than j events.
         self.beyond = np.bincount(self.count.astype(np.int64), self.weight)[:0:-1].cumsum()[::-1]
 
@@ -102,65 +110,112 @@ class Posterior:
         """Per cell, the derivative of the log likelihood in the jump; 0 where it has no events."""
         return ratio(self.subjects.equation.cell_events - self.jump * self.total, self.jump)
 
+    @cached_property
+    def residual(self) -> Floats:
+        """Per spell, its weight times its events less those expected given the frailty."""
+        return self.subjects.equation.spell_events - self.spell_frailty * self.spell_expected
+
+    @cached_property
+    def theta_derivatives(self) -> tuple[Floats, Floats]:
+        return _theta_derivatives(self)
+
+    def likelihood(self, beta: Floats, has_theta: bool) -> tuple[float, Floats]:
+        """The log likelihood, and its derivative in the parameters at these jumps."""
+        subjects, equation = self.subjects, self.subjects.equation
+        events = equation.cell_events
+        linear = subjects.event_sums @ beta + subjects.event_offset
+        objective = self.height + linear + events.sum() - weighted_log_sum(events, events)
+        objective += subjects.beyond @ np.log1p(self.theta * np.arange(len(subjects.beyond)))
+        score = column_sums(equation.x, self.residual)
+        if has_theta:
+            score = np.append(score, subjects.weight @ self.theta_derivatives[0])
+        return float(objective), score
+
     def solve(self, right: Floats, tolerance: float, start: Floats | None = None) -> Floats:
-        """``H^-1 right`` for cells by columns, by conjugate gradients; NaN if they stall."""
+        """``H^-1 right`` for cells by columns, by block conjugate gradients; NaN if they stall.
+
+        Where columns are many, each searches along the directions of all, which saves most steps.
+        """
         step, diagonal = ratio(self.jump, self.total), ratio(self.total, self.jump)
         goal = tolerance**2 * cross_products(right, step)[0].diagonal()
         solution, residual = np.zeros(right.shape) if start is None else start.copy(), right.copy()
         if start is not None:
-            residual -= self._times(start, diagonal)[0]
-        direction, previous = np.zeros(right.shape), np.ones(right.shape[1])
+            residual -= self._times(start, diagonal)
+        width = right.shape[1]
+        previous: tuple[Floats, Floats, Floats] | None = None
+        shared = np.eye(width) if width < _MANY_COLUMNS else 1.0
         for _ in range(_GRADIENT_STEPS):
-            size = cross_products(residual, step)[0].diagonal()
-            if not (size > goal).any():
+            if not (cross_products(residual, step)[0].diagonal() > goal).any():
                 return solution
-            multiply_rows(direction, np.diag(ratio(size, previous)))
-            combine_rows(direction, None, step, residual)
-            product, height = self._times(direction, diagonal)
-            length, previous = ratio(size, height), size
-            _add_columns(residual, -length, product)
-            _add_columns(solution, length, direction)
+            direction = scale_rows(residual, step)
+            if previous is not None:
+                earlier, product, inverse = previous
+                _add_product(direction, earlier, -inverse @ (shared * _inner(product, direction)))
+            product = self._times(direction, diagonal)
+            if not np.isfinite(height := shared * _inner(direction, product)).all():
+                break
+            previous = direction, product, (inverse := _pseudo_inverse(height))
+            length = inverse @ (shared * _inner(direction, residual))
+            _add_product(residual, product, -length)
+            _add_product(solution, direction, length)
         return np.full(right.shape, np.nan)
 
-    def baseline_scores(self, change: Floats) -> Floats:
-        """Per spell, the derivative of its log likelihood along each column of changes in jumps."""
-        sets = self.subjects.sets
-        scores = sets.integrals(change, careful=self.careful)
-        scores *= -(self.risk * self.spell_frailty)[:, None]
-        add_by_group(
-            scores,
-            sets.event_spell,
-            change * ratio(1.0, self.jump)[:, None],
-            weight=self.subjects.equation.event_weight,
-            source=sets.event_cell,
-            ordered=True,
+    def baseline_scores(self, change: Floats) -> SpellSums:
+        """Per spell, minus the derivative of its log likelihood along some changes in the jumps."""
+        sets, loading = self.subjects.sets, self.risk * self.spell_frailty
+        relative = scale_rows(change, ratio(1.0, self.jump))
+        terms = (
+            sets.integral_term(change, None, loading, careful=self.careful),
+            sets.event_term(relative, self.subjects.equation.event_weight),
         )
-        return scores
+        return SpellSums(sets.n_spells, terms)
 
-    def _times(self, columns: Floats, diagonal: Floats) -> tuple[Floats, Floats]:
-        """``H @ columns``, and the diagonal of ``columns.T @ H @ columns``."""
-        subjects = self.subjects
-        moved = subjects.sets.integrals(columns, careful=self.careful)
-        moved = subjects.sample.by_subject(scale_rows(moved, self.risk))
+    def through_frailties(self, moved: Floats) -> Floats:
+        """``A' C moved``: what rises in each subject's Lambda take from S0."""
+        subject = self.subjects.sample.spells.subject
+        source = None if len(subject) == len(moved) else subject
+        return self.subjects.sets.sums(self._spell_curvature, moved, source=source).values
+
+    def _times(self, columns: Floats, diagonal: Floats) -> Floats:
+        """``H @ columns``."""
+        sets, sample = self.subjects.sets, self.subjects.sample
+        if columns.shape[1] < _MANY_COLUMNS:
+            moved = sets.integrals(columns, careful=self.careful)
+            moved = sample.by_subject(scale_rows(moved, self.risk))
+        else:
+            term = sets.integral_term(columns, None, self.risk, careful=self.careful)
+            by_subject = sample.spells.subject, len(sample.spells.ids)
+            moved = SpellSums(sets.n_spells, [term]).by_group(*by_subject)
         out = scale_rows(columns, diagonal)
-        height = cross_products(columns, diagonal)[0] - cross_products(moved, self.curvature)[0]
-        sums = subjects.sets.sums(self._spell_curvature, subjects.on_spells(moved)).values
-        combine_rows(out, None, np.full(len(out), -1.0), sums)
-        return out, height.diagonal()
+        combine_rows(out, None, np.full(len(out), -1.0), self.through_frailties(moved))
+        return out
 
     @cached_property
     def _spell_curvature(self) -> Floats:
         return self.risk * self.subjects.on_spells(self.curvature)
 
 
-def _add_columns(out: Floats, factors: Floats, values: Floats) -> None:
-    """In place, ``out += factors * values``, on chunks that stay in cache."""
-    tiled = np.tile(factors, (min(len(out), CHUNK // 16), 1))
+def _inner(left: Floats, right: Floats) -> Floats:
+    """``left.T @ right``, on chunks that stay in cache."""
+    return np.sum(run_chunks(lambda a, b: left[a:b].T @ right[a:b], len(left), CHUNK // 16), axis=0)
+
+
+def _add_product(out: Floats, values: Floats, matrix: Floats) -> None:
+    """In place, ``out += values @ matrix``, likewise."""
 
     def chunk(begin: int, end: int) -> None:
-        out[begin:end] += tiled[: end - begin] * values[begin:end]
+        out[begin:end] += values[begin:end].dot(matrix)
 
     run_chunks(chunk, len(out), CHUNK // 16)
+
+
+def _pseudo_inverse(gram: Floats) -> Floats:
+    """The inverse on the directions that are independent, whatever their lengths."""
+    inverse_length = np.sqrt(ratio(1.0, gram.diagonal().copy()))
+    units = np.outer(inverse_length, inverse_length)
+    values, vectors = np.linalg.eigh((gram + gram.T) / 2 * units)
+    kept = values > 1e-10
+    return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T * units
 
 
 def fit_baseline(posterior: Posterior) -> Posterior | None:
@@ -212,18 +267,16 @@ class Profiled:
             slope[-1, -1] = max(slope[-1, -1], shared + abs(score[-1]))
         return Evaluation(score, slope, self.objective)
 
-    def scores(self) -> Floats:
-        """Per spell, the efficient scores. A subject's first spell holds its score for theta."""
+    def scores(self, group: Ints, n_groups: int) -> Floats:
+        """The efficient scores by groups of spells. A subject's first holds its score for theta."""
         posterior, subjects = self.posterior, self.posterior.subjects
-        x, scores = as_dense(subjects.equation.x), -posterior.baseline_scores(self.response)
-        residual = (
-            subjects.equation.spell_events - posterior.spell_frailty * posterior.spell_expected
-        )
-        scores[:, : x.shape[1]] += x * residual[:, None]
+        x, scores = subjects.equation.x, posterior.baseline_scores(self.response)
+        sums = scores.by_group(group, n_groups)
+        sums[:, : x.shape[1]] += group_sums(group, n_groups, x, weight=posterior.residual)
         if self.has_theta:
-            first = np.flatnonzero(np.diff(subjects.sample.spells.subject, prepend=-1))
-            scores[first, -1] += subjects.weight * _theta_derivatives(posterior)[0]
-        return scores
+            own = subjects.weight * posterior.theta_derivatives[0]
+            sums[:, -1] += group_sums(group[subjects.offsets[:-1]], n_groups, own)
+        return sums
 
     @property
     def units(self) -> Floats:
@@ -242,41 +295,30 @@ def profile(
 ) -> Profiled:
     """The derivatives at a fitted baseline. ``start`` is a guess at their `Profiled.response`."""
     subjects, p = posterior.subjects, len(beta)
-    equation, x = subjects.equation, as_dense(subjects.equation.x)
-    expected = posterior.spell_frailty * posterior.spell_expected
-    expected_slope = subjects.sample.by_subject(scale_rows(x, posterior.spell_expected))
-
-    gradient, information = np.empty(p + has_theta), np.empty((p + has_theta,) * 2)
-    second_moment, gradient[:p] = cross_products(x, expected, equation.spell_events - expected)
+    x, sets, subject = subjects.equation.x, subjects.sets, subjects.sample.spells.subject
+    objective, gradient = posterior.likelihood(beta, has_theta)
+    expected_slope = group_sums(
+        subject, len(subjects.count), x, weight=posterior.spell_expected, ordered=True
+    )
+    information = np.empty((p + has_theta,) * 2)
+    second_moment = cross_products(x, posterior.spell_frailty * posterior.spell_expected)[0]
     frailty_slope = subjects.weight * (subjects.count - posterior.expected) * posterior.shrink**2
     shared, with_theta = cross_products(expected_slope, posterior.curvature, frailty_slope)
     information[:p, :p] = second_moment - shared
-    # Per spell, the derivative of its weight times frailty times risk, over the risk.
-    moves = np.empty((len(x), p + has_theta))
-    of_terms = subjects.on_spells(scale_rows(expected_slope, -posterior.curvature))
-    combine_rows(of_terms, None, posterior.spell_frailty, x)
-    moves[:, :p] = of_terms
-    del of_terms, expected_slope
+    # Per cell, the derivative of S0.
+    mixed = np.empty((sets.n_cells, p + has_theta))
+    mixed[:, :p] = sets.sums(posterior.risk * posterior.spell_frailty, x).values
+    mixed[:, :p] -= posterior.through_frailties(expected_slope)
+    del expected_slope
     if has_theta:
-        first, second = _theta_derivatives(posterior)
-        gradient[p], information[p, p] = subjects.weight @ first, -subjects.weight @ second
+        information[p, p] = -subjects.weight @ posterior.theta_derivatives[1]
         information[p, :p] = information[:p, p] = with_theta
-        moves[:, p] = subjects.on_spells(frailty_slope)
-
-    mixed = subjects.sets.sums(posterior.risk, moves).values
-    del moves
+        mixed[:, p:] = sets.sums(posterior.risk, subjects.on_spells(frailty_slope)).values
     response = posterior.solve(mixed, tolerance, start)
     taken = mixed.T @ response
     information -= (taken + taken.T) / 2
     gradient -= posterior.gradient @ response
-
-    events = equation.cell_events
-    linear = equation.spell_events @ (
-        x @ beta + (0 if equation.offset is None else equation.offset)
-    )
-    objective = posterior.height + linear + events.sum() - weighted_log_sum(events, events)
-    objective += subjects.beyond @ np.log1p(posterior.theta * np.arange(len(subjects.beyond)))
-    return Profiled(posterior, float(objective), gradient, information, response, has_theta)
+    return Profiled(posterior, objective, gradient, information, response, has_theta)
 
 
 class ProfileLikelihood:
@@ -285,40 +327,65 @@ class ProfileLikelihood:
     def __init__(self, subjects: SubjectCounts, theta: float | None) -> None:
         self._subjects, self._theta = subjects, theta
         self._best: tuple[Floats, Profiled] | None = None
+        #: The point of the last call, if its slope is good enough for standard errors.
+        self.exact: Profiled | None = None
+        #: The parameters and jumps at which `gradient` was last found, until the next slope.
+        self._climbed: tuple[Floats, Floats] | None = None
 
     def __call__(self, params: Floats) -> Evaluation | None:
-        return None if (point := self.at(params, ROUGH)) is None else point.on_log_scale()
+        # A climb ends at the root or next to it, where the standard errors want the slope anyway.
+        # That solve has no second one to refine it, so it is the stricter.
+        climbed = self._climbed is not None
+        point = self.at(params, EXACT / 100 if climbed else ROUGH)
+        self.exact = point if climbed else None
+        return None if point is None else point.on_log_scale()
 
     @property
     def best(self) -> Profiled:
         assert self._best is not None
         return self._best[1]
 
+    @np.errstate(all="ignore")
+    def gradient(self, params: Floats) -> tuple[float, Floats] | None:
+        """The objective and score of a call, without its slope."""
+        if (posterior := self._posterior(params)) is None:
+            return None
+        beta, has_theta = params[: self._subjects.equation.x.shape[1]], self._theta is None
+        objective, score = posterior.likelihood(beta, has_theta)
+        score -= posterior.gradient @ self.best.response
+        score[len(beta) :] *= posterior.theta
+        self._climbed = params, posterior.jump
+        return objective, score
+
+    @np.errstate(all="ignore")
     def at(self, params: Floats, tolerance: float) -> Profiled | None:
-        subjects, equation = self._subjects, self._subjects.equation
-        beta, best = params[: equation.x.shape[1]], self._best
-        with np.errstate(all="ignore"):
-            theta = float(np.exp(params[-1])) if self._theta is None else self._theta
-            risk = exp_risk(equation.x, beta, equation.offset)
-            if not (risk.max() < 1e75 and theta < 1e75):
-                return None
-            at_risk = subjects.sets.sums(risk * subjects.on_spells(subjects.weight))
-            if best is None:
-                jump = ratio(equation.cell_events, at_risk.total)
-            else:
-                near, jump = best[1], best[1].posterior.jump
-                change = near.response @ ((params - best[0]) * near.units)
-                jump = jump * np.exp(-ratio(change, jump))
-            posterior = fit_baseline(Posterior(subjects, risk, theta, jump, at_risk.careful))
-            if posterior is None:
-                return None
-            guess = None if best is None else best[1].response
-            point = profile(posterior, beta, self._theta is None, tolerance, guess)
+        beta, best = params[: self._subjects.equation.x.shape[1]], self._best
+        posterior, self._climbed = self._posterior(params), None
+        if posterior is None:
+            return None
+        guess = None if best is None else best[1].response
+        point = profile(posterior, beta, self._theta is None, tolerance, guess)
         if not (np.isfinite(point.objective) and np.isfinite(point.slope).all()):
             return None
         if best is None or point.objective >= best[1].objective:
             self._best = params, point
         return point
+
+    def _posterior(self, params: Floats) -> Posterior | None:
+        subjects, equation = self._subjects, self._subjects.equation
+        theta = float(np.exp(params[-1])) if self._theta is None else self._theta
+        risk = exp_risk(equation.x, params[: equation.x.shape[1]], equation.offset)
+        if not (risk.max() < 1e75 and theta < 1e75):
+            return None
+        at_risk = subjects.sets.sums(risk * subjects.on_spells(subjects.weight))
+        if self._best is None:
+            jump = ratio(equation.cell_events, at_risk.total)
+        else:
+            near = self.best
+            origin, jump = self._climbed or (self._best[0], near.posterior.jump)
+            change = near.response @ ((params - origin) * near.units)
+            jump = jump * np.exp(-ratio(change, near.posterior.jump))
+        return fit_baseline(Posterior(subjects, risk, theta, jump, at_risk.careful))
 
 
 def _theta_derivatives(posterior: Posterior) -> tuple[Floats, Floats]:
