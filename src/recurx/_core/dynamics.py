@@ -4,7 +4,7 @@ The processes are numbered 0 to Q - 1 for the event types, Q for the marker and 
 model without a marker, or without health, has one state that is never left.
 """
 
-from itertools import chain
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from recurx._core.types import TIME_TOLERANCE, Array, Floats, Ints
 
 _PATHS_PER_TASK = 256
 _RECORDS_PER_CALL = 1 << 14
+_AGE_BINS = 1024
 
 
 class Law(NamedTuple):
@@ -46,6 +47,36 @@ class Law(NamedTuple):
     health_rates: Floats
     absorbing: Array
     """(health states,)"""
+
+
+class _Guide(NamedTuple):
+    """Tables that spare the simulator most of its exponentials and searches."""
+
+    marker_ratio: Floats
+    health_ratio: Floats
+    bins_per_age: Floats
+    """(Q,): each type's ages are cut into equal bins, from its first knot to its last."""
+    knots: Ints
+    """(Q, bins, 2): the positions of two knots that enclose the bin."""
+    hazards: Floats
+    """(Q, bins, 2): the cumulative baseline at those."""
+
+    @classmethod
+    def of(cls, law: Law) -> "_Guide":
+        density, shape = np.zeros(len(law.rate)), (len(law.rate), _AGE_BINS, 2)
+        knots, hazards = np.zeros(shape, np.int64), np.zeros(shape)
+        for kind, (begin, end) in enumerate(pairwise(law.bounds)):
+            if end > begin:
+                ages = law.knots[begin:end] - law.knots[begin]
+                density[kind] = _AGE_BINS / ages[-1] if ages[-1] > 0 else 0.0
+                edges = (ages * density[kind]).searchsorted(np.arange(_AGE_BINS + 1))
+                edges[-1] = len(ages)
+                around = np.column_stack([edges[:-1] - 1, edges[1:]])
+                knots[kind] = begin + around.clip(0, len(ages) - 1)
+                hazards[kind] = law.hazards[knots[kind]]
+        with np.errstate(over="ignore"):
+            ratios = np.exp(law.marker_effect), np.exp(law.health_effect)
+        return cls(*ratios, density, knots, hazards)
 
 
 class Paths(NamedTuple):
@@ -101,18 +132,12 @@ def advance(
     ``record``, returns each step's time and its (path, process, marker after, health after).
     """
     seeds = rng.integers(2**63, size=len(until) // _PATHS_PER_TASK + 1)
+    guide = _Guide.of(law)
 
     def task(begin: int, end: int) -> tuple[list[Floats], list[Ints]]:
         generator = np.random.PCG64(seeds[begin // _PATHS_PER_TASK])
-        fixed = (
-            law,
-            paths,
-            until,
-            generator,
-            max_events,
-            TIME_TOLERANCE,
-            np.empty(len(law.rate) + 2),
-        )
+        scratch = np.empty((2, len(law.rate) + 2))
+        fixed = law, guide, paths, until, generator, max_events, TIME_TOLERANCE, scratch
         times, records = [np.empty(0)], [np.empty((0, 4), np.int64)]
         while begin < end:
             time = np.empty(_RECORDS_PER_CALL) if record else None

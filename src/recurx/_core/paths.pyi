@@ -6,6 +6,7 @@ from recurx._core.types import Floats, Ints
 
 def advance(
     law: Any,
+    guide: Any,
     paths: Any,
     until: Floats,
     generator: np.random.BitGenerator,

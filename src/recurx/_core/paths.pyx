@@ -13,8 +13,8 @@ cdef struct Bits:
     double (*next_double)(void*) noexcept nogil
 
 
-cdef inline double exponential(Bits* bits) noexcept nogil:
-    return -log(1.0 - bits.next_double(bits.state))
+cdef inline int64_t bin_of(double place, int64_t n_bins) noexcept nogil:
+    return 0 if not place > 0 else <int64_t>place if place < n_bins else n_bins - 1
 
 
 cdef inline double interpolate(const double* x, const double* y, int64_t n, double at,
@@ -43,8 +43,8 @@ cdef inline int64_t draw_state(Bits* bits, const double* rates, int64_t n,
     return chosen
 
 
-def advance(law, paths, const double[::1] until, generator, int64_t max_events, double tolerance,
-            double[::1] scratch, double[::1] times, int64_t[:, ::1] records,
+def advance(law, guide, paths, const double[::1] until, generator, int64_t max_events,
+            double tolerance, double[:, ::1] scratch, double[::1] times, int64_t[:, ::1] records,
             int64_t begin, int64_t end):
     """Move paths ``begin:end`` on to ``until``, or to absorption, in place.
 
@@ -60,7 +60,10 @@ def advance(law, paths, const double[::1] until, generator, int64_t max_events, 
     cdef const uint8_t[::1] absorbing = law.absorbing
     cdef const double[:, ::1] features = law.features
     cdef const double[:, :, ::1] count_effect = law.count_effect
-    cdef const double[:, ::1] marker_effect = law.marker_effect, health_effect = law.health_effect
+    cdef const double[:, ::1] marker_ratio = guide.marker_ratio, health_ratio = guide.health_ratio
+    cdef const double[::1] bins_per_age = guide.bins_per_age
+    cdef const int64_t[:, :, ::1] bin_knots = guide.knots
+    cdef const double[:, :, ::1] bin_hazards = guide.hazards
     cdef const double[:, ::1] marker_rates = law.marker_rates, health_rates = law.health_rates
     cdef const double[::1] marker_exit = law.marker_rates.sum(axis=1)
     cdef const double[::1] health_exit = law.health_rates.sum(axis=1)
@@ -73,33 +76,63 @@ def advance(law, paths, const double[::1] until, generator, int64_t max_events, 
     cdef Bits* bits = <Bits*>PyCapsule_GetPointer(generator.capsule, "BitGenerator")
 
     cdef int64_t n_types = shape.shape[0], i = begin, used = 0, first, size, winner, p, q, j
+    cdef int64_t k, low, high, n_bins = bin_knots.shape[1]
     cdef bint recording = times is not None, stale = True, exploded = False, last
-    cdef double wait, soonest, risk, target, a
+    cdef double wait, soonest, risk, target, a, b, most, linear
+    cdef double* factor = &scratch[0, 0]
+    cdef double* uniform = &scratch[1, 0]
     with nogil:
         while i < end and not (recording and used == times.shape[0]):
             if absorbing[health[i]] or not now[i] < until[i]:
                 i, stale = i + 1, True
                 continue
-            if stale:  # scratch holds the part of each linear predictor that the states leave alone
+            if stale:  # the factor of each intensity that the states leave alone
                 for p in range(n_types + 2):
-                    scratch[p] = offset[i, p]
+                    linear = offset[i, p]
                     for q in range(n_types):
                         for j in range(features.shape[1]):
-                            scratch[p] += count_effect[p, q, j] * features[counts[i, q], j]
+                            linear += count_effect[p, q, j] * features[counts[i, q], j]
+                    factor[p] = exp(linear)
                 stale = False
 
+            for p in range(n_types):
+                uniform[p] = bits.next_double(bits.state)
+            # A clock rings once its hazard reaches -log(1 - u), which is at least u. Most clocks
+            # cannot gather even that before the soonest so far, and need no logarithm or search.
             soonest, winner = INFINITY, -1
-            for p in range(n_types + 2):
-                risk = exp(scratch[p] + marker_effect[p, marker[i]] + health_effect[p, health[i]])
+            for k in range(n_types + 2):
+                p = n_types + k if k < 2 else k - 2
+                risk = factor[p] * marker_ratio[p, marker[i]] * health_ratio[p, health[i]]
                 exploded |= not risk < INFINITY
                 if p >= n_types:
                     risk *= marker_exit[marker[i]] if p == n_types else health_exit[health[i]]
-                    wait = exponential(bits) / risk if risk > 0 else INFINITY
+                    if not risk > 0:
+                        continue
+                    uniform[p] = bits.next_double(bits.state)
+                    if uniform[p] > risk * soonest:
+                        continue
+                    wait = -log(1.0 - uniform[p]) / risk
                 else:  # Proposition 7.1, with age running at its own speed
-                    a, target = age[i, p], exponential(bits) * speed[i, p] / risk
-                    first, size = bounds[p], bounds[p + 1] - bounds[p]
+                    a, first, size = age[i, p], bounds[p], bounds[p + 1] - bounds[p]
                     if size:
+                        b = a + speed[i, p] * soonest
+                        low = bin_of((a - knots[first]) * bins_per_age[p], n_bins)
+                        high = bin_of((b - knots[first]) * bins_per_age[p], n_bins)
+                        most = bin_hazards[p, high, 1] - bin_hazards[p, low, 0]
+                        if b > knots[first + size - 1]:
+                            most += rate[p] * (b - max(a, knots[first + size - 1]))
+                        if uniform[p] * speed[i, p] > most * risk:
+                            continue
+                    target = -log(1.0 - uniform[p]) * speed[i, p] / risk
+                    if size:
+                        if target > most:
+                            continue
+                        first = bin_knots[p, low, 0]
+                        size = bin_knots[p, low, 1] + 1 - first
                         target += interpolate(&knots[first], &hazards[first], size, a, rate[p])
+                        size = bin_knots[p, high, 1] + 1 - first
+                        if target > bin_hazards[p, high, 1] and first + size < bounds[p + 1]:
+                            continue
                         wait = interpolate(&hazards[first], &knots[first], size, target,
                                            1.0 / rate[p]) - a
                     elif shape[p] == 1:
