@@ -9,12 +9,15 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from _harness import Row, best_times, main, megabytes, peak_memory, seconds
+from _harness import Row, argsort_baseline, best_times, main, megabytes, peak_memory, seconds
 
 import recurx as rx
 
 Tables = dict[str, pd.DataFrame]
 TYPES = [1, 2, 3, 4]
+#: On one thread, in argsorts of a million doubles: a fit to 10,000 subjects and a forecast for 100.
+#: They are a quarter and a tenth of what commit 7d4b609 takes.
+FIT_TARGET, FORECAST_TARGET = 4.2, 5.6
 
 
 def fit(tables: Tables, n_threads: int | None = None) -> rx.Result:
@@ -71,11 +74,13 @@ def rows(quick: bool = False) -> list[Row]:
             "large": partial(ours, large),
             "small": partial(ours, small),
             "simulate": partial(rx.simulate.joint_cohort, n, seed=0),
-            "forecast": partial(fit(tables).forecast, small["subjects"], 5.0, seed=0),
+            "forecast": partial(fit(tables).forecast, small["subjects"], 5.0, seed=0, n_threads=1),
+            "argsort": argsort_baseline(10**6),
         },
         repeats=3,
         budget=20,
     )
+    argsort = timings.pop("argsort").seconds
     own, serial, other, big, tiny, drawing, forecasting = (t.seconds for t in timings.values())
     difference = np.abs(timings["recurx"].result - timings["survival"].result).max()
     size = sum(table.memory_usage().sum() for table in large.values())
@@ -100,16 +105,28 @@ def rows(quick: bool = False) -> list[Row]:
             at_most=None if quick else 15,
         ),
         Row(
+            case,
+            "time on one thread over an argsort of a million doubles",
+            serial / argsort,
+            f"{seconds(serial)} against {seconds(argsort)}",
+            at_most=None if quick else FIT_TARGET,
+        ),
+        Row(
             larger,
-            "peak memory, the input included",
-            (peak + size) / 1e9,
+            "peak memory over the input's size",
+            peak / size,
             f"{megabytes(peak)} above {megabytes(size)}",
-            at_most=None if quick else 4,
-            unit=" GB",
+            at_most=None if quick else 6,
         ),
         Row("100 subjects", "time of the whole fit", 1e3 * tiny, unit=" ms"),
         Row(case, "time to simulate", 1e3 * drawing, f"{steps:,} events and changes", unit=" ms"),
-        Row("100 subjects", "time to forecast", 1e3 * forecasting, "1,000 paths each", unit=" ms"),
+        Row(
+            "100 subjects, 1,000 paths each",
+            "time to forecast on one thread over an argsort of a million doubles",
+            forecasting / argsort,
+            f"{seconds(forecasting)} against {seconds(argsort)}",
+            at_most=None if quick else FORECAST_TARGET,
+        ),
     ]
 
 

@@ -111,7 +111,33 @@ def age_line(
     return histories.last_reset(ends, segments), None
 
 
-def on_age_scale(timeline: Timeline, age: Age, origin: Floats, slope: Floats | None) -> Timeline:
+@dataclass(frozen=True)
+class AgeLine:
+    """Makes the rows on one type's age scale again, from an origin for each run of them."""
+
+    calendar: Timeline
+    age: Age
+    origins: Floats
+    lengths: Ints
+    slope: Floats | None
+    span: tuple[float, float]
+    """The youngest and the oldest age."""
+    at_events: Floats
+
+    @classmethod
+    def of(
+        cls, calendar: Timeline, age: Age, origin: Floats, slope: Floats | None
+    ) -> tuple["AgeLine", Timeline]:
+        aged = _on_age_scale(calendar, age, origin, slope)
+        first = np.flatnonzero(np.append(True, origin[1:] != origin[:-1]))
+        runs, span = np.diff(first, append=len(origin)), (aged.start.min(), aged.stop.max())
+        return cls(calendar, age, origin[first], runs, slope, span, aged.event_time), aged
+
+    def timeline(self) -> Timeline:
+        return _on_age_scale(self.calendar, self.age, self.origins.repeat(self.lengths), self.slope)
+
+
+def _on_age_scale(timeline: Timeline, age: Age, origin: Floats, slope: Floats | None) -> Timeline:
     if age == "calendar":
         return timeline
     aged = since(timeline, origin)

@@ -37,7 +37,7 @@ class SolvedPart:
 
     @cached_property
     def rates(self) -> list[Rates]:
-        return self.part.rates(self.fit.params)
+        return list(self.part.rates(self.fit.params))
 
     def _covariance(self, index: Ints) -> tuple[Floats, Floats | None]:
         """The covariance of some coefficients, and their influence if baselines are to use it."""
@@ -116,7 +116,7 @@ class SolvedEvents(SolvedPart):
             curve = LiveCurve(partial(self._breslow, kind))
             return TypeBaseline(process.index, self.scales.grids[kind].times, curve=curve)
         cells = np.zeros(1, np.int64), process.likelihood.sets.event_cell
-        ages = np.unique(self.scales.timelines[kind].event_time)
+        ages = np.unique(self.scales.lines[kind].at_events)
         rates = Deferred(partial(self.log_rates, kind, *cells))
         return TypeBaseline(process.index, ages, rates=rates)
 
@@ -131,7 +131,11 @@ class SolvedEvents(SolvedPart):
         return grid, Whole(curve.with_variance(cov, influence, model_cov))
 
     def hazard(self, kind: int) -> BaselineHazard:
-        ages, rates, own = self.scales.timelines[kind], self.rates[kind], self.part.processes[kind]
+        ages, rates, own = (
+            self.scales.lines[kind].timeline(),
+            self.rates[kind],
+            self.part.processes[kind],
+        )
         youngest, form = float(ages.start.min()), self.scales.form
         if form != "nonparametric":
             shape, level = 1.0, rates.baseline_jump[0]

@@ -14,7 +14,7 @@ that pass through the event's effective age. For a move, and for an event under 
 it sums exp(.) times length over all the segments spent in the state that is left.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import accumulate
@@ -24,13 +24,14 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from recurx._core.sparse import as_dense
 from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.encoders import Encoding
 from recurx._data.sample import Counts
 from recurx._errors import AliasedError, DataError
 from recurx._inference.equation import EstimatingEquation
-from recurx._inference.newton import Solution, UndefinedStart, check_identified, solve
+from recurx._inference.newton import Solution, UndefinedStart, check_identified
 from recurx._models.joint.exposure import Exposure
 from recurx._models.joint.processes import ProcessLikelihood
 from recurx._models.joint.terms import DynamicTerms
@@ -46,8 +47,7 @@ class PartEvaluation:
     slope: Floats
     size: Floats
     """The diagonal of `slope` before the baselines took their share."""
-    rates: list[Rates]
-    """Per process. They are as large as the data, so only the solver's latest point keeps them."""
+    params: Floats
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class PartEquation(EstimatingEquation[PartEvaluation]):
         return pd.Series(size, rows.clusters)
 
     def __call__(self, beta: Floats) -> PartEvaluation | None:
-        objective, rates = 0.0, []
+        objective = 0.0
         score, slope, size = np.zeros_like(beta), np.zeros((len(beta),) * 2), np.zeros_like(beta)
         for process in self.processes:
             if (point := process(beta[own := process.index])) is None:
@@ -90,39 +90,22 @@ class PartEquation(EstimatingEquation[PartEvaluation]):
             score[own] += point.score
             slope[own[:, None], own] += point.information
             size[own] += point.size
-            rates.append(point.rates)
-        return PartEvaluation(objective, score, slope, size, rates)
+            del point  # its rates are as large as the data
+        return PartEvaluation(objective, score, slope, size, beta)
 
-    def rates(self, beta: Floats) -> list[Rates]:
-        if (point := self(beta)) is None:
-            raise DataError("The rates are not positive and finite at these coefficients.")
-        return point.rates
+    def rates(self, beta: Floats) -> Iterator[Rates]:
+        """Those of each process in turn."""
+        return (each.rates(beta[each.index]) for each in self.processes)
 
     def check(self, point: PartEvaluation) -> None:
         check_identified(point.slope, point.size, self.names)
-
-    def solve(self, start: Floats, max_iter: int, tol: float) -> Solution[PartEvaluation]:
-        points: list[PartEvaluation] = []
-
-        def evaluate(beta: Floats) -> PartEvaluation | None:
-            while points:
-                points.pop().rates.clear()
-            if (point := self(beta)) is not None:
-                points.append(point)
-            return point
-
-        scale = self.counts.event_weight
-        found = solve(evaluate, start, scale=scale, max_iter=max_iter, tol=tol, check=self._checked)
-        if found.point.rates:
-            return found
-        return replace(found, point=self(found.params) or found.point)
 
     def solve_after(
         self, pilot: Ints | None, start: Floats, max_iter: int, tol: float
     ) -> Solution[PartEvaluation]:
         """A fit to the segments ``pilot``, if they have one, takes the first steps at less cost."""
         if pilot is not None:
-            x = self.processes[0].likelihood.x[pilot]
+            x = as_dense(self.processes[0].likelihood.x)[pilot]
             few = replace(self, processes=[each.subset(pilot, x) for each in self.processes])
             if all(each.likelihood.cell_events.any() for each in few.processes):
                 with suppress(DataError, UndefinedStart):
@@ -131,13 +114,13 @@ class PartEquation(EstimatingEquation[PartEvaluation]):
         return self.solve(start, max_iter, tol)
 
     def scores(self, point: PartEvaluation) -> Floats:
-        return self.scores_by(self.exposure.cluster, len(self.exposure.clusters), point.rates)
+        return self.scores_by(self.exposure.cluster, len(self.exposure.clusters), point.params)
 
-    def scores_by(self, group: Ints, n_groups: int, rates: Sequence[Rates]) -> Floats:
+    def scores_by(self, group: Ints, n_groups: int, beta: Floats) -> Floats:
         """The integral of {Z - S1/S0} dM, summed over groups of segments."""
         scores = np.zeros((n_groups, len(self.labels)))
-        for process, own in zip(self.processes, rates, strict=True):
-            sums = group_sums(group, n_groups, process.score_residuals(own))
+        for process in self.processes:
+            sums = process.scores(process.rates(beta[process.index]), group, n_groups)
             scores[:, process.index] += process.used(sums)
         return scores
 

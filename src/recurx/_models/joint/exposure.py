@@ -1,6 +1,7 @@
 """The time at risk that the three parts share."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -83,7 +84,7 @@ class Exposure:
             share_out_of_order(Timeline(start, stop, rows, stop[rows]), sizes),
         )
 
-    @property
+    @cached_property
     def person_time(self) -> Floats:
         """Per row, its length times its weight."""
         return self.weighted(self.stop - self.start)

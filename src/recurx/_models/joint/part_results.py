@@ -101,10 +101,10 @@ class PartResult(JointFit):
         part = self._model.trained().equation
         subject, ids = part.exposure.subject, part.exposure.ids
         with parallel(self._model.n_threads):
-            rates = part.rates(self._model.params)
             if kind == "score":
-                return pd.DataFrame(part.scores_by(subject, len(ids), rates), ids, part.labels)
-            pairs = zip(part.processes, rates, strict=True)
+                scores = part.scores_by(subject, len(ids), self._model.params)
+                return pd.DataFrame(scores, ids, part.labels)
+            pairs = zip(part.processes, part.rates(self._model.params), strict=True)
             left = np.sum([p.likelihood.spell_events - own.expected for p, own in pairs], axis=0)
             return pd.Series(group_sums(subject, len(ids), left), ids, name=kind)
 

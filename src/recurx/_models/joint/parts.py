@@ -11,7 +11,7 @@ from recurx._core.types import Floats, Ints
 from recurx._data.messages import name_ids, show
 from recurx._data.ordering import take
 from recurx._errors import DataError, DataWarning, warn
-from recurx._models.joint.ages import Age, age_line, on_age_scale, risk_sets
+from recurx._models.joint.ages import Age, AgeLine, age_line, risk_sets
 from recurx._models.joint.equation import PartEquation
 from recurx._models.joint.exposure import Exposure
 from recurx._models.joint.histories import Histories
@@ -28,8 +28,7 @@ class AgeScales:
     form: str
     types: Sequence[object]
     ages: Sequence[Age]
-    timelines: list[Timeline]
-    """Per type, the rows on its age scale."""
+    lines: list[AgeLine]
     grids: list[Grid]
     """Per type, where the form is nonparametric."""
 
@@ -68,8 +67,8 @@ def recurrent_part(
             )
         origin, slope = age_line(histories, age, kind, exposure.segments)
         timeline = Timeline(exposure.start, exposure.stop, rows, exposure.stop[rows])
-        timeline = on_age_scale(timeline, age, origin, slope)
-        scales.timelines.append(timeline)
+        line, timeline = AgeLine.of(timeline, age, origin, slope)
+        scales.lines.append(line)
         weight = exposure.weight if slope is None else exposure.weighted(1 / slope)
         index = [position[j, kind if j in typed else -1] for j in columns]
         if form == "nonparametric":

@@ -7,8 +7,11 @@ from typing import Self
 import numpy as np
 
 from recurx._core.risk_sets import RiskSets, Timeline
+from recurx._core.sparse import as_dense
+from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import take
+from recurx._errors import DataError
 from recurx._rates.partial_likelihood import LikelihoodPoint, PartialLikelihood, Rates
 
 
@@ -28,20 +31,33 @@ class ProcessLikelihood:
     """The columns that they multiply. The others, such as its own states, have no effect."""
 
     def __call__(self, beta: Floats) -> LikelihoodPoint[Rates] | None:
-        every, own = np.zeros(self.likelihood.x.shape[1] + 1), self.columns
-        every[own] = beta
-        if (point := self._evaluate(every[:-1], every[-1])) is None:
+        own = self.columns
+        if (point := self._evaluate(*self._every(beta))) is None:
             return None
         information = point.information[own[:, None], own]
         score, size = point.score[own], point.size[own]
         return LikelihoodPoint(point.objective, score, information, information, size, point.rates)
 
+    def rates(self, beta: Floats) -> Rates:
+        if (rates := self._rates(*self._every(beta))) is None:
+            raise DataError("The rates are not positive and finite at these coefficients.")
+        return rates
+
+    def _every(self, beta: Floats) -> tuple[Floats, float]:
+        """A coefficient for every column, and the power for one past the last: log(age)."""
+        every = np.zeros(self.likelihood.x.shape[1] + 1)
+        every[self.columns] = beta
+        return every[:-1], every[-1]
+
     def _evaluate(self, beta: Floats, power: float) -> LikelihoodPoint[Rates] | None:
-        """With a coefficient for every column, and ``power`` for one past the last: log(age)."""
         return self.likelihood(beta)
 
-    def score_residuals(self, rates: Rates) -> Floats:
-        return self.likelihood.score_residuals(rates)
+    def _rates(self, beta: Floats, power: float) -> Rates | None:
+        return self.likelihood.rates(beta)
+
+    def scores(self, rates: Rates, group: Ints, n_groups: int) -> Floats:
+        """The integral of {Z - S1/S0} dM in every column, summed over groups of segments."""
+        return self.likelihood.scores(rates).by_group(group, n_groups)
 
     def used(self, values: Floats) -> Floats:
         """Of the likelihood's columns, those that have a coefficient."""
@@ -104,18 +120,23 @@ class WeibullLikelihood(ProcessLikelihood):
             mean = log_age - 1 / shape + shortfall
             variance = 1 / shape**2 - shortfall * length / mass
         weight = exposure if own.weight is None else exposure * own.weight
-        point = replace(own, x=np.column_stack([own.x, mean]), weight=weight)(np.append(beta, 0.0))
+        x = np.column_stack([as_dense(own.x), mean])
+        point = replace(own, x=x, weight=weight)(np.append(beta, 0.0))
         if point is None:
             return None
         point.score[-1] += own.spell_events @ (log_age - mean)
         point.information[-1, -1] += point.rates.expected @ variance
         return replace(point, objective=point.objective + power * float(own.spell_events @ log_age))
 
+    def _rates(self, beta: Floats, power: float) -> Rates | None:
+        return None if (point := self._evaluate(beta, power)) is None else point.rates
+
     def subset(self, rows: Ints, x: Floats) -> Self:
         ages = self.ages._replace(start=self.ages.start[rows], stop=self.ages.stop[rows])
         return ProcessLikelihood.subset(replace(self, ages=ages), rows, x)
 
-    def score_residuals(self, rates: Rates) -> Floats:
-        scores = self.likelihood.score_residuals(rates)
-        scores[:, -1] += self.likelihood.spell_events * (self._logs[0] - rates.z[:, -1])
+    def scores(self, rates: Rates, group: Ints, n_groups: int) -> Floats:
+        scores = super().scores(rates, group, n_groups)
+        beyond_mean = self.likelihood.spell_events * (self._logs[0] - as_dense(rates.z)[:, -1])
+        scores[:, -1] += group_sums(group, n_groups, beyond_mean)
         return scores
