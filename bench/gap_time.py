@@ -129,12 +129,16 @@ def fast_fit(n: int, targets: bool, **design: bool) -> list[Row]:
     ]
 
 
-def rounding_cost(n: int, target: float | None) -> list[Row]:
-    """The default fit on whole days, against the same design on continuous times."""
+def rounding_cost(n: int, target: float | None, method: str = "auto") -> list[Row]:
+    """A fit on whole days, against the same design on continuous times."""
     days, exact = (registry(4 * n, whole_days=whole) for whole in (True, False))
-    contenders = {"days": partial(ours, days), "continuous": partial(ours, exact)}
+    fit = partial(ours, method=method)
+    contenders = {"days": partial(fit, days), "continuous": partial(fit, exact)}
     own, other = (timing.seconds for timing in best_times(contenders, budget=6).values())
-    case, times = f"{n:,} subjects, whole days", f"{seconds(own)} against {seconds(other)}"
+    case, times = (
+        f"{method}, {n:,} subjects, whole days",
+        f"{seconds(own)} against {seconds(other)}",
+    )
     return [Row(case, "time over continuous times", own / other, times, at_most=target)]
 
 
@@ -288,6 +292,7 @@ def rows(quick: bool = False) -> list[Row]:
         *fast_fit(1_000_000, True),
         *fast_fit(1_000_000, True, whole_days=True),
         *(row for n in (2000, 100_000, 1_000_000) for row in rounding_cost(n, 2)),
+        *rounding_cost(500, 2, "fast"),
         *agreement(5000),
         *agreement(20_000),
         *kernel(8000, True),

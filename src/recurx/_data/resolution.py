@@ -66,9 +66,12 @@ def _distinct(times: Floats) -> tuple[Floats, Floats]:
 def _line(points: Floats, weight: Floats) -> tuple[float, float]:
     """The origin and unit by least squares, once each step is counted in whole units."""
     steps = np.diff(points)
-    usual = np.quantile(steps, 0.25, method="lower")
+    usual = np.sort(steps)[(len(steps) - 1) // 4]
     usual = steps[steps < 1.5 * usual].mean()
     index = np.append(0.0, np.cumsum(np.maximum((steps / usual).round(), 1)))
-    index -= np.average(index, weights=weight).round()
-    unit, origin = np.polyfit(index, points - points[0], 1, w=np.sqrt(weight))
-    return float(origin + points[0]), float(unit)
+    share = weight / weight.sum()
+    middle = share @ index
+    index -= middle
+    points, first = points - points[0], points[0]
+    unit = (share * index) @ points / ((share * index) @ index)
+    return float(first + share @ points - unit * (middle - middle.round())), float(unit)

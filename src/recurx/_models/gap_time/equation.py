@@ -73,9 +73,11 @@ class GapTimeEquation(Regression[Sample, RankEvaluation]):
         if self.fitted is not None:
             return self._solve_replicate(start, max_iter, tol)
         if np.isnan(start).any():
-            start, sums = self._prepared[1], function.sums
-            if max_iter and not isinstance(sums, FastSums) and len(sums.y) >= _WARM_START:
-                fast = replace(function, sums=function.scale.fast(sums.rows))
+            start, sums, ties = self._prepared[1], function.sums, function.ties
+            costly = ties is not None and 2 * len(ties.gaps) > len(sums.rows.y)
+            costly |= not isinstance(sums, FastSums) and len(sums.y) >= _WARM_START
+            if max_iter and costly:
+                fast = replace(function, sums=function.scale.fast(sums.rows), ties=None)
                 warm = smoothed_root(fast, start, MAX_ITER, 1e-5)
                 start = warm.params if warm.converged else start
         return find_root(function, start, self.smoothing is not None, max_iter, tol)
