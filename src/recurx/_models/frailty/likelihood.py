@@ -314,6 +314,8 @@ def profile(
         information[p, p] = -subjects.weight @ posterior.theta_derivatives[1]
         information[p, :p] = information[:p, p] = with_theta
         mixed[:, p:] = sets.sums(posterior.risk, subjects.on_spells(frailty_slope)).values
+    if tolerance == EXACT and p >= _MANY_COLUMNS:
+        tolerance /= 100  # inverting a large information magnifies its errors
     response = posterior.solve(mixed, tolerance, start)
     taken = mixed.T @ response
     information -= (taken + taken.T) / 2
@@ -334,9 +336,8 @@ class ProfileLikelihood:
 
     def __call__(self, params: Floats) -> Evaluation | None:
         # A climb ends at the root or next to it, where the standard errors want the slope anyway.
-        # That solve has no second one to refine it, so it is the stricter.
         climbed = self._climbed is not None
-        point = self.at(params, EXACT / 100 if climbed else ROUGH)
+        point = self.at(params, EXACT if climbed else ROUGH)
         self.exact = point if climbed else None
         return None if point is None else point.on_log_scale()
 
