@@ -44,7 +44,9 @@ def against_statsmodels(n: int, quick: bool) -> list[Row]:
         frame = subjects.assign(count=subjects["id"].map(events["id"].value_counts()).fillna(0))
         days = (frame["exit"] - frame["entry"]).dt.days
         model = smf.negativebinomial(f"count ~ {formula}", frame, exposure=days)
-        return model.fit(method="newton", cov_type="HC0", disp=0)
+        # Its Newton's method diverges from its own start, and its default stops short of the root.
+        near = model.fit(disp=0, skip_hessian=True, warn_convergence=False)
+        return model.fit(near.params, method="newton", cov_type="HC0", disp=0)
 
     times = best_times({"ours": ours, "peer": peer}, repeats=3)
     (own_time, fit), (peer_time, theirs) = times["ours"], times["peer"]
@@ -70,7 +72,7 @@ def against_statsmodels(n: int, quick: bool) -> list[Row]:
 def rows(quick: bool) -> list[Row]:
     return [
         *against_proportional(3_000 if quick else 1_000_000, quick),
-        *against_statsmodels(3_000 if quick else 500_000, quick),
+        *against_statsmodels(3_000 if quick else 300_000, quick),
     ]
 
 

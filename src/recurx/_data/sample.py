@@ -86,7 +86,7 @@ class Block(NamedTuple):
     offset: Floats | None
 
 
-class DesignRows(NamedTuple):
+class DesignedSpells(NamedTuple):
     """Some whole clusters of a sample with their design, for sums that need no grid."""
 
     sample: "Sample"
@@ -123,7 +123,7 @@ class Summable(Protocol):
     ) -> tuple[Grid, Parts[Block]]:
         """A grid, and the spells in it. ``also`` joins a grid that holds the changes."""
 
-    def rows(self, design: Design) -> Parts[DesignRows]:
+    def rows(self, design: Design) -> Parts[DesignedSpells]:
         """The spells, without a grid."""
 
     def lone_strata(self) -> Ints:
@@ -205,8 +205,8 @@ class Sample:
         grid, sets = self.index(cells, also)
         return grid, Whole(Block(self, grid, sets, design.matrix, design.offset))
 
-    def rows(self, design: Design) -> Parts[DesignRows]:
-        return Whole(DesignRows(self, design.matrix, design.offset))
+    def rows(self, design: Design) -> Parts[DesignedSpells]:
+        return Whole(DesignedSpells(self, design.matrix, design.offset))
 
     def design(
         self, formula: Formula, by_type: Names | bool = None, *, compact: bool = False

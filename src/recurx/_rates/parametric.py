@@ -16,7 +16,7 @@ from recurx._errors import DataError, first_few
 from recurx._storage.values import stored
 
 
-class LogRates(NamedTuple):
+class EventLogRates(NamedTuple):
     """Per row, the sum of the log rates at its events, and its derivatives in the coefficients."""
 
     value: Floats
@@ -25,7 +25,7 @@ class LogRates(NamedTuple):
     """Minus the second derivatives, of which only the diagonal is not zero."""
 
 
-class Integrals(NamedTuple):
+class SpellIntegrals(NamedTuple):
     """Per spell, the integral of the rate."""
 
     value: Floats
@@ -51,7 +51,7 @@ class ParametricBaseline(ABC):
         """(events, coefficients): what the log rate needs of each time. A level's is a flag."""
 
     @abstractmethod
-    def log_rates(self, coef: Floats, sums: Floats) -> LogRates:
+    def log_rates(self, coef: Floats, sums: Floats) -> EventLogRates:
         """From each row's own coefficients, and the sum of the `basis` over its events."""
 
     @abstractmethod
@@ -59,7 +59,7 @@ class ParametricBaseline(ABC):
         """What `integrals` needs of some spells, whatever the coefficients."""
 
     @abstractmethod
-    def integrals(self, coef: Floats, stratum: Ints, spans: Floats) -> Integrals: ...
+    def integrals(self, coef: Floats, stratum: Ints, spans: Floats) -> SpellIntegrals: ...
 
     @abstractmethod
     def curvature(self, slopes: Floats, bends: Floats | None) -> Floats:
@@ -89,9 +89,9 @@ class PiecewiseBaseline(ParametricBaseline):
         piece = (self.breaks + 4 * np.spacing(np.abs(self.breaks))).searchsorted(time)
         return np.eye(len(self.breaks) + 1)[piece]
 
-    def log_rates(self, coef: Floats, sums: Floats) -> LogRates:
+    def log_rates(self, coef: Floats, sums: Floats) -> EventLogRates:
         value = (np.where(sums > 0, coef, 0.0) * sums).sum(axis=1)
-        return LogRates(value, sums, np.zeros(sums.shape))
+        return EventLogRates(value, sums, np.zeros(sums.shape))
 
     def spans(self, start: Floats, stop: Floats) -> Floats:
         """The time in each piece."""
@@ -100,14 +100,14 @@ class PiecewiseBaseline(ParametricBaseline):
         edges = np.concatenate([[-np.inf], self.breaks, [np.inf]])
         return np.diff(edges.clip(start[:, None], stop[:, None]))
 
-    def integrals(self, coef: Floats, stratum: Ints, spans: Floats) -> Integrals:
+    def integrals(self, coef: Floats, stratum: Ints, spans: Floats) -> SpellIntegrals:
         parts = np.exp(coef).take(stratum, axis=0)
         parts *= spans
         if not len(self.breaks):
-            return Integrals(parts[:, 0], None)
+            return SpellIntegrals(parts[:, 0], None)
         value = np.einsum("ij->i", parts)
         parts *= ratio(1.0, value)[:, None]
-        return Integrals(value, parts)
+        return SpellIntegrals(value, parts)
 
     def curvature(self, slopes: Floats, bends: Floats | None) -> Floats:
         return slopes[:, :, None] * np.eye(slopes.shape[1])
@@ -129,11 +129,13 @@ class WeibullBaseline(ParametricBaseline):
     def basis(self, time: Floats) -> Floats:
         return np.column_stack([np.ones(len(time)), np.log(time)])
 
-    def log_rates(self, coef: Floats, sums: Floats) -> LogRates:
+    def log_rates(self, coef: Floats, sums: Floats) -> EventLogRates:
         (level, shape), (count, log_time) = coef.T, sums.T
         value = count * (np.where(count > 0, level, 0.0) + np.log(shape)) + (shape - 1) * log_time
         slope = np.column_stack([count, log_time + count / shape])
-        return LogRates(value, slope, np.column_stack([np.zeros(len(count)), count / shape**2]))
+        return EventLogRates(
+            value, slope, np.column_stack([np.zeros(len(count)), count / shape**2])
+        )
 
     def spans(self, start: Floats, stop: Floats) -> Floats:
         """The log of the stop, and of the stop over the start, which from time 0 is huge."""
@@ -141,14 +143,14 @@ class WeibullBaseline(ParametricBaseline):
             length = np.where(stop > start, np.log1p((stop - start) / start), 0.0)
         return np.array([np.log(np.where(stop > 0, stop, 1.0)), length.clip(max=1e100)])
 
-    def integrals(self, coef: Floats, stratum: Ints, spans: Floats) -> Integrals:
+    def integrals(self, coef: Floats, stratum: Ints, spans: Floats) -> SpellIntegrals:
         (log_stop, length), level, shape = spans, coef[:, 0][stratum], coef[:, 1][stratum]
         share = -np.expm1(-shape * length)  # of the integral from time 0
         late = ratio(length * (1 - share), share)
         log_slope = np.ones((len(share), 2))
         log_slope[:, 1] = log_stop + late
         bend = log_stop**2 + late * (2 * log_stop - length)
-        return Integrals(np.exp(level + shape * log_stop) * share, log_slope, bend)
+        return SpellIntegrals(np.exp(level + shape * log_stop) * share, log_slope, bend)
 
     def curvature(self, slopes: Floats, bends: Floats | None) -> Floats:
         assert bends is not None

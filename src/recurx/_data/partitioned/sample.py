@@ -31,7 +31,7 @@ from recurx._data.partitioned.tasks import (
 )
 from recurx._data.partitioned.workers import OnWorkers
 from recurx._data.parts import Parts
-from recurx._data.sample import Block, Cells, Counts, DesignRows, Names, Sample
+from recurx._data.sample import Block, Cells, Counts, DesignedSpells, Names, Sample
 from recurx._errors import DataError, DataWarning, holding_warnings, needs_memory, warn
 
 #: The most numbers in one partition's table of sums.
@@ -121,7 +121,7 @@ class PartitionedSample:
             self._layouts[cells] = self._on(cells, [])
         return self._layouts[cells]
 
-    def rows(self, design: Design) -> Parts[DesignRows]:
+    def rows(self, design: Design) -> Parts[DesignedSpells]:
         if design is not self._design:
             self._encode(design)
         return OnWorkers.of(self._encoded).map(_rows)
@@ -226,8 +226,8 @@ def _indexed(part: _Encoded, grid: Grid) -> _InGrid:
     return _InGrid(part.sample.timeline.in_grid(grid))
 
 
-def _rows(part: _Encoded) -> DesignRows:
-    return DesignRows(part.sample, part.x, part.offset)
+def _rows(part: _Encoded) -> DesignedSpells:
+    return DesignedSpells(part.sample, part.x, part.offset)
 
 
 def _block(part: _Encoded, indexed: _InGrid, grid: Grid) -> Block:

@@ -21,9 +21,9 @@ from recurx._core.spell_sums import Gathered, SpellSums
 from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import take
-from recurx._data.sample import DesignRows
+from recurx._data.sample import DesignedSpells
 from recurx._rates.gamma_frailty import log_likelihoods, theta_derivatives, total_theta_score
-from recurx._rates.parametric import Integrals, ParametricBaseline
+from recurx._rates.parametric import ParametricBaseline, SpellIntegrals
 
 
 class CountParameters(NamedTuple):
@@ -46,7 +46,7 @@ class Expected(NamedTuple):
     """What some parameters make of a block."""
 
     at: CountParameters
-    integrals: Integrals
+    integrals: SpellIntegrals
     mu: Floats
     total: Floats
     """Per subject, Lambda."""
@@ -55,7 +55,7 @@ class Expected(NamedTuple):
 class CountLikelihood:
     """The terms that the events' totals do not give. With a frailty, subjects have one weight."""
 
-    def __init__(self, rows: DesignRows, form: ParametricBaseline) -> None:
+    def __init__(self, rows: DesignedSpells, form: ParametricBaseline) -> None:
         self.sample, self.x, self.offset, self.form = rows.sample, rows.x, rows.offset, form
         line, self.subject = self.sample.timeline, self.sample.spells.subject
         self.stratum = np.zeros(len(self.x), np.int64) if line.stratum is None else line.stratum
