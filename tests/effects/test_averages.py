@@ -13,7 +13,7 @@ import recurx as rx
 pytestmark = pytest.mark.filterwarnings("ignore::recurx.DataWarning")
 
 TIMES, ARMS, N = [6.5, 17.0], {"arm": [0, 1]}, 24
-FITS = {model.name: model.fit for model in MODELS}
+FITS = {model.name: model.fit for model in MODELS} | {"weibull": rx.count_regression}
 WEIGHT = np.random.default_rng(0).uniform(0.5, 2, N)
 CASES = {
     "proportional": ("x * arm + m", {"strata": "site"}),
@@ -23,6 +23,7 @@ CASES = {
     "mixed": ("x + arm", {}),
     "frailty": ("x + arm", {"strata": "site", "frailty_variance": 0.5}),
     "marginal": ("x + arm", {"strata": "site"}),
+    "weibull": ("x * arm + m", {"strata": "site", "baseline": "weibull", "family": "poisson"}),
     "types": ("x + arm", {"by_type": "arm", "strata": "site"}),
     "set_stratum": ("x", {"strata": "arm"}),
 }
@@ -104,6 +105,7 @@ def test_refusals(tmp_path):
         (partial(fit.predict_average, {"arm": 1}, 5, compare="ratio"), "two or more"),
         (partial(FITS["conditional"](data, "arm").predict_average, ARMS, 5), "no mean counts"),
         (partial(FITS["additive_visits"](data, "arm").predict_average, ARMS, 5), "at visits"),
+        (partial(rx.proportional_hazards(data, "arm").predict_average, ARMS, 5), "mean counts"),
     ]:
         with pytest.raises(rx.DataError, match=words):
             call()

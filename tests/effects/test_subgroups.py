@@ -10,6 +10,7 @@ import recurx as rx
 pytestmark = pytest.mark.filterwarnings("ignore::recurx.DataWarning")
 
 FITS = {model.name: model.fit for model in MODELS}
+FITS |= {"counts": rx.count_regression, "hazards": rx.proportional_hazards}
 FIGURES = ["estimate", "se", "lower", "upper"]
 BASE = cohort(2, 60).assign(w=1 + np.arange(60) % 4, g=np.arange(60) // 4, age=np.arange(60) / 7)
 
@@ -23,6 +24,8 @@ BASE = cohort(2, 60).assign(w=1 + np.arange(60) % 4, g=np.arange(60) // 4, age=n
         ("softplus", "x + arm", {}),
         ("additive", "x + arm", {"strata": "site"}),
         ("frailty", "x + arm", {}),
+        ("counts", "site + arm", {"baseline": "weibull"}),
+        ("hazards", "x + arm", {"outcome": [1, 2]}),
         ("marginal", "x + arm", {}),
     ],
 )

@@ -28,6 +28,7 @@ from recurx._inference.resampling import Seed
 from recurx._inference.result import Result, fitted_model
 from recurx._inference.summary import Summary
 from recurx._plottable import Plottable
+from recurx._rates.means import Means
 from recurx._rates.result import RatesResult
 from recurx._rates.two_part.result import TwoPartResult
 from recurx._storage.archive import Savable
@@ -129,6 +130,8 @@ def subgroups(fit: Result, term: str, by: Names, *, seed: Seed = None) -> Subgro
     model = fitted_model(fit)
     equation = model.trained().equation
     assert isinstance(equation, Regression)
+    if not isinstance(model.curves, Means):
+        raise DataError("subgroups needs effects that are constant in time.")
     if model.training is not None and model.training.options.variance is None:
         raise ValueError("A test of interaction needs a variance; refit without variance=None.")
     if not (columns := as_names(by)):

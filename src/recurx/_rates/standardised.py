@@ -35,6 +35,7 @@ from recurx._inference.curve import Curve
 from recurx._inference.fitted import FittedModel
 from recurx._inference.intervals import critical_value, interval_columns, two_sided
 from recurx._inference.pointwise import check_passes
+from recurx._rates.means import Means
 from recurx._rates.parametric_means import ParametricMeans
 from recurx._rates.rate import Rate
 
@@ -165,6 +166,11 @@ def standardised_means(
     check_option("compare", compare, (None, "difference", "ratio"))
     critical_value(alpha)
     equation, means, times = model.trained().equation, model.curves, read_times(times)
+    if not isinstance(means, Means) or model.report.ratio == "hazard ratio":
+        raise DataError(
+            "predict_average is for mean counts under effects that are constant in time. For this "
+            "fit, use predict."
+        )
     sample, design = equation.sample, equation.design
     if isinstance(model.encoder, AfterIntercept):
         design = design.after_intercept()
