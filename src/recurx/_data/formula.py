@@ -101,6 +101,12 @@ class Formula:
             self.factors.add(name)
         return f"_rx{self.variables.index(name)}_"
 
+    def split(self) -> list[list[tuple[str, set[str]]]]:
+        """For each term its factors, each as a formula's text and with the columns that it uses."""
+        from recurx._data.recipe_fitting import split_terms
+
+        return split_terms(self.text, self._masked, self.variables)
+
     def build(
         self,
         columns: Mapping[str, Column],

@@ -65,10 +65,7 @@ def fit_recipe(
     """
     variables = [_variable(name, c, name in in_factors, n_rows) for name, c in columns.items()]
     recipe = Recipe(text, variables)
-    with recipe.plain_errors():
-        written = _parsed(masked)
-        if not isinstance(written, formulaic.SimpleFormula):
-            raise ValueError("It must have one part, without '|'")
+    written = _written(recipe, masked)
     terms = [term for term in written if term.degree]
     constant = intercept and len(terms) < len(written)
     sources = list(dict.fromkeys(each for term in terms for each in _expressions(term)))
@@ -116,6 +113,25 @@ def fit_recipe(
         recipe.blocks += blocks
         recipe.names += names
     return FittedRecipe(recipe, *assemble(recipe, values, n_rows, unit), places, uses, learnt)
+
+
+def split_terms(text: str, masked: str, names: list[str]) -> list[list[tuple[str, set[str]]]]:
+    """`Formula.split`, for the columns ``names`` in the order of their stand-ins."""
+
+    def factor(source: str) -> tuple[str, set[str]]:
+        used = {names[int(j)] for j in STAND_IN.findall(source)}
+        return STAND_IN.sub(lambda match: quoted(names[int(match[1])]), source), used
+
+    written = _written(Recipe(text, [Variable(name, "numbers") for name in names]), masked)
+    return [[factor(each.expr) for each in term.factors] for term in written if term.degree]
+
+
+def _written(recipe: Recipe, masked: str) -> Any:
+    with recipe.plain_errors():
+        written = _parsed(masked)
+        if not isinstance(written, formulaic.SimpleFormula):
+            raise ValueError("It must have one part, without '|'")
+    return written
 
 
 @lru_cache(maxsize=64)
