@@ -18,6 +18,7 @@ nav:
       - Mean function: mean-function.md
       - Proportional rates: proportional-rates.md
       - Additive rates: additive-rates.md
+      - Effects that change with time: time-varying.md
       - Covariates seen at visits: visits.md
       - Gap-time AFT: gap-time-aft.md
       - Rate ratio: rate-ratio.md

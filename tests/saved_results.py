@@ -50,6 +50,7 @@ RESULTS = {model.name: lambda name=model.name: fit(name) for model in MODELS} | 
     "counts_weibull": lambda: fit("counts", baseline="weibull", strata="site"),
     "sample_size": lambda: rx.sample_size(rate_ratio=0.7, rate=1, frailty_variance=1, follow_up=2),
     "survival": lambda: rx.survival_function(cohort().data(), "arm", outcome="first_or_terminal"),
+    "time_varying": lambda: fit("proportional", time_varying="arm:ns(t, df=2)"),
     "wald_test": lambda: fit("proportional").wald_test(),
     "check": lambda: rx.check_constancy(fit("proportional"), n_points=5, n_draws=50, seed=0),
     "supremum": lambda: fit("ratio").goodness_of_fit(n_draws=50, seed=0),

@@ -12,6 +12,8 @@ from recurx._inference.pipeline import estimate
 from recurx._rates.additive import AdditiveEquation
 from recurx._rates.additive_result import AdditiveResult
 from recurx._rates.means import rates_model
+from recurx._rates.time_varying.fit import fit_time_varying
+from recurx._rates.time_varying.result import TimeVaryingResult
 from recurx._rates.two_part.parts import TwoFormulas
 from recurx._rates.visits.fit import fit_two_parts
 from recurx._rates.visits.read import VisitOptions
@@ -22,6 +24,7 @@ def additive_rates(
     data: EventData,
     formula: str = "1",
     *,
+    time_varying: str | None = None,
     between_visits: str = "smooth",
     bandwidth: float | str = "auto",
     kernel: str = "epanechnikov",
@@ -30,7 +33,7 @@ def additive_rates(
     visit_rate: str | None = None,
     cross_moments: str = "centred",
     **shared: Unpack[Shared],
-) -> AdditiveResult:
+) -> AdditiveResult | TimeVaryingResult:
     """Fit ``E[dN(t) | Z(t)] = dmu0(t) + beta'Z(t) dt``, with a baseline per stratum and type.
 
     The coefficients are rate differences, in events per unit of time.
@@ -38,6 +41,8 @@ def additive_rates(
     Args:
         data: The events and covariates.
         formula: The covariates, such as ``"trt + log(age) + C(site)"``.
+        time_varying: Covariates times functions of the time ``t``, such as ``"trt:log(t)"``,
+            ``"trt:I(t > 365)"`` or ``"trt:ns(t, df=3)"``. They follow the formula's terms.
         between_visits: Where the formula uses a column of ``visits``: ``"smooth"``,
             ``"carry_forward"``, ``"linear"``, or ``"stationary"`` if it has no trend.
         bandwidth: The kernel's half-width, or ``"auto"`` to cross-validate it.
@@ -55,6 +60,9 @@ def additive_rates(
     visits = VisitOptions(
         between_visits, bandwidth, kernel, at_events, regular, visit_rate, cross_moments
     )
+    if time_varying is not None:
+        title = "Additive rates"
+        return fit_time_varying(title, data, terms, time_varying, visits, options, additive=True)
     if visits.records(terms, data):
         parts = TwoFormulas(formula, "1", data.columns)
         return fit_two_parts("Additive rates", data, parts, visits, options)

@@ -4,7 +4,7 @@ Cai and Schaubel's (2004) equation 5 is `MultiplicativeEquation`. Strata by the 
 events make it Zhong and Cook's (2019) equation 9.
 """
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,8 @@ from recurx._rates.links import EXP, Link, read_link
 from recurx._rates.means import rates_model
 from recurx._rates.multiplicative import MultiplicativeEquation
 from recurx._rates.result import RatesResult
+from recurx._rates.time_varying.fit import fit_time_varying
+from recurx._rates.time_varying.result import TimeVaryingResult
 from recurx._rates.two_part.parts import TwoFormulas
 from recurx._rates.two_part.result import TwoPartResult
 from recurx._rates.visits.fit import fit_two_parts
@@ -71,6 +73,7 @@ def proportional_rates(
     ties: str = "breslow",
     event_strata: int | None = None,
     timescale: str = "total",
+    time_varying: str | None = None,
     between_visits: str = "smooth",
     bandwidth: float | str = "auto",
     kernel: str = "epanechnikov",
@@ -78,7 +81,7 @@ def proportional_rates(
     regular: str | None = None,
     visit_rate: str | None = None,
     **shared: Unpack[Shared],
-) -> ProportionalResult | TwoPartResult:
+) -> ProportionalResult | TwoPartResult | TimeVaryingResult:
     """Fit ``E[dN(t) | Z(t)] = g(beta'Z(t)) dmu0(t)``, with a baseline per stratum and event type.
 
     Where the formula uses a column of ``visits``, the options ``between_visits``, ``bandwidth``,
@@ -87,6 +90,8 @@ def proportional_rates(
     Args:
         data: The events and covariates.
         formula: The covariates, such as ``"trt + log(age) + C(site)"``.
+        time_varying: Covariates times functions of the time ``t``, such as ``"trt:log(t)"``,
+            ``"trt:I(t > 365)"`` or ``"trt:ns(t, df=3)"``. They follow the formula's terms.
         link: g: ``"exp"``, ``"linear"`` (1 + x), ``"softplus"`` (log(1 + e^x)) or a `Link`.
         ties: ``"breslow"``, which is the one for counts, or ``"efron"``.
         event_strata: k, to stratify on min(N(t-), k): the partially conditional model.
@@ -99,6 +104,13 @@ def proportional_rates(
     terms = options.formula(data, formula)
     title = "Proportional rates" if event_strata is None else "Partially conditional rates"
     visits = VisitOptions(between_visits, bandwidth, kernel, at_events, regular, visit_rate)
+    facts = {"link": g.name, "ties": ties, "time scale": timescale}
+    if time_varying is not None:
+        check_option("ties, with time_varying,", ties, ("breslow",))
+        if g != EXP:
+            raise ValueError(f'time_varying needs link="exp"; got {g.name!r}.')
+        clock: Any = {"event_strata": event_strata, "timescale": timescale}
+        return fit_time_varying(title, data, terms, time_varying, visits, options, facts, **clock)
     if visits.records(terms, data):
         check_option("ties, with covariates seen at visits,", ties, ("breslow",))
         check_option("timescale, with covariates seen at visits,", timescale, ("total",))
@@ -114,7 +126,7 @@ def proportional_rates(
     model = rates_model(
         found,
         title,
-        {"link": g.name, "ties": ties, "time scale": timescale},
+        facts,
         ratio="rate ratio" if g == EXP else None,
         llf=point.objective,
         score=point.score,

@@ -11,12 +11,15 @@ import pandas as pd
 from recurx._core.threads import parallel
 from recurx._core.types import Floats
 from recurx._data.queries import check_size, read_times
+from recurx._errors import DataError
 from recurx._inference.fitted import Training
-from recurx._inference.intervals import critical_value
+from recurx._inference.intervals import critical_value, interval_columns
 from recurx._inference.pipeline import refit
 from recurx._inference.resampling import N_BOOT, Seed, bootstrap
+from recurx._rates.additive import AdditiveEquation
 from recurx._rates.means import Means
 from recurx._rates.result import RatesResult
+from recurx._rates.time_varying.aalen import cumulative_coefficients
 from recurx._storage.values import stored
 
 _BAND_TIMES = 51
@@ -41,6 +44,27 @@ class AdditiveResult(RatesResult):
         """
         with parallel(self._model.n_threads):
             return self._table(*self._means.baseline(times, monotone), alpha)
+
+    def cumulative_coefficients(self, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Aalen's model on the fit's terms: each rate difference is free in time, and cumulated.
+
+        The table is by ``term`` and ``time``, by default 51 across follow-up, with robust errors. A
+        constant effect is a straight line. Each stratum and event type is fitted apart.
+        """
+        equation = self._model.trained().equation
+        if not isinstance(equation, AdditiveEquation):
+            raise DataError(
+                "Aalen's model needs a fit of additive_rates whose covariates are known at all times."
+            )
+        if times is None:
+            times = np.linspace(self._outline.first.min(), self._outline.last.max(), _BAND_TIMES)
+        times = read_times(times)
+        with parallel(self._model.n_threads):
+            estimate, variance = cumulative_coefficients(equation.sample, equation.design, times)
+        term, stratum, at = np.indices(estimate.shape).reshape(3, -1)
+        columns = interval_columns(estimate.ravel(), variance.ravel(), alpha, log=False)
+        names = np.array(self._model.names, object)
+        return self._strata.table(stratum, {"term": names[term], "time": times[at], **columns})
 
     def baseline_bands(
         self,

@@ -127,7 +127,7 @@ def rates_model(
     *,
     ratio: str | None = None,
     death_censors: bool = True,
-    means: Means | None = None,
+    means: Any = None,
     **details: Any,
 ) -> FittedModel:
     """The fitted model of a `RatesEquation`. One on partitions outlives them, as if saved."""

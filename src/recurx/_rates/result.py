@@ -227,6 +227,11 @@ class RatesResult(Result):
 
     def _effects(self, newdata: Any) -> tuple[Effects, Ints, Ints]:
         """Per pair of a row of ``newdata`` and one of its strata: the effects, row and stratum."""
+        x, offset, row, stratum = self._covariates(newdata)
+        return self._means.rate.effects(x, offset, self._means.params), row, stratum
+
+    def _covariates(self, newdata: Any) -> tuple[Floats, Floats, Ints, Ints]:
+        """For the same pairs: the design, the offset, the row and the stratum."""
         strata, encoder = self._strata, self._model.encoder
         assert encoder is not None
         variables = encoder.variables
@@ -241,8 +246,7 @@ class RatesResult(Result):
         }
         x, offset = encoder.encode(columns | read_columns(given, list(given))[0], len(row))
         self._warn_of_deaths()
-        offset = np.zeros(len(row)) if offset is None else offset
-        return self._means.rate.effects(x, offset, self._means.params), row, stratum
+        return x, np.zeros(len(row)) if offset is None else offset, row, stratum
 
 
 def _indicator(size: int, begin: int, end: int) -> Floats:

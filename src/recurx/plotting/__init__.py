@@ -16,6 +16,7 @@ from recurx.plotting._curves import (
     survivor,
 )
 from recurx.plotting._effects import averages, dose_response
+from recurx.plotting._effects_over_time import cumulative_coefficients, effects_over_time
 from recurx.plotting._forecast import forecast
 from recurx.plotting._forest import forest, subgroups
 from recurx.plotting._histories import histories
@@ -30,8 +31,10 @@ __all__ = [
     "baseline_rate",
     "covariate_means",
     "cross_validation",
+    "cumulative_coefficients",
     "cumulative_residuals",
     "dose_response",
+    "effects_over_time",
     "empirical_ratio",
     "event_pairs",
     "forecast",

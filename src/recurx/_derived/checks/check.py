@@ -149,9 +149,14 @@ class ModelCheck(Plottable, Savable):
 
     def summary(self) -> Summary:
         """The table, with the counts used."""
-        return Summary(
-            self._title, self.table, {**self._facts, "p, all terms": f"{self.pvalue:.4f}"}
+        facts = {**self._facts, "p, all terms": f"{self.pvalue:.4f}"}
+        term = self.table["statistic"].idxmax()
+        rejects = self.pvalue < 0.05 and self._paths[term].index.name == "time"
+        advice = (
+            f"The effect of {term} changes with time. The option time_varying fits that, as in "
+            'time_varying="x:ns(t, df=3)" for a covariate x.'
         )
+        return Summary(self._title, self.table, facts, (advice,) if rejects else ())
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -193,7 +198,7 @@ def _checkable(fit: Any, n_points: int, n_draws: int) -> FittedModel:
     if not isinstance(fit, Fit) or type(fitted_model(fit).trained().equation) not in CHECKABLE:
         raise TypeError(
             "The checks take a result of proportional_rates or additive_rates whose covariates are "
-            f"known at all times, not {type(fit).__name__}."
+            f"known at all times and whose effects are constant, not {type(fit).__name__}."
         )
     check_count("n_points", n_points, 2)
     check_count("n_draws", n_draws, 1)

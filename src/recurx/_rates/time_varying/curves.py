@@ -158,11 +158,11 @@ class VaryingMeans:
         n_strata = len(equation.sample.strata)
         return cls(rate, equation.timed, fit.params, source, n_strata, values, curves)
 
-    def __getattr__(self, name: str) -> NoReturn:
-        """Methods that read the one baseline of a model with constant effects end here."""
-        if name in ("times", "through", "strata", "baseline_curve", "along", "at"):
-            raise DataError(f"{called_function()} is not available for a fit with time_varying.")
-        raise AttributeError(name)
+    def unavailable(self, *_: Any) -> NoReturn:
+        """What reads the one baseline of a model with constant effects ends here."""
+        raise DataError(f"{called_function()} is not available for a fit with time_varying.")
+
+    times = through = baseline_curve = unavailable
 
     def curve(self, z: Floats, times: Floats | None) -> Cumulative:
         """The mean where x is at its centre, exact at ``times``."""

@@ -9,7 +9,7 @@ from recurx._data.time_terms import TimeFormula
 from recurx._errors import DataError, first_few, needs_memory
 from recurx._inference.options import FitOptions
 from recurx._inference.pipeline import estimate
-from recurx._rates.means import death_notes
+from recurx._rates.means import rates_model
 from recurx._rates.time_varying.additive import VaryingAdditive
 from recurx._rates.time_varying.curves import VaryingMeans
 from recurx._rates.time_varying.proportional import VaryingLikelihood
@@ -44,18 +44,19 @@ def fit_time_varying(
         raise DataError("An additive part takes no offset.")
     kind = VaryingAdditive if additive else VaryingLikelihood
     found = estimate(kind(sample, design, *formula.build(sample, options.by_type)), options)
-    notes, details = death_notes(sample)
+    notes, details = [], dict[str, Any]()
     fixed, timed = found.equation.design.names, found.equation.timed
     if alone := [name for name in timed.covariates if not constant_part(name, fixed)]:
         notes.append(f"Not in the formula, so with no effect but the terms in t: {first_few(alone)}.")
     if not additive:
         details["llf"] = found.solution.point.objective
-    model = found.model(
+    model = rates_model(
+        found,
         f"{title}, with time-varying effects",
         facts,
         notes,
         ratio=None if additive else "rate ratio",
-        curves=VaryingMeans.of(found.training),
+        means=VaryingMeans.of(found.training),
         **details,
     )
     return TimeVaryingResult(model)

@@ -1,6 +1,6 @@
 """The result of a rates model with time-varying terms."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -92,8 +92,7 @@ class TimeVaryingResult(RatesResult):
         effects = means.rate.baseline_effects(means.params)
         effects = Effects(*(part.repeat(len(strata), axis=0) for part in effects))
         z = np.zeros((len(strata), len(means.timed.centre)))
-        pair, *found = self._predicted(effects, z, strata, times)
-        return self._table(strata[pair], *found, alpha)  # type: ignore[call-arg]
+        return self._table(*self._predicted(effects, z, strata, times), alpha)
 
     def predict(self, newdata: Any, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The mean number of events by each time, for each ``row`` of ``newdata``.
@@ -114,8 +113,8 @@ class TimeVaryingResult(RatesResult):
     def _varying(self) -> VaryingMeans:
         return self._model.curves
 
-    def _effects(self, newdata: Any) -> tuple[Effects, Ints, Ints]:
-        return self._model.curves.at
+    def _effects(self, newdata: Any) -> NoReturn:
+        self._varying.unavailable()
 
     def _predicted(
         self, effects: Effects, z: Floats, stratum: Ints, times: Any
