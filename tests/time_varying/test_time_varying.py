@@ -67,13 +67,18 @@ def test_proportional_twin(terms):
     assert_allclose(found.cov_params(), np.linalg.inv(information), 1e-6)
     mean = twin.proportional_mean(FRAME, design(terms), params, NEW, 9)
     assert_allclose(found.predict(NEW, 9)["estimate"], mean, 1e-9)
-    zero = twin.proportional_mean(FRAME, design(terms), params, NEW.assign(x=0, arm=0, z=0, site="a"), 9)
+    zero = twin.proportional_mean(
+        FRAME, design(terms), params, NEW.assign(x=0, arm=0, z=0, site="a"), 9
+    )
     assert_allclose(found.baseline(9)["estimate"], zero[0], 1e-9)
 
 
 @pytest.mark.parametrize("terms", list(TERMS)[1::3])
 def test_additive_twin(terms):
-    found, (params, mean) = fit(rx.additive_rates, terms), twin.additive(FRAME, design(terms), NEW, 9)
+    found, (params, mean) = (
+        fit(rx.additive_rates, terms),
+        twin.additive(FRAME, design(terms), NEW, 9),
+    )
     assert_allclose(found.params, params, 1e-9)
     assert_allclose(found.predict(NEW, 9)["estimate"], mean, 1e-9)
 
@@ -81,7 +86,7 @@ def test_additive_twin(terms):
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("terms", ["arm:log(t + 1)", "arm:I(t > 4.5) + z:t + z:sqrt(t)"])
 def test_errors_are_derivatives_in_the_weights(model, terms):
-    frame = messy_cohort(2, 24, types=2).assign(family=lambda f: f.id % 4)
+    frame = messy_cohort(2, 24, types=2).assign(family=lambda f: f.id % 3)
 
     def answers(frame, column="estimate"):
         found = fit(model, terms, frame, cluster="family")
@@ -93,7 +98,7 @@ def test_errors_are_derivatives_in_the_weights(model, terms):
     found = fit(model, terms, frame, cluster="family")
     assert_allclose(found.influence, derivatives[:, : len(found.params)], atol=1e-6)
     dfbeta = found.residuals("dfbeta")
-    assert_allclose(dfbeta.groupby(dfbeta.index % 4).sum(), found.influence, atol=1e-7)
+    assert_allclose(dfbeta.groupby(dfbeta.index % 3).sum(), found.influence, atol=1e-7)
     assert abs(found.residuals().sum()) < 1e-8
 
 
@@ -129,7 +134,9 @@ def test_a_step_is_a_covariate_that_changes(model, options):
     frame = messy_cohort(3, 30, whole_days=True, types=2)
     early = frame[frame.start < 6].assign(late=0, event=lambda f: f.event * (f.stop <= 6))
     late = frame[frame.stop > 6].assign(late=1)
-    split = pd.concat([early.assign(stop=early.stop.clip(upper=6)), late.assign(start=late.start.clip(6))])
+    split = pd.concat(
+        [early.assign(stop=early.stop.clip(upper=6)), late.assign(start=late.start.clip(6))]
+    )
     found = fit(model, "arm:I(t > 6)", frame, **options)
     options = options | ({"by_type": ["arm", "arm:late"]} if "by_type" in options else {})
     expected = fit(model, None, split, "x + arm + arm:late", **options)
@@ -229,7 +236,11 @@ def test_what_is_refused():
         with pytest.raises(ValueError, match="time_varying"):
             fit(rx.proportional_rates, "arm:t", **options)
     found = fit(rx.proportional_rates, "arm:t")
-    for call in (found.baseline_rate, lambda: found.baseline_cov(1), lambda: found.predict_path(NEW)):
+    for call in (
+        found.baseline_rate,
+        lambda: found.baseline_cov(1),
+        lambda: found.predict_path(NEW),
+    ):
         with pytest.raises(rx.DataError, match="not available for a fit with time_varying"):
             call()
     data = rx.EventData.from_events(
@@ -277,7 +288,9 @@ def registry(rate, n=20_000, days=60):
 
 
 def test_a_known_proportional_truth_on_whole_days():
-    data = registry(lambda trt, x, t: 0.05 * np.exp(trt * (0.3 * np.log(t) - 1) + x * (0.5 - t / 100)))
+    data = registry(
+        lambda trt, x, t: 0.05 * np.exp(trt * (0.3 * np.log(t) - 1) + x * (0.5 - t / 100))
+    )
     found = rx.proportional_rates(data, "trt + x", time_varying="trt:log(t) + x:t")
     assert (abs(found.params - [-1, 0.5, 0.3, -0.01]) < 3 * found.bse).all()
     assert (abs(found.tvalues) > 10).all()

@@ -80,7 +80,10 @@ def _draw(canvas: Canvas, table: pd.DataFrame, term: str | None, alpha: float) -
     strata = list(table.columns[: list(table.columns).index("term")])
     curves = list(table.groupby(["term", *strata], sort=False, observed=True))
     for (name, *labels), own in curves[: canvas.first_curves(len(curves), "choose with term=")]:
-        label, own = describe(dict(zip(strata, labels, strict=True)), str(name)), own.sort_values("time")
+        label, own = (
+            describe(dict(zip(strata, labels, strict=True)), str(name)),
+            own.sort_values("time"),
+        )
         canvas.band(own["time"].to_numpy(), own, label)
     canvas.note_level(alpha, table)
 
@@ -88,4 +91,6 @@ def _draw(canvas: Canvas, table: pd.DataFrame, term: str | None, alpha: float) -
 def _time_axis(fit: Result) -> str:
     outline = fitted_model(fit).outline
     assert outline is not None
-    return with_unit("Time since the last event" if outline.clock == "gap" else "Time", outline.unit)
+    return with_unit(
+        "Time since the last event" if outline.clock == "gap" else "Time", outline.unit
+    )

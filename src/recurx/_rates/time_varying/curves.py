@@ -77,7 +77,10 @@ class CellMeans:
         times, strata = [self.times, also.time], [self.stratum, also.stratum]
         own, grid = self.grid, Grid(times, strata, self.n_strata, self.slack)
         cell = own.at_or_after(grid.times, grid.stratum)
-        inside, ends = cell < own.bounds[grid.stratum + 1], own.after(grid.times, grid.stratum) > cell
+        inside, ends = (
+            cell < own.bounds[grid.stratum + 1],
+            own.after(grid.times, grid.stratum) > cell,
+        )
         cell = cell.clip(max=len(own) - 1)
         return self.of(grid, self.jump[cell] * ends, self.total[cell] * inside, self.mean[cell])
 
@@ -105,7 +108,9 @@ class LiveCells:
         fit, cells, equation = self.fit, self.cells(), self.fit.equation
         sample, design, levels = equation.sample, equation.design, equation.levels
         ((_, expected),) = self.rates.expectation.products()
-        risk = exp_risk(design.matrix, fit.params[: len(design.names)], design.offset, sample.weight)
+        risk = exp_risk(
+            design.matrix, fit.params[: len(design.names)], design.offset, sample.weight
+        )
         factor, jump, slope = _proportional_jumps(cells, equation.timed, fit.params, z)
         (grid, sets), share = equation.indexed, ratio(factor, cells.total)
         weight = 1.0 if sample.event_weight is None else sample.event_weight
@@ -196,7 +201,9 @@ class VaryingMeans:
         elif live.influence is not None:
             direct, cross = _variance_sums(live, knots, at, ratio(factor, cells.total))
         bounds = np.arange(self.n_strata + 1) * len(at)
-        return CurveTable(knots.time, bounds, 0.0, cov, CurveSums(value, slope, direct, cross, elapsed))
+        return CurveTable(
+            knots.time, bounds, 0.0, cov, CurveSums(value, slope, direct, cross, elapsed)
+        )
 
 
 def _from_mean(cells: CellMeans, z: Floats) -> Floats:

@@ -47,7 +47,9 @@ def fit_time_varying(
     notes, details = [], dict[str, Any]()
     fixed, timed = found.equation.design.names, found.equation.timed
     if alone := [name for name in timed.covariates if not constant_part(name, fixed)]:
-        notes.append(f"Not in the formula, so with no effect but the terms in t: {first_few(alone)}.")
+        notes.append(
+            f"Not in the formula, so with no effect but the terms in t: {first_few(alone)}."
+        )
     if not additive:
         details["llf"] = found.solution.point.objective
     model = rates_model(

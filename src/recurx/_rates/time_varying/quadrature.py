@@ -6,17 +6,17 @@ import numpy as np
 
 from recurx._core.sums import add_by_group
 from recurx._core.types import Floats
-from recurx._errors import DataError, first_few
+from recurx._errors import DataError
 
 #: Lobatto's rule reads the ends of an interval, so no step near one escapes it.
 _POINTS = (1 + np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1])) / 2
 _WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
-_HALVINGS, _ACCURACY, _BLOCK, _MOST_PIECES = 60, 1e-13, 2**13, 2**18
+_ACCURACY, _SHORTEST, _BLOCK, _MOST_PIECES = 1e-13, 1e-14, 2**13, 2**18
 
 
 def product_integrals(basis: Callable[[Floats], Floats], begin: Floats, end: Floats) -> Floats:
     """(intervals, k, k): the integral of B B' over each ``(begin, end)``."""
-    blocks = [slice(first, first + _BLOCK) for first in range(0, len(begin) or 1, _BLOCK)]
+    blocks = [slice(first, first + _BLOCK) for first in range(0, len(begin), _BLOCK)]
     return np.concatenate([_adaptive(basis, begin[own], end[own]) for own in blocks])
 
 
@@ -26,22 +26,26 @@ def _adaptive(basis: Callable[[Floats], Floats], begin: Floats, end: Floats) -> 
     size = np.sqrt((end - begin) @ middle**2)
     size[size == 0] = np.sqrt(np.einsum("gaa->a", whole))[size == 0]
     allowed, out = _ACCURACY * np.outer(size, size), np.zeros(whole.shape)
-    for _ in range(_HALVINGS):
-        if not 0 < len(owner) <= _MOST_PIECES:
-            break
-        middle = (begin + end) / 2
-        left, right = _rule(basis, begin, middle), _rule(basis, middle, end)
-        rough = (np.abs(left + right - whole) > allowed).any(axis=(1, 2))
-        rough &= end - begin > 8 * np.spacing(np.abs(middle))
-        rows = (left + right).reshape(len(owner), -1)
+    shortest = _SHORTEST * (end - begin)
+    while len(owner):
+        parts = 2 if len(owner) > _BLOCK // 16 else 16
+        cuts = np.linspace(begin, end, parts + 1, axis=1)
+        pieces = _rule(basis, cuts[:, :-1].ravel(), cuts[:, 1:].ravel())
+        pieces = pieces.reshape(len(owner), parts, *allowed.shape)
+        error = np.abs(pieces.sum(axis=1) - whole)
+        rough = (error > allowed).any(axis=(1, 2))
+        last = end - begin < np.maximum(shortest[owner], 256 * np.spacing(np.abs(end)))
+        lost = last & (error > 1e6 * allowed).any(axis=(1, 2))
+        if lost.any() or len(owner) > _MOST_PIECES:
+            raise DataError(
+                "An additive model needs the integral of the square of each function in "
+                f"time_varying, and there is none near t = {begin[lost.argmax()]:g}."
+            )
+        rough &= ~last
+        rows = pieces.sum(axis=1).reshape(len(owner), -1)
         add_by_group(out.reshape(len(out), -1), np.where(rough, -1, owner), rows)
-        owner, whole = np.tile(owner[rough], 2), np.concatenate([left[rough], right[rough]])
-        begin, end = np.append(begin[rough], middle[rough]), np.append(middle[rough], end[rough])
-    if len(owner):
-        raise DataError(
-            "An additive model needs the integral of the square of each function in time_varying, "
-            f"and there is none near t = {first_few(f'{t:g}' for t in np.unique(begin)[:1])}."
-        )
+        owner, whole = owner[rough].repeat(parts), pieces[rough].reshape(-1, *allowed.shape)
+        begin, end = cuts[rough, :-1].ravel(), cuts[rough, 1:].ravel()
     return out
 
 
