@@ -117,7 +117,7 @@ def test_integrals_of_steps_and_logarithms():
 
     (found,) = product_integrals(basis, np.zeros(1), np.ones(1))
     assert_allclose([*found[0], found[1, 1]], [1, -1, 0.001, 2], 1e-8)
-    with pytest.raises(rx.DataError, match="integral of the square.*near t = 0"):
+    with pytest.raises(rx.DataError, match=r"integral of the square.*near t = 0"):
         fit(rx.additive_rates, "arm:I(1 / t)")
 
 
@@ -312,6 +312,8 @@ def test_the_plots_draw_the_tables():
     found, times = fit(rx.proportional_rates, "arm:t + x:t"), [1, 5, 9]
     line = found.plot(term="x", times=times, ax=left).lines[0]
     assert_allclose(line.get_ydata(), found.effects_over_time(times)["estimate"][3:])
+    line = found.plot("predictions", newdata=NEW[:1], ax=figure.add_subplot()).lines[0]
+    assert_allclose(line.get_ydata(), found.predict(NEW[:1], line.get_xdata())["estimate"])
     found = fit(rx.additive_rates, None)
     line = found.plot("cumulative_coefficients", times=times, ax=right).lines[0]
     assert_allclose(line.get_ydata(), found.cumulative_coefficients(times)["estimate"][:3])

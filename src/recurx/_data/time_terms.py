@@ -57,6 +57,10 @@ class TimeTerms:
         values = self.functions.encode({TIME: times}, len(times), partial(_refuse, times))[0]
         return np.column_stack([np.ones(len(times)), values])
 
+    def spaced(self, n_times: int) -> Floats:
+        """Evenly spaced times from the first event to the last."""
+        return np.linspace(self.span[0], self.span[1], n_times)
+
     def loadings(self, gamma: Floats) -> Floats:
         """Covariates by functions: z @ loadings @ f(t) is the terms' part of the predictor."""
         table = np.zeros((len(self.centre), len(self.spread)))

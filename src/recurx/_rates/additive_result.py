@@ -54,7 +54,7 @@ class AdditiveResult(RatesResult):
         equation = self._model.trained().equation
         if not isinstance(equation, AdditiveEquation):
             raise DataError(
-                "Aalen's model needs a fit of additive_rates whose covariates are known at all times."
+                "Aalen's model needs an additive_rates fit whose covariates are known at all times."
             )
         if times is None:
             times = np.linspace(self._outline.first.min(), self._outline.last.max(), _BAND_TIMES)

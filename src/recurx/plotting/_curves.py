@@ -26,6 +26,7 @@ from recurx._rates.group_curves import GroupCurves
 from recurx._rates.means import Means
 from recurx._rates.parametric_means import ParametricMeans
 from recurx._rates.result import RatesResult
+from recurx._rates.time_varying.curves import VaryingMeans
 from recurx.plotting._at_risk import add_at_risk
 from recurx.plotting._canvas import MAX_CURVES, Axes, Canvas, brief, describe, with_unit
 from recurx.plotting._kinds import draws
@@ -284,6 +285,8 @@ def _jumps(model: FittedModel) -> tuple[Floats, bool]:
     """The times at which a fit's curves may jump or bend, and whether they are level between."""
     if "jump_times" in model.details:
         return model.details["jump_times"], model.details["steps"]
+    if isinstance(model.curves, VaryingMeans):
+        return model.curves.cells.times, model.curves.rate.is_positive
     source = model.curves.source if isinstance(model.curves, Means) else model.curves
     if isinstance(source, LiveCurve):
         level = source.knots is None
@@ -292,7 +295,8 @@ def _jumps(model: FittedModel) -> tuple[Floats, bool]:
 
 
 def _most_times(model: FittedModel) -> int:
-    if not isinstance(model.curves, Means) or model.curves.default_times is None:
+    costly = isinstance(model.curves, Means) and model.curves.default_times is not None
+    if not (costly or (isinstance(model.curves, VaryingMeans) and not model.curves.curves)):
         return _MAX_TIMES
     return _LARGE_COSTLY_TIMES if model.report.n_subjects > _LARGE else _COSTLY_TIMES
 

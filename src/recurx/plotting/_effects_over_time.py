@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from recurx._errors import check_option
@@ -35,7 +34,7 @@ def effects_over_time(
         ax: The axes to draw on; by default those of a new figure.
     """
     model = fitted_model(fit)
-    times = np.linspace(*model.curves.timed.span, _POINTS) if times is None else times
+    times = model.curves.timed.spaced(_POINTS) if times is None else times
     table, canvas = fit.effects_over_time(times, alpha=alpha), Canvas(ax)
     _draw(canvas, table, term, alpha)
     canvas.note_failure(fit)

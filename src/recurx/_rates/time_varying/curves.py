@@ -117,7 +117,8 @@ class LiveCells:
         process = Process(
             grid,
             sets,
-            *sample.grouping,
+            sample.cluster,
+            len(sample.clusters),
             share[sets.event_cell] * weight,
             risk[:, None] * (levels.level[:, None] == np.arange(len(levels.values))),
             np.ascontiguousarray((expected.reshape(-1, len(grid)) * share).T),
@@ -163,6 +164,10 @@ class VaryingMeans:
         n_strata = len(equation.sample.strata)
         return cls(rate, equation.timed, fit.params, source, n_strata, values, curves)
 
+    @property
+    def cells(self) -> CellMeans:
+        return self.source.cells() if isinstance(self.source, LiveCells) else self.source
+
     def unavailable(self, *_: Any) -> NoReturn:
         """What reads the one baseline of a model with constant effects ends here."""
         raise DataError(f"{called_function()} is not available for a fit with time_varying.")
@@ -175,11 +180,11 @@ class VaryingMeans:
         for known, curve in zip(self.values, self.curves, strict=True):
             if (known == z).all():
                 return curve.through(None)
-        at = np.linspace(*self.timed.span, N_TIMES) if times is None else times
+        at = self.timed.spaced(N_TIMES) if times is None else times
         at = Grid([at], [None]).times
         check_size(self.n_strata * len(at) * (2 * len(self.params) + 5), "The table")
         live = self.source if isinstance(self.source, LiveCells) else None
-        cells = self.source.cells() if isinstance(self.source, LiveCells) else self.source
+        cells = self.cells
         knots, elapsed = Knots.everywhere(at, self.n_strata), None
         if self.rate.is_positive:
             factor, jump, slope = _proportional_jumps(cells, self.timed, self.params, z)
@@ -260,7 +265,7 @@ def _variance_sums(
 def until(grid: Grid, time: float) -> Floats:
     """Per cell, 1 if it is at or before the time, and otherwise 0."""
     ends = grid.after(*Knots.everywhere(np.array([time]), grid.n_strata))
-    return 1.0 * (np.arange(len(grid)) < ends.repeat(np.diff(grid.bounds)))
+    return (np.arange(len(grid)) < ends.repeat(np.diff(grid.bounds))).astype(np.float64)
 
 
 def cluster_strata(sample: Sample) -> tuple[Callable[[Floats], Floats], Ints, Ints]:

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from recurx._core.grid import Grid
-from recurx._core.matrices import column_sums, cross_products
+from recurx._core.matrices import column_sums, combine_rows, cross_products
 from recurx._core.risk_sets import RiskSets
 from recurx._core.sparse import Entries, Matrix, SparseRows
 from recurx._core.spell_sums import Differences, Gathered, SpellSums
@@ -42,8 +42,7 @@ class Expectation(NamedTuple):
         repeated = self.repeated(integrand)
         for load, values in self.products():
             found = self.sets.integrals(repeated, values, careful=self.careful)
-            found *= load[:, None]
-            total += found
+            combine_rows(total, None, load, found)
         return total
 
     def repeated(self, table: Floats) -> Floats:

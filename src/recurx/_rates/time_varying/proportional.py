@@ -24,7 +24,7 @@ from recurx._rates.time_varying.separation import find_levels, nodes
 _LARGEST, _KEPT = 200.0, 24
 
 
-class Levels(NamedTuple):
+class ByLevel(NamedTuple):
     sets: RiskSets
     """On one copy of the grid for each level."""
     level: Ints
@@ -63,7 +63,7 @@ class VaryingLikelihood(VaryingEquation[VaryingPoint]):
         return self.sample.index("events")
 
     @cached_property
-    def levels(self) -> Levels:
+    def levels(self) -> ByLevel:
         sets = self.indexed[1]
         level, values, smooth = find_levels(self.z, sets.n_cells, len(self.names) + 1)
         if len(values) > 1:
@@ -72,7 +72,7 @@ class VaryingLikelihood(VaryingEquation[VaryingPoint]):
             sets = RiskSets(
                 len(values) * sets.n_cells, sets.enter + shift, sets.leave + shift, *events
             )
-        return Levels(sets, level, values, smooth, self.z.compress(smooth, axis=1))
+        return ByLevel(sets, level, values, smooth, self.z.compress(smooth, axis=1))
 
     @np.errstate(all="ignore")
     def rates(self, params: Floats, *, means: bool = True) -> VaryingRates | None:
@@ -147,7 +147,8 @@ class VaryingLikelihood(VaryingEquation[VaryingPoint]):
     def _event_totals(self) -> tuple[Floats, float]:
         """W and the offset, summed over the events."""
         offset = self.design.offset
-        return self.totals(self.observed), 0.0 if offset is None else offset @ self.observed[:, 0]
+        total = 0.0 if offset is None else float(offset @ self.observed[:, 0])
+        return self.totals(self.observed), total
 
     def _objective(self, params: Floats, rates: VaryingRates) -> float:
         at_events = float(self._event_totals[0] @ params + self._event_totals[1])

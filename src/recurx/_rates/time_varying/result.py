@@ -48,7 +48,7 @@ class TimeVaryingResult(RatesResult):
         """
         check_option("scale", scale, ("ratio", "link"))
         timed, fixed = self._varying.timed, self._varying.rate.names
-        times = np.linspace(*timed.span, N_TIMES) if times is None else read_times(times)
+        times = timed.spaced(N_TIMES) if times is None else read_times(times)
         check_size(len(times) * (len(self._model.names) + 6 * len(timed.covariates)), "The table")
         functions, tables = timed.basis(times)[:, 1 + timed.function], []
         for k, name in enumerate(timed.covariates):

@@ -25,7 +25,7 @@ _FEW_LEVELS, _MOST_SUMS, _FEW_CELLS = 32, 2**27, 2**14
 
 
 def find_levels(z: Floats, n_cells: int, n_columns: int) -> tuple[Ints, Floats, Bools]:
-    """Each spell's level, each level's z, and the columns left to interpolate, which are 0 there."""
+    """Each spell's level, each level's z, and the columns to interpolate, which are 0 there."""
     most = max(2, min(_FEW_LEVELS, _MOST_SUMS // (n_cells * n_columns)))
     most = max(most, max(len(z), _FEW_CELLS) // n_cells)
     level, values = np.zeros(len(z), np.int64), np.zeros((1, z.shape[1]))
