@@ -102,6 +102,13 @@ def test_errors_are_derivatives_in_the_weights(model, terms):
     assert abs(found.residuals().sum()) < 1e-8
 
 
+@pytest.mark.parametrize("model", MODELS)
+def test_a_formula_without_terms(model):
+    found, plain = fit(model, "arm:I(t > -1)", formula="1"), fit(model, None, formula="arm")
+    assert_allclose([found.params, found.bse], [plain.params, plain.bse], 1e-7)
+    assert_allclose(found.predict(NEW, 7.5), plain.predict(NEW, 7.5), 1e-7)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_interpolation_keeps_every_rate_to_its_accuracy(seed):
     rng, t = np.random.default_rng(seed), np.linspace(0.01, 1, 3000)
@@ -238,11 +245,16 @@ def test_what_is_refused():
     found = fit(rx.proportional_rates, "arm:t")
     for call in (
         found.baseline_rate,
+        lambda: found.predict_average({"arm": [0, 1]}, 3),
         lambda: found.baseline_cov(1),
         lambda: found.predict_path(NEW),
     ):
         with pytest.raises(rx.DataError, match="not available for a fit with time_varying"):
             call()
+    with pytest.raises(TypeError, match="time_varying"):
+        rx.subgroups(found, "arm", by="site")
+    with pytest.raises(rx.DataError, match="also depends on arm:t"):
+        found.dose_response("arm", [1], reference=0)
     data = rx.EventData.from_events(
         {"id": [1, 2], "exit": 3, "arm": [0, 1]},
         {"id": [1, 2], "time": [1, 2]},
@@ -314,6 +326,7 @@ def test_the_plots_draw_the_tables():
     assert_allclose(line.get_ydata(), found.effects_over_time(times)["estimate"][3:])
     line = found.plot("predictions", newdata=NEW[:1], ax=figure.add_subplot()).lines[0]
     assert_allclose(line.get_ydata(), found.predict(NEW[:1], line.get_xdata())["estimate"])
+    assert len(found.plot("forest", ax=figure.add_subplot()).get_yticks()) == 4
     found = fit(rx.additive_rates, None)
     line = found.plot("cumulative_coefficients", times=times, ax=right).lines[0]
     assert_allclose(line.get_ydata(), found.cumulative_coefficients(times)["estimate"][:3])

@@ -30,6 +30,7 @@ from recurx._inference.summary import Summary
 from recurx._plottable import Plottable
 from recurx._rates.means import Means
 from recurx._rates.result import RatesResult
+from recurx._rates.time_varying.result import TimeVaryingResult
 from recurx._rates.two_part.result import TwoPartResult
 from recurx._storage.archive import Savable
 from recurx._storage.values import stored
@@ -121,11 +122,11 @@ def subgroups(fit: Result, term: str, by: Names, *, seed: Seed = None) -> Subgro
         >>> found.tests["income"].df
         4
     """
-    if not isinstance(fit, RatesResult) or isinstance(fit, TwoPartResult):
+    if not isinstance(fit, RatesResult) or isinstance(fit, TwoPartResult | TimeVaryingResult):
         raise TypeError(
             "subgroups takes a proportional, additive, frailty, count or marginal fit without "
-            f"visits; got a {type(fit).__name__}. Write the interaction in the formula, and use "
-            "contrast."
+            f"visits or time_varying; got a {type(fit).__name__}. Write the interaction in the "
+            "formula, and use contrast."
         )
     model = fitted_model(fit)
     equation = model.trained().equation
