@@ -1,6 +1,7 @@
 """A cohort's follow-up cut into rows, with its events placed in them."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def cut_rows(
     total = np.cumsum(offsets, out=offsets)[-1]
     start, stop, opens = np.empty(total), np.empty(total), np.empty(total, np.bool_)
     subject, kind, latest = (np.empty(total, np.int64) for _ in range(3))
-    columns = start, stop, opens.view(np.uint8), subject, kind, latest
+    columns: Any = start, stop, opens.view(np.uint8), subject, kind, latest
     run_chunks(partial(cut_at_changes, *follow_up, times, first, offsets, *columns), n, CHUNK // 4)
 
     owner = events.subject if event_kind is None else events.subject * width + event_kind

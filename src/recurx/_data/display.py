@@ -91,7 +91,7 @@ def as_frame(study: Study) -> pd.DataFrame:
     if study.type_name is not None:
         named[study.type_name] = take(pd.Categorical(study.event_types), spells.event_type)
     frame = dict(made)
-    for name, values in (named | spells.columns).items():
+    for name, values in {**named, **spells.columns}.items():
         while name in frame:
             name += "_"
         frame[name] = values

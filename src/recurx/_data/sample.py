@@ -215,7 +215,7 @@ class Sample:
         design = formula.build(self.spells.columns, len(self.cluster), row_ids=self.ids_of, **more)
         if not by_type:
             return design
-        chosen = True if isinstance(by_type, bool) else as_names(by_type)
+        chosen: Any = True if isinstance(by_type, bool) else as_names(by_type)
         return split_by_type(design, self.spells, self.type_name, chosen)
 
     @property

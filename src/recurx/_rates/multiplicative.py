@@ -36,7 +36,9 @@ class Indexed:
     def rates(self, beta: Floats) -> Parts[Rates] | None:
         risks = self.likelihoods.map(PartialLikelihood.risks, beta)
         sums = self.likelihoods.total(PartialLikelihood.cell_sums, risks)
-        return sums and self.likelihoods.map(PartialLikelihood.rates_given, risks, sums)
+        if sums is None:
+            return None
+        return self.likelihoods.map(PartialLikelihood.rates_given, risks, sums)
 
     def fitted_rates(self, beta: Floats) -> Parts[Rates]:
         if (rates := self.rates(beta)) is None:
