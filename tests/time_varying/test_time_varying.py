@@ -249,7 +249,7 @@ def test_what_is_refused():
         lambda: found.baseline_cov(1),
         lambda: found.predict_path(NEW),
     ):
-        with pytest.raises(rx.DataError, match="not available for a fit with time_varying"):
+        with pytest.raises(rx.DataError, match=r"with time_varying|constant in time"):
             call()
     with pytest.raises(TypeError, match="time_varying"):
         rx.subgroups(found, "arm", by="site")
