@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 
 import recurx as rx
+from recurx._data.event_data import study_of
 
 
 def test_two_schedules_share_only_the_first_visit_and_events():
     data = rx.simulate.additive_visits(2000, covariates="two_schedules", missed=0.4, seed=0)
-    visits = data._visits
+    visits = study_of(data).visits
     seen = np.array([~np.isnan(visits.columns[name]) for name in ("z1", "z2")])
     assert (seen.all(axis=0) == (visits.at_event | (visits.time == 0))).all()
     assert np.sum(seen[0] & ~seen[1]) / 2000 == pytest.approx(0.6 * 10, rel=0.05)

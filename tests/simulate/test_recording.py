@@ -7,13 +7,14 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import recurx as rx
+from recurx._data.event_data import study_of
 from recurx.simulate import observe_at_visits, round_times
 
 build = rx.EventData.from_events
 
 
 def visits_of(data):
-    seen = data._visits
+    seen = study_of(data).visits
     columns = {"id": data.ids[seen.subject], "time": seen.time, "at_event": seen.at_event}
     return pd.DataFrame(columns | seen.columns)
 
