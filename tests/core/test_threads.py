@@ -27,3 +27,31 @@ def test_an_interrupt_cuts_short_the_task_of_another_thread(pause):
             threads.run(task, [0, 1])
         assert threads.run(abs, [-1, -2, -3]) == [1, 2, 3]
     assert not finished
+
+
+@pytest.mark.parametrize(
+    ("files", "variable", "expected"),
+    [
+        ({}, None, 64),
+        ({"cpu.max": "max 100000"}, "", 64),
+        ({"cpu.max": "250000 100000"}, None, 3),
+        ({"pod/cpu.max": "200000 100000", "pod/job/cpu.max": "max 100000"}, "8", 2),
+        ({"cpu/cpu.cfs_quota_us": "400000", "cpu/cpu.cfs_period_us": "100000"}, None, 4),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, "5,2", 5),
+        ({}, "many", 64),
+    ],
+)
+def test_the_default_honours_a_quota_and_a_host(files, variable, expected, tmp_path, monkeypatch):
+    for name, text in (files | {"own": "0::/pod/job"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(threads, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(threads, "_OWN_CGROUP", tmp_path / "own")
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    if variable is not None:
+        monkeypatch.setenv("OMP_NUM_THREADS", variable)
+    with threads.parallel(None):
+        assert threads.thread_count() == expected
+    with threads.parallel(7):
+        assert threads.thread_count() == 7

@@ -9,6 +9,9 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
+from math import ceil
+from pathlib import Path
 from threading import Event, Lock
 from typing import Any, TypeVar
 
@@ -18,6 +21,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 CHUNK = 1 << 16
+_CGROUPS, _OWN_CGROUP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 class _Pool:
@@ -34,9 +38,37 @@ _interrupted: ContextVar[Event | None] = ContextVar("recurx_interrupted", defaul
 
 
 def _available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The cores that this process may run on, within its container's quota and its host's limit.
+
+    joblib and Dask tell their workers that limit through ``OMP_NUM_THREADS``.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    limits = cores, _quota(_CGROUPS, _OWN_CGROUP), int(asked) if asked.isdecimal() else None
+    return min((limit for limit in limits if limit), default=1)
+
+
+@cache
+def _quota(root: Path, own: Path) -> int | None:
+    """The cores' worth of time that Linux allows this process's control group, or one above it."""
+    names = [line.rpartition(":")[2].lstrip("/") for line in _words(own)]
+    groups = {each for name in ["", *names] for each in (Path(name), *Path(name).parents)}
+    shares = []
+    for group in groups:
+        old = root / "cpu" / group
+        words = _words(root / group / "cpu.max") or (
+            _words(old / "cpu.cfs_quota_us") + _words(old / "cpu.cfs_period_us")
+        )
+        if len(words) == 2 and all(word.isdecimal() and int(word) for word in words):
+            shares.append(ceil(int(words[0]) / int(words[1])))
+    return min(shares, default=None)
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text(encoding="ascii", errors="replace").split()
+    except OSError:
+        return []
 
 
 @contextmanager
