@@ -4,6 +4,7 @@ import logging
 import pickle
 import subprocess
 import sys
+import time
 import warnings
 from functools import partial
 from importlib import import_module
@@ -470,3 +471,31 @@ def test_tables_and_hazards(outcome):
 
     for found, expected in zip(answers(dd.from_pandas(rows, 3)), answers(rows), strict=True):
         pd.testing.assert_frame_equal(found, expected)
+
+
+def test_fits_inside_tasks_leave_the_workers_free(client, frame):
+    def fit(rows):
+        data = rx.EventData.from_intervals(dd.from_pandas(rows, npartitions=2, sort=False))
+        with distributed.get_client().as_current():
+            return rx.additive_rates(data, "x").params
+
+    for future in [client.submit(fit, frame, pure=False) for _ in range(2)]:
+        same(future.result(timeout=120), rx.additive_rates(build(frame), "x").params)
+
+
+def test_a_fit_whose_workers_are_all_paused_says_so(on_cluster, frame, monkeypatch):
+    def pause(dask_worker, paused):
+        """With a limit of almost nothing, a worker's own monitor pauses it."""
+        dask_worker.memory_manager.memory_pause_fraction = 1e-9 if paused else 0.8
+
+    monkeypatch.setattr("recurx._data.partitioned.tasks._CHECK_SECONDS", 0.1)
+    on_cluster.run(pause, paused=True)
+    try:
+        while set(on_cluster.run(lambda dask_worker: dask_worker.status.name).values()) != {
+            "paused"
+        }:
+            time.sleep(0.05)
+        with pytest.raises(MemoryError, match="Every Dask worker has been paused"):
+            rx.mean_function(build(lazy(frame)))
+    finally:
+        on_cluster.run(pause, paused=False)

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 from uuid import uuid4
 
 import dask
-from dask.distributed import futures_of, wait
+from dask.distributed import futures_of, rejoin, secede, wait
 from dask.utils import funcname
 
 from recurx._core.alignment import realigned
@@ -21,6 +21,7 @@ from recurx._core.alignment import realigned
 Task: TypeAlias = Any
 
 _FAN_IN = 8
+_CHECK_SECONDS, _PAUSED_CHECKS = 5.0, 6
 #: Work stealing passes over the names that Dask's `default-task-durations` lists as instant. A
 #: restriction to a worker stops it too, but only of the kind that cannot outlive that worker.
 _NEVER_STOLEN = "split-shuffle"
@@ -57,7 +58,7 @@ def beside(
     """
     homes = {}
     if futures := futures_of(list(parts)):
-        wait(futures)
+        _wait(futures)
         homes = futures[0].client.who_has(futures)
     tasks = []
     for function, part, *own in zip(functions, parts, *aligned, strict=False):
@@ -79,7 +80,42 @@ def combine(function: Callable[..., Any], parts: Sequence[Task], **constants: An
 
 def compute(*tasks: Task) -> tuple[Any, ...]:
     """Run the tasks and fetch their values."""
-    return realigned(dask.compute(*tasks, optimize_graph=False))
+    kept = keep(*tasks)
+    if futures := futures_of(kept):
+        _wait(futures)
+    return realigned(dask.compute(*kept, optimize_graph=False))
+
+
+def _wait(futures: list[Any]) -> None:
+    """Inside a task, give up the worker's thread meanwhile, for these may need it."""
+    try:
+        secede()
+    except (ValueError, AttributeError, KeyError):  # not on a worker's thread, or seceded already
+        return _wait_unless_paused(futures)
+    try:
+        return _wait_unless_paused(futures)
+    finally:
+        rejoin()
+
+
+def _wait_unless_paused(futures: list[Any]) -> None:
+    stalled = 0
+    while stalled < _PAUSED_CHECKS:
+        try:
+            wait(futures, timeout=_CHECK_SECONDS)
+            return
+        except TimeoutError:
+            states = futures[0].client.run(_status, on_error="ignore")
+            stalled = stalled + 1 if set(states.values()) == {"paused"} else 0
+    raise MemoryError(
+        f"Every Dask worker has been paused for {_PAUSED_CHECKS * _CHECK_SECONDS:g} seconds "
+        "near its memory limit, so the fit cannot go on. Give the workers more memory, or "
+        "use smaller partitions."
+    )
+
+
+def _status(dask_worker: Any) -> str:
+    return str(dask_worker.status.name)
 
 
 def keep(*tasks: Task) -> list[Task]:
