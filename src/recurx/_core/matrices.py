@@ -1,6 +1,7 @@
 """Threaded products with tall matrices: n rows, a few columns."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -148,5 +149,6 @@ def multiply_rows(x: Floats, matrix: Floats) -> None:
     def chunk(begin: int, end: int) -> None:
         x[begin:end] = x[begin:end] @ matrix
 
-    # Short chunks stay in cache, and below the size at which BLAS starts threads of its own.
-    run_chunks(chunk, len(x), CHUNK // 16)
+    # Short chunks stay in cache, and if narrow below the size at which BLAS starts threads.
+    with one_blas_thread() if len(matrix) >= _WIDE else nullcontext():
+        run_chunks(chunk, len(x), CHUNK // 16)

@@ -45,9 +45,13 @@ class _InMemory(Parts[T]):
         return Whole(self.total(function, *arguments))
 
     def total(self, function: Callable[..., U], *arguments: Any) -> Any:
-        if any(each.whole is None for each in (self, *arguments) if isinstance(each, Parts)):
-            return None
-        return function(self.whole, *(a.whole if isinstance(a, Parts) else a for a in arguments))
+        given = []
+        for each in (self, *arguments):
+            # Plain classes: a test for the abstract base costs more than a small fit's kernel.
+            if type(each) in (Whole, OnDemand) and (each := each.whole) is None:
+                return None
+            given.append(each)
+        return function(*given)
 
     def changed(self, function: Callable[..., None], *arguments: Any) -> Self:
         self.total(function, *arguments)

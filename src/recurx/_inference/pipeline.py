@@ -23,7 +23,7 @@ from recurx._inference.jackknife import jackknife
 from recurx._inference.newton import MAX_ITER, Solution, UndefinedStart, invert
 from recurx._inference.options import FitOptions
 from recurx._inference.resampling import bootstrap
-from recurx._inference.variance import Variance, sandwich
+from recurx._inference.variance import Variance, influence_of, sandwich
 
 #: With fewer clusters than this, the summary points to the jackknife.
 FEW_CLUSTERS = 40
@@ -130,7 +130,7 @@ def _robust(
 
 
 def _influence(equation: EstimatingEquation, params: Floats, derivative: Floats) -> Floats:
-    return sandwich(derivative, equation.scores(equation(params)))[1].whole
+    return influence_of(derivative, equation.scores(equation(params))).whole
 
 
 def _other_variance(fit: Training, solution: Solution, options: FitOptions) -> Variance | None:
@@ -178,7 +178,7 @@ def influence_at(equation: EstimatingEquation, params: Floats) -> Floats:
     """(clusters, parameters): that of a replicate, or of a fit made without a variance."""
     if (point := equation(params)) is None:
         raise DataError("The model is not defined at its estimate.")
-    return sandwich(equation.derivative(point), equation.scores(point))[1].whole
+    return influence_of(equation.derivative(point), equation.scores(point)).whole
 
 
 def _refitted_params(

@@ -1,6 +1,7 @@
 """What users hold: the public faces of a `FittedModel`."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -220,8 +221,12 @@ class Result(Fit):
         with np.errstate(divide="ignore", invalid="ignore"):
             return self._model.params / self._se
 
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self._model.names)
+
     def _series(self, values: Floats) -> pd.Series:
-        return pd.Series(values[: len(self._model.names)], self._model.names, copy=True)
+        return pd.Series(values[: len(self._index)].copy(), self._index.view(), copy=False)
 
     def _matrix(self, values: Floats) -> pd.DataFrame:
         names = self._model.names

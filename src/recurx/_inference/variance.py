@@ -48,6 +48,11 @@ def sandwich(derivative: Floats, scores: Floats | Parts[Floats]) -> tuple[Floats
 
     The influence overwrites ``scores``.
     """
-    parts = scores if isinstance(scores, Parts) else Whole(scores)
-    influence = parts.changed(multiply_rows, invert(derivative).T)
+    influence = influence_of(derivative, scores)
     return influence.total(cross_products)[0], influence
+
+
+def influence_of(derivative: Floats, scores: Floats | Parts[Floats]) -> Parts[Floats]:
+    """Each cluster's score through ``A^-1``, in place."""
+    parts = scores if isinstance(scores, Parts) else Whole(scores)
+    return parts.changed(multiply_rows, invert(derivative).T)
