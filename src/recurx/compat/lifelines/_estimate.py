@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recurx._core.efron import Ties
 from recurx._core.matrices import exp_risk
 from recurx._core.risk_sets import ratio
 from recurx._core.sums import group_sums
@@ -62,6 +61,8 @@ class CoxEstimate:
     """With the penalty taken off."""
     null_log_likelihood: float
     baseline: BreslowBaseline
+    model_cov: Floats
+    """The inverse of the information, whether or not `cov` is robust."""
 
 
 def estimate(
@@ -80,11 +81,8 @@ def estimate(
         raise TypeError(f"fit_options takes {show(_FIT_OPTIONS)}; got {show(unknown)}.")
     check_count("max_steps", max_steps := options.get("max_steps", MAX_ITER), 0)
     mean, sd = _standardize(x, names)
-    grid, sets = periods.timeline.at_event_times()
-    weight = periods.weight
-    event_weight = None if weight is None else weight[sets.event_spell]
-    ties = Ties.find(sets, event_weight)
-    equation = PartialLikelihood(sets, x, None, weight, event_weight, ties=ties)
+    grid, equation = periods.likelihood(x)
+    sets, weight = equation.sets, periods.weight
 
     def evaluate(beta: Floats) -> _PenalizedPoint | None:
         if (fitted := equation(beta)) is None:
@@ -119,7 +117,7 @@ def estimate(
         terms = first_few(repr(names[j]) for j in solution.diverging)
         warn(
             f"Did not converge: the coefficient of {terms} is heading for infinity, as when one "
-            "group has all the events or none. A penalizer keeps it finite.",
+            "group has all the events or none (complete separation). A penalizer keeps it finite.",
             convergence_warning(),
         )
     elif not solution.converged:
@@ -137,8 +135,10 @@ def estimate(
     row[sets.event_cell] = sets.event_spell
     time = pd.Index(periods.times["stop"].array.take(row))
     baseline = BreslowBaseline(jump, time, grid.stratum, periods.strata)
+    model_cov = _covariance(equation, point, periods, robust=False) if robust else cov
+    cov, model_cov = cov / np.outer(sd, sd), model_cov / np.outer(sd, sd)
     return CoxEstimate(
-        beta / sd, cov / np.outer(sd, sd), mean, sd, point.objective, null_objective, baseline
+        beta / sd, cov, mean, sd, point.objective, null_objective, baseline, model_cov
     )
 
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from recurx._core.efron import Ties
+from recurx._core.grid import Grid
 from recurx._core.risk_sets import Timeline
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.columns import text_error, to_column
@@ -15,6 +17,7 @@ from recurx._data.groups import group_codes
 from recurx._data.messages import counted, show, unknown_column
 from recurx._data.ordering import after, order_by
 from recurx._errors import DataError, DataWarning, warn
+from recurx._rates.partial_likelihood import PartialLikelihood
 from recurx.compat.lifelines._errors import BadValues, convergence_warning
 
 
@@ -75,6 +78,13 @@ class FitRows:
             {"event": flags, "start": df[start].array, "stop": df[stop].array}, df.index
         )
         return cls(times, df.drop(columns=roles), weight, timeline, labels, subject, n_subjects)
+
+    def likelihood(self, x: Floats) -> tuple[Grid, PartialLikelihood]:
+        """The event times, and Efron's partial likelihood with the design ``x``."""
+        grid, sets = self.timeline.at_event_times()
+        event_weight = None if self.weight is None else self.weight[sets.event_spell]
+        ties = Ties.find(sets, event_weight)
+        return grid, PartialLikelihood(sets, x, None, self.weight, event_weight, ties=ties)
 
 
 class Covariates:
