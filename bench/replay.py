@@ -1,4 +1,8 @@
-"""Replay the papers' simulation tables, and print the published figures beside ours."""
+"""Replay the papers' simulation tables, and print the published figures beside ours.
+
+"Reference" is the published figure, or the nominal one where there is no paper. "MC error" is the
+Monte Carlo error of the difference. "Failed" replicates are left out of the other columns.
+"""
 
 import argparse
 import math
@@ -9,7 +13,6 @@ from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
 
 import replays
-from _harness import write_section
 from replays import Figure, Runner
 
 COLUMNS = ["Table", "Design", "Quantity", "Reference", "Ours", "MC error", "Runs", "Failed", ""]
@@ -43,8 +46,7 @@ def report(figures: Sequence[Figure]) -> str:
     agreeing = sum(not f.disagrees for f in compared)
     return (
         f"{agreeing} of {len(compared)} reference figures are within 3 Monte Carlo errors of ours."
-        f'\n\n<details markdown="1"><summary>Every figure</summary>\n\n{markdown(figures)}\n\n'
-        "</details>"
+        f"\n\n{markdown(figures)}"
     )
 
 
@@ -54,7 +56,6 @@ def main() -> None:
     parser.add_argument("papers", nargs="*", help=f"any of {', '.join(known)}; by default all")
     parser.add_argument("--share", type=float, default=1.0, help="of the usual replicates")
     parser.add_argument("--workers", type=int, help="processes; by default one per core")
-    parser.add_argument("--write", action="store_true", help="put the tables in docs/validation.md")
     options = parser.parse_args()
     if unknown := set(options.papers) - set(known):
         parser.error(f"no replay is called {', '.join(sorted(unknown))}")
@@ -64,8 +65,6 @@ def main() -> None:
             text = report(list(module.figures(Runner(executor, options.share))))
             took = time.perf_counter() - began
             print(f"## {module.TITLE}\n\n{text}\n\nThis took {took:.0f} s.\n", flush=True)
-            if options.write:
-                write_section("validation.md", name, text)
 
 
 if __name__ == "__main__":
