@@ -13,6 +13,7 @@ from recurx._core.types import Floats
 from recurx._data.queries import check_size
 from recurx._data.sample import Names, as_names
 from recurx._data.spells import Column
+from recurx._derived.checks.joint import PartResiduals
 from recurx._derived.checks.residuals import CHECKABLE, MAX_GROUPS, Residuals
 from recurx._errors import DataError, DataWarning, check_count, first_few, warn
 from recurx._inference.fitted import FittedModel
@@ -21,6 +22,7 @@ from recurx._inference.progress import progress_bar
 from recurx._inference.resampling import Seed
 from recurx._inference.result import Fit, Result, fitted_model
 from recurx._inference.summary import Summary
+from recurx._models.joint.part_results import JointFit, PartResult
 from recurx._plottable import Plottable
 from recurx._storage.archive import Savable
 from recurx._storage.values import stored
@@ -52,7 +54,7 @@ def check_constancy(
     """Test that each effect is constant over time, by the supremum of its score process.
 
     Args:
-        fit: A result of `proportional_rates` or `additive_rates`.
+        fit: A result of `proportional_rates` or `additive_rates`, or a part of `joint_dynamic`.
         terms: The terms to check; by default all.
         n_points: The process is read at this many quantiles of the event times.
         n_draws: The number of multiplier draws.
@@ -60,6 +62,8 @@ def check_constancy(
         progress: Whether to show a bar; by default only in a terminal or a notebook.
         n_threads: By default every available core. The result does not depend on it.
     """
+    if isinstance(fit, JointFit):
+        return _check_part(fit, "age", terms, n_points, n_draws, seed, n_threads)
     model = _checkable(fit, n_points, n_draws)
     names = model.names if terms is None else as_names(terms)
     chosen = list(dict.fromkeys(j for name in names for j in _positions(model, name)))
@@ -92,14 +96,17 @@ def check_form(
     """Test the form of each covariate, by the supremum of the residuals cumulated over its values.
 
     Args:
-        fit: A result of `proportional_rates` or `additive_rates`.
+        fit: A result of `proportional_rates` or `additive_rates`, or a part of `joint_dynamic`.
         covariates: Terms of the formula, numeric columns that it uses, or ``"linear predictor"``,
             which checks the link. By default, every term with more than two values, and the linear
-            predictor if there are several terms.
+            predictor if there are several terms. A joint model's part also takes ``"count"`` and
+            ``"effective age"``.
         n_points: The process is read at this many quantiles of the covariate.
 
     The other options are those of `check_constancy`.
     """
+    if isinstance(fit, JointFit):
+        return _check_part(fit, "value", covariates, n_points, n_draws, seed, n_threads)
     model = _checkable(fit, n_points, n_draws)
     names = as_names(covariates)
     if covariates is None:
@@ -194,12 +201,39 @@ def _tested(
     return ModelCheck(title, {**facts, "multiplier draws": n_draws}, table, pvalue, kept)
 
 
+def _check_part(
+    fit: JointFit,
+    axis: str,
+    names: Names,
+    n_points: int,
+    n_draws: int,
+    seed: Seed,
+    n_threads: int | None,
+) -> ModelCheck:
+    """Either check, of a part of the joint dynamic model."""
+    if not isinstance(fit, PartResult):
+        raise TypeError("Check one part at a time: fit.recurrent, fit.marker or fit.health.")
+    model, asked = _sound(fit, n_points, n_draws), None if names is None else as_names(names)
+    with parallel(n_threads):
+        residuals = PartResiduals(model, lambda values: _quantiles(values, n_points))
+        found = residuals.constancy(asked) if axis == "age" else residuals.form(asked)
+    _check_room(len(found), n_points, n_draws)
+    processes = {name: _ResidualProcess(*process) for name, process in found.items()}
+    kept = _testable(processes, asked is not None, "the model already fits each of its values")
+    title = "Constancy of effects" if axis == "age" else "Form of the covariates, counts and ages"
+    return _tested(title, model, axis, kept, n_draws, seed)
+
+
 def _checkable(fit: Any, n_points: int, n_draws: int) -> FittedModel:
     if not isinstance(fit, Fit) or type(fitted_model(fit).trained().equation) not in CHECKABLE:
         raise TypeError(
             "The checks take a result of proportional_rates or additive_rates whose covariates are "
             f"known at all times and whose effects are constant, not {type(fit).__name__}."
         )
+    return _sound(fit, n_points, n_draws)
+
+
+def _sound(fit: Fit, n_points: int, n_draws: int) -> FittedModel:
     check_count("n_points", n_points, 2)
     check_count("n_draws", n_draws, 1)
     model = fitted_model(fit)

@@ -137,6 +137,18 @@ class AgeLine:
         return _on_age_scale(self.calendar, self.age, self.origins.repeat(self.lengths), self.slope)
 
 
+@dataclass(frozen=True)
+class AgeScales:
+    """What the event types' baselines are defined on."""
+
+    form: str
+    types: Sequence[object]
+    ages: Sequence[Age]
+    lines: list[AgeLine]
+    grids: list[Grid]
+    """Per type, where the form is nonparametric."""
+
+
 def _on_age_scale(timeline: Timeline, age: Age, origin: Floats, slope: Floats | None) -> Timeline:
     if age == "calendar":
         return timeline

@@ -15,10 +15,11 @@ from recurx._data.queries import check_size
 from recurx._errors import DataWarning, warn
 from recurx._inference.curve import Curve, LiveCurve
 from recurx._inference.fitted import Training
+from recurx._models.joint.ages import AgeScales
 from recurx._models.joint.equation import PartEquation
 from recurx._models.joint.law import ROLES, BaselineHazard, FittedLaw
 from recurx._models.joint.part_results import Deferred, LogRates, TransitionRates, TypeBaseline
-from recurx._models.joint.parts import AgeScales, Moves
+from recurx._models.joint.parts import Moves
 from recurx._models.joint.simulation import Labels
 from recurx._models.joint.terms import DynamicTerms
 from recurx._rates.partial_likelihood import Rates

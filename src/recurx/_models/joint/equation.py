@@ -32,6 +32,7 @@ from recurx._data.sample import Counts
 from recurx._errors import AliasedError, DataError
 from recurx._inference.equation import EstimatingEquation
 from recurx._inference.newton import Solution, UndefinedStart, check_identified
+from recurx._models.joint.ages import AgeScales
 from recurx._models.joint.exposure import Exposure
 from recurx._models.joint.processes import ProcessLikelihood
 from recurx._models.joint.terms import DynamicTerms
@@ -64,6 +65,8 @@ class PartEquation(EstimatingEquation[PartEvaluation]):
     """Per coefficient, the column of the model's terms that it multiplies; -1 for log(age)."""
     centre: Floats
     """Per coefficient, what was taken off its column."""
+    design: DynamicTerms
+    scales: AgeScales
 
     @property
     def names(self) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from recurx._core.risk_sets import Timeline
+from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.groups import dense_codes
 from recurx._data.messages import counted, tally
@@ -32,6 +33,11 @@ class Exposure:
     dropped: dict[str, int]
     out_of_order: float
     """The share of events and moves whose order rounding has lost."""
+    event_row: Ints
+    event_type: Ints
+    event_size: Floats
+    move_rows: dict[str, Ints]
+    """By role, the rows that end in a move."""
 
     @classmethod
     def of(cls, histories: Histories) -> "Exposure":
@@ -82,6 +88,10 @@ class Exposure:
             (note,) if dies.any() else (),
             dropped,
             share_out_of_order(Timeline(start, stop, rows, stop[rows]), sizes),
+            segments.searchsorted(histories.event_segment),
+            histories.event_type,
+            histories.event_size,
+            {role: segments.searchsorted(own) for role, own in histories.moves.items()},
         )
 
     @cached_property
@@ -92,6 +102,20 @@ class Exposure:
     def rows(self, segments: Ints) -> Ints:
         """The rows of some segments."""
         return self.segments.searchsorted(segments)
+
+    def earlier_events(self, kind: int) -> Floats:
+        """Per row, its subject's count of one type."""
+        own = self.event_type == kind
+        count = group_sums(self.event_row[own], len(self.start), weight=self.event_size[own])
+        before = np.cumsum(count) - count
+        return before - before[self.subject.searchsorted(self.subject)]
+
+    def last_of(self, ends: Ints) -> Floats:
+        """Per row, the stop of its subject's latest earlier row among ``ends``, or its entry."""
+        time, resets = np.append(0.0, self.stop[:-1]), np.zeros(len(self.stop) + 1, np.bool_)
+        first = np.flatnonzero(np.diff(self.subject, prepend=-1))
+        time[first], resets[first], resets[ends + 1] = self.start[first], True, True
+        return time[resets[:-1]][np.cumsum(resets[:-1]) - 1]
 
     def weighted(self, values: Floats, rows: Ints | None = None) -> Floats:
         return values if self.weight is None else values * take(self.weight, rows)

@@ -92,10 +92,10 @@ def joint_dynamic(
         terms.names, terms.groups, True if isinstance(chosen, bool) else as_names(chosen)
     )
     typed.update(terms.spans["counts"])
-    recurrent, scales = recurrent_part(histories, exposure, terms, x, types, ages, typed, baseline)
-    parts, moves = {"recurrent": recurrent}, {}
+    recurrent = recurrent_part(histories, exposure, terms, x, types, ages, typed, baseline)
+    parts, moves, scales = {"recurrent": recurrent}, {}, recurrent.scales
     for role in spaces:
-        parts[role], moves[role] = transition_part(histories, exposure, terms, x, role)
+        parts[role], moves[role] = transition_part(histories, exposure, terms, x, role, scales)
     del histories
     pilot = None
     if options.init is None and options.max_iter and len(exposure.ids) >= _PILOT_FROM:

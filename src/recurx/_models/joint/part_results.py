@@ -15,8 +15,10 @@ from recurx._data.queries import read_times
 from recurx._errors import DataError, check_option
 from recurx._inference.curve import LiveCurve
 from recurx._inference.intervals import interval_columns
+from recurx._inference.newton import invert
 from recurx._inference.result import Result
 from recurx._inference.table import CurveTable
+from recurx._models.joint.covariance import baseline_covariance
 from recurx._models.joint.states import Space
 from recurx._storage.values import stored
 
@@ -96,17 +98,33 @@ class PartResult(JointFit):
     """One fitted part."""
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
-        """By subject, weighted: events less expected events, or with ``"score"`` its part of U."""
-        check_option("kind", kind, ("martingale", "score"))
-        part = self._model.trained().equation
+        """Residuals by subject, each times its weight, so that they sum to zero.
+
+        ``"martingale"`` is events (or moves) less those expected, and ``"martingale_by_type"`` has
+        a column of those per event type, or per state left. ``"score"`` is the subject's part of U,
+        and ``"dfbeta"`` about how much the coefficients would fall without the subject.
+        """
+        check_option("kind", kind, ("martingale", "martingale_by_type", "score", "dfbeta"))
+        fit = self._model.trained()
+        part = fit.equation
         subject, ids = part.exposure.subject, part.exposure.ids
         with parallel(self._model.n_threads):
-            if kind == "score":
-                scores = part.scores_by(subject, len(ids), self._model.params)
+            if kind in ("score", "dfbeta"):
+                scores = part.scores_by(subject, len(ids), fit.params)
+                if kind == "dfbeta":
+                    scores = scores @ invert(fit.derivative).T
                 return pd.DataFrame(scores, ids, part.labels)
-            pairs = zip(part.processes, part.rates(self._model.params), strict=True)
-            left = np.sum([p.likelihood.spell_events - own.expected for p, own in pairs], axis=0)
-            return pd.Series(group_sums(subject, len(ids), left), ids, name=kind)
+            pairs = zip(part.processes, part.rates(fit.params), strict=True)
+            left = np.column_stack([p.likelihood.spell_events - own.expected for p, own in pairs])
+            if kind == "martingale":
+                return pd.Series(group_sums(subject, len(ids), left.sum(axis=1)), ids, name=kind)
+            if part.role == "recurrent":
+                types = self._model.details["types"]
+                return pd.DataFrame(group_sums(subject, len(ids), left), ids, types)
+            states = self._model.curves.space.labels
+            unit = subject * len(states) + part.processes[0].likelihood.sets.enter
+            table = group_sums(unit, len(ids) * len(states), left[:, 0])
+            return pd.DataFrame(table.reshape(len(ids), -1), ids, states)
 
     def _to_zero(self, index: Ints | slice) -> float:
         """The factor from a baseline at the centre to that at covariates zero."""
@@ -195,6 +213,22 @@ class RecurrentResult(PartResult):
         By default at the age of each of its events. A nonparametric one stays level past the last.
         """
         return self._curves_table(times, alpha)[0]
+
+    def baseline_cov(self, times: Any) -> pd.DataFrame:
+        """The covariance of the cumulative hazards across effective ages and event types.
+
+        It is that of Theorem 6.7 under ``variance="model"``, and otherwise its sandwich. Rows and
+        columns are in the order of ``baseline(times)``.
+        """
+        model, times = self._model, read_times(times)
+        fit, scales = model.trained(), [self._to_zero(own.index) for own in model.curves]
+        assert model.outline is not None
+        with parallel(model.n_threads):
+            cov = baseline_covariance(fit, times, scales)
+        strata, kinds = model.outline.strata, np.arange(len(scales)).repeat(len(times))
+        keys = strata.table(kinds, {"time": np.tile(times, len(scales))})
+        index = pd.MultiIndex.from_frame(keys) if strata.labels else pd.Index(keys["time"])
+        return pd.DataFrame(cov, index, index)
 
     def survivor(self, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Each type's baseline survivor function: the product limit of equation 18.

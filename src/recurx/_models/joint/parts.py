@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recurx._core.grid import Grid
 from recurx._core.risk_sets import Timeline
 from recurx._core.types import Floats, Ints
 from recurx._data.messages import name_ids, show
 from recurx._data.ordering import take
 from recurx._errors import DataError, DataWarning, warn
-from recurx._models.joint.ages import Age, AgeLine, age_line, risk_sets
+from recurx._models.joint.ages import Age, AgeLine, AgeScales, age_line, risk_sets
 from recurx._models.joint.equation import PartEquation
 from recurx._models.joint.exposure import Exposure
 from recurx._models.joint.histories import Histories
@@ -19,18 +18,6 @@ from recurx._models.joint.processes import ProcessLikelihood, WeibullLikelihood,
 from recurx._models.joint.states import Space
 from recurx._models.joint.terms import DynamicTerms
 from recurx._rates.partial_likelihood import PartialLikelihood
-
-
-@dataclass(frozen=True)
-class AgeScales:
-    """What the event types' baselines are defined on."""
-
-    form: str
-    types: Sequence[object]
-    ages: Sequence[Age]
-    lines: list[AgeLine]
-    grids: list[Grid]
-    """Per type, where the form is nonparametric."""
 
 
 def recurrent_part(
@@ -42,7 +29,7 @@ def recurrent_part(
     ages: Sequence[Age],
     typed: Collection[int],
     form: str,
-) -> tuple[PartEquation, AgeScales]:
+) -> PartEquation:
     """A process for each event type, with a coefficient of its own for the columns ``typed``."""
     kinds, columns = range(len(types)), range(len(terms.names))
     counts = terms.spans["counts"]
@@ -97,7 +84,9 @@ def recurrent_part(
         for j, kind in slots
     ]
     n_events = int(histories.event_size.sum())
-    return PartEquation("recurrent", exposure, n_events, processes, names, column, centres), scales
+    return PartEquation(
+        "recurrent", exposure, n_events, processes, names, column, centres, terms, scales
+    )
 
 
 @dataclass(frozen=True)
@@ -114,7 +103,12 @@ class Moves:
 
 
 def transition_part(
-    histories: Histories, exposure: Exposure, terms: DynamicTerms, x: Floats, role: str
+    histories: Histories,
+    exposure: Exposure,
+    terms: DynamicTerms,
+    x: Floats,
+    role: str,
+    scales: AgeScales,
 ) -> tuple[PartEquation, Moves]:
     """One process, whose baseline has a cell for each state."""
     space, ends = histories.spaces[role], histories.moves[role]
@@ -141,7 +135,8 @@ def transition_part(
     )
     process = ProcessLikelihood(likelihood, np.arange(len(column), dtype=np.int64), column)
     names = [terms.names[j] for j in column]
-    part = PartEquation(role, exposure, len(rows), [process], names, column, terms.centre[column])
+    centre = terms.centre[column]
+    part = PartEquation(role, exposure, len(rows), [process], names, column, centre, terms, scales)
     number = np.zeros((len(space), len(space)), np.int64)
     number[space.transitions] = range(len(space.transitions[0]))
     return part, Moves(space, number[state[rows], target])

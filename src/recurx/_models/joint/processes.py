@@ -109,16 +109,22 @@ class WeibullLikelihood(ProcessLikelihood):
             length = np.clip(np.log1p((stop - start) / start), 1e-30, 1e30)
         return np.log(stop) - self.centre, length
 
-    def _evaluate(self, beta: Floats, power: float) -> LikelihoodPoint[Rates] | None:
-        if not (shape := 1 + power) > 0:
-            return None
-        own, (log_age, length) = self.likelihood, self._logs
+    def moments(self, power: float) -> tuple[Floats, Floats, Floats]:
+        """Per segment, the baseline's integral, and under it the mean and variance of log(age)."""
+        shape, (log_age, length) = 1 + power, self._logs
         with np.errstate(all="ignore"):
             mass = -np.expm1(-shape * length)
             exposure = self.ages.stop * np.exp(power * log_age) * mass / shape
             shortfall = length * np.exp(-shape * length) / mass
             mean = log_age - 1 / shape + shortfall
             variance = 1 / shape**2 - shortfall * length / mass
+        return exposure, mean, variance
+
+    def _evaluate(self, beta: Floats, power: float) -> LikelihoodPoint[Rates] | None:
+        if not power > -1:
+            return None
+        own, log_age = self.likelihood, self._logs[0]
+        exposure, mean, variance = self.moments(power)
         weight = exposure if own.weight is None else exposure * own.weight
         x = np.column_stack([as_dense(own.x), mean])
         point = replace(own, x=x, weight=weight)(np.append(beta, 0.0))

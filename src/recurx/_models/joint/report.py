@@ -16,10 +16,11 @@ from recurx._data.study import Study
 from recurx._errors import first_few, holding_warnings
 from recurx._inference.fitted import FittedModel, Training
 from recurx._inference.pipeline import Estimate
+from recurx._models.joint.ages import AgeScales
 from recurx._models.joint.baselines import SolvedEvents, SolvedTransitions, fitted_law
 from recurx._models.joint.equation import JointEquation, PartEquation
 from recurx._models.joint.part_results import Deferred
-from recurx._models.joint.parts import AgeScales, Moves
+from recurx._models.joint.parts import Moves
 from recurx._models.joint.simulation import Labels
 from recurx._rates.coarse_times import caution_if_coarse
 
