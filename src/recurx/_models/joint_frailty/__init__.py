@@ -1,0 +1,1 @@
+"""Events and death that share a frailty."""

@@ -1,0 +1,81 @@
+"""The two samples of a joint model: follow-up for the events, and follow-up for death."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from recurx._core.types import Floats, Ints
+from recurx._data.event_data import EventData, study_of
+from recurx._data.formula import Formula
+from recurx._data.messages import name_ids
+from recurx._data.sample import Sample
+from recurx._errors import DataError
+from recurx._inference.options import FitOptions
+
+
+@dataclass(frozen=True)
+class JointSamples:
+    """Subjects and clusters are numbered as in `deaths`, whose only event is death."""
+
+    events: Sample
+    deaths: Sample
+
+    @cached_property
+    def subject(self) -> Ints:
+        """Per spell of `events`, its subject. One who is always in an episode has no spell."""
+        spells, ids = self.events.spells, self.deaths.spells.ids
+        if len(spells.ids) == len(ids):
+            return spells.subject
+        return ids.get_indexer(spells.ids).astype(np.int64)[spells.subject]
+
+    @cached_property
+    def first(self) -> Ints:
+        """Per subject, its first spell in `deaths`."""
+        return np.flatnonzero(np.diff(self.deaths.spells.subject, prepend=-1))
+
+    @cached_property
+    def weight(self) -> Floats:
+        """Per subject."""
+        weight = self.deaths.weight
+        return np.ones(len(self.first)) if weight is None else weight[self.first]
+
+
+def read_samples(
+    data: EventData, formula: str, terminal: str | None, options: FitOptions
+) -> tuple[JointSamples, Formula, Formula]:
+    """The samples, and the formulas of the events and of death. ``offset=`` is the events'."""
+    terms = options.formula(data, formula)
+    of_death = Formula(formula if terminal is None else terminal, data.columns)
+    study = study_of(data)
+    if study.death is None:
+        raise DataError(
+            "joint_frailty needs deaths, and these data record none. Build them with terminal=, "
+            "or use frailty_rates."
+        )
+    if study.type_name in of_death.variables:
+        raise DataError(
+            f"Death has no event type, so its formula cannot use {study.type_name!r}. Give it "
+            "one of its own with terminal=."
+        )
+    columns = [terms.variables, of_death.variables]
+    if options.missing == "drop":  # both must lose the same follow-up
+        both = [*terms.variables, *of_death.variables]
+        columns = [both, [name for name in both if name != study.type_name]]
+    deaths = options.sample(data, columns[1], outcome="terminal")
+    samples = JointSamples(options.sample(data, columns[0]), deaths)
+    samples.events.counts.check_events()
+    if not deaths.counts.event_weight:
+        raise DataError(
+            "No subject (of positive weight) dies during follow-up, so there is no hazard of death "
+            "to model. frailty_rates fits the events alone."
+        )
+    if samples.events.counts.sized:
+        raise DataError("joint_frailty is for counts of events. Build the data without increment=.")
+    for sample, subject in ((samples.events, samples.subject), (deaths, deaths.spells.subject)):
+        if sample.weight is not None and (moved := sample.weight != samples.weight[subject]).any():
+            raise DataError(
+                f"Column {options.weights!r} changes within subjects, and a frailty model weights "
+                f"whole subjects: {name_ids(sample.ids_of(moved))}."
+            )
+    return samples, terms, of_death
