@@ -10,7 +10,8 @@ import recurx as rx
 
 PACKAGE = Path(rx.__file__).parent
 LAYERS = ["_version _homes _errors _plottable", "_core", "kernels _storage", "_data", "_inference"]
-LAYERS += ["_rates", "_models", "_derived", "__init__", "simulate compat plotting", "__main__"]
+LAYERS += ["_rates", "_models", "_derived", "__init__", "simulate compat plotting"]
+LAYERS += ["results __main__"]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
 #: The lazy public names, ``plot()`` and ``load`` find a module by its name.
 BY_NAME = {"recurx", "recurx._plottable", "recurx._derived.loading"}

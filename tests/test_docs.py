@@ -33,6 +33,18 @@ def test_page_runs(page, tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+def test_no_page_is_long():
+    lengths = {page.name: len(page.read_text(encoding="utf-8").splitlines()) for page in PAGES}
+    assert {name: lines for name, lines in lengths.items() if lines > 350} == {}
+
+
+def test_no_example_escapes_the_run():
+    """Any other fence, such as ``py``, would hide an example from `test_page_runs`."""
+    for page in PAGES:
+        fences = re.findall(r"^ *```(\w+)", page.read_text(encoding="utf-8"), re.MULTILINE)
+        assert set(fences) <= {"python", "sh", "text", "cython", "r"}, page.name
+
+
 def test_every_picture_exists():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     shown = set(re.findall(r"\((?:docs/)?images/([^)]+)\)", text))

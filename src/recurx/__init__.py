@@ -13,6 +13,7 @@ from recurx._version import __version__
 if TYPE_CHECKING:
     from recurx import kernels as kernels
     from recurx import plotting as plotting
+    from recurx import results as results
     from recurx import simulate as simulate
     from recurx._data.event_data import EventData as EventData
     from recurx._derived.checks import check_constancy as check_constancy
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
 _SUBMODULES = (
     "kernels",
     "plotting",
+    "results",
     "simulate",
 )
 

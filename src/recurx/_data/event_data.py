@@ -87,6 +87,14 @@ class EventData(Plottable, Portable):
             events and deaths to the row that ends at that time.
         n_threads
             None uses every available core.
+
+        Returns:
+            The checked data, for any model.
+
+        Examples:
+            >>> rows = {"id": [1, 1, 2], "start": [0, 2, 0], "stop": [2, 5, 4], "event": [1, 0, 1]}
+            >>> rx.EventData.from_intervals(rows).n_events
+            2
         """
         options: dict[str, Any] = {
             "id": id_name(id),
@@ -196,6 +204,14 @@ class EventData(Plottable, Portable):
             ``"drop"`` leaves out follow-up that ends at entry.
         n_threads
             None uses every available core.
+
+        Returns:
+            The checked data, for any model.
+
+        Examples:
+            >>> subjects, events = {"id": [1, 2], "exit": [5, 4]}, {"id": [1, 1], "time": [2, 3]}
+            >>> rx.EventData.from_events(subjects, events).n_events
+            2
         """
         with parallel(n_threads):
             study = read_registry(

@@ -20,6 +20,11 @@ def load(path: Location, *, functions: Mapping[str, Any] | None = None) -> Any:
 
     Raises:
         DataError: The file is not a saved result, or is damaged, too large or from a later format.
+
+    Examples:
+        >>> rx.proportional_rates(rx.simulate.terminal_trial(200, seed=0), "trt").save("fit.recurx")
+        >>> rx.load("fit.recurx").nobs
+        200
     """
     for home in ("_data.recipe", *HOMES.values()):  # a class can be read once its module has run
         import_module(f"recurx.{home}")

@@ -54,6 +54,14 @@ def additive_rates(
             visit is weighted by the inverse. A column of ``visits`` stands for its last value.
         cross_moments: For covariates not seen at the same visits, ``"centred"`` is free of their
             origins; ``"published"`` is Lyu's (2018) form, which is not.
+
+    Returns:
+        The rate differences, per unit of the data's time, with the baselines and predictions.
+
+    Examples:
+        >>> data = rx.simulate.terminal_trial(200, seed=0)
+        >>> rx.additive_rates(data, "trt").params.round(2).to_dict()
+        {'trt': -0.22}
     """
     options = FitOptions(**shared)
     terms = options.formula(data, formula)

@@ -38,6 +38,15 @@ def additive_multiplicative_rates(
         additive_link: g: ``"identity"``, ``"exp"``, ``"softplus"`` or a `Link`.
         multiplicative_link: h: ``"exp"``, ``"linear"`` (1 + x), ``"softplus"`` or a `Link`.
         offset: A column added to beta'X.
+
+    Returns:
+        The coefficients of both parts, with the baselines and predictions.
+
+    Examples:
+        >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+        >>> fit = rx.additive_multiplicative_rates(data, additive="x1", multiplicative="x2")
+        >>> fit.params.index.tolist()
+        ['x1', 'x2']
     """
     options = FitOptions(**shared)
     return fit_two_parts(

@@ -35,6 +35,14 @@ def mean_function(
         by: Columns whose combinations get a curve each.
         death: Where the data record deaths, ``"stop"`` gives Ghosh and Lin's mean, to which the
             dead add no events. ``"censor"`` gives the cumulative rate among survivors.
+
+    Returns:
+        The curves, to read with ``at``, compare, test and plot.
+
+    Examples:
+        >>> data = rx.simulate.terminal_trial(200, seed=0)
+        >>> rx.mean_function(data, by="trt").at(2)["estimate"].round(2).tolist()
+        [1.37, 1.12]
     """
     options = replace(FitOptions(**shared), strata=by)
     check_option("death", death, ("stop", "censor"))

@@ -96,6 +96,15 @@ def proportional_rates(
         ties: ``"breslow"``, which is the one for counts, or ``"efron"``.
         event_strata: k, to stratify on min(N(t-), k): the partially conditional model.
         timescale: ``"total"``, or ``"gap"`` for the time since entry or the last event.
+
+    Returns:
+        The coefficients, which under the default link are log rate ratios, with the baselines,
+        predictions and residuals.
+
+    Examples:
+        >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+        >>> rx.proportional_rates(data, "x1 + x2").params.round(2).to_dict()
+        {'x1': -0.42, 'x2': 0.25}
     """
     options, g = FitOptions(**shared), read_link(link)
     check_option("ties", ties, ("breslow", "efron"))

@@ -59,6 +59,14 @@ def gap_time_aft(
             ``max_iter=0`` evaluates the model there.
         max_iter: The most Newton steps, and the most rounds of reweighting.
         n_boot: The number of samples for the bootstrap and the resampled score.
+
+    Returns:
+        The log time ratios, with the distribution and quantiles of a gap.
+
+    Examples:
+        >>> data = rx.simulate.gap_times(100, seed=1)
+        >>> rx.gap_time_aft(data, "z1 + z2").params.round(2).to_dict()
+        {'z1': 0.58, 'z2': 0.37}
     """
     options = FitOptions(**shared)
     terms = options.formula(data, formula)

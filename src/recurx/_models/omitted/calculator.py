@@ -80,6 +80,14 @@ def omitted_covariate(
         n: The number of subjects, in both arms together.
         alpha: The level of the intervals and tests.
         progress: Whether to show a bar; by default only in a terminal or a notebook.
+
+    Returns:
+        The bias, standard errors, coverage and power, for each setting.
+
+    Examples:
+        >>> found = rx.omitted_covariate("conditional", omitted_effect=1.0, prevalence=0.25)
+        >>> round(float(found.bias), 2)
+        0.06
     """
     check_option("model", model, ("marginal", "conditional"))
     critical_value(alpha)
