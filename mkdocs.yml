@@ -7,36 +7,37 @@ validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - Which model?: index.md
-  - Preparing data: data.md
-  - Formulas: formulas.md
-  - Results: results.md
-  - Effects to report: effects.md
-  - Saving results: saving.md
-  - Models:
+  - Get started:
+      - Which model?: index.md
+  - How-to guides:
+      - Preparing data: data.md
       - Describing a cohort: describing.md
+      - Formulas: formulas.md
+      - Results: results.md
+      - Effects to report: effects.md
+      - Model checks: model-checks.md
+      - Plots: plots.md
+      - Saving results: saving.md
+      - Sample size: sample-size.md
+      - Simulation: simulation.md
+      - Large data: large-data.md
+      - Coming from R, SAS or Stata: from-r.md
+      - Coming from lifelines: lifelines.md
+      - As a backend: backend.md
+  - Models:
       - Mean function: mean-function.md
       - Proportional rates: proportional-rates.md
+      - Count regression: count-regression.md
       - Additive rates: additive-rates.md
       - Effects that change with time: time-varying.md
       - Covariates seen at visits: visits.md
-      - Gap-time AFT: gap-time-aft.md
-      - Rate ratio: rate-ratio.md
-      - Joint dynamic model: joint-dynamic.md
       - Marginal means: marginal-means.md
       - Proportional hazards: proportional-hazards.md
       - Frailty: frailty.md
-      - Count regression: count-regression.md
-      - Model checks: model-checks.md
+      - Gap-time AFT: gap-time-aft.md
+      - Rate ratio: rate-ratio.md
+      - Joint dynamic model: joint-dynamic.md
       - Omitted covariates: omitted-covariate.md
-  - Guides:
-      - Plots: plots.md
-      - Sample size: sample-size.md
-      - Simulation: simulation.md
-      - Coming from R: from-r.md
-      - Coming from lifelines: lifelines.md
-      - As a backend: backend.md
-      - Large data: large-data.md
   - Reference:
       - API: api.md
       - Limits: limits.md

@@ -14,9 +14,7 @@ from recurx._models.frailty.fit import FrailtyResult
 from recurx._models.gap_time.result import GapTimeResult
 from recurx._models.hazards import HazardsResult
 from recurx._models.joint.forecast import Forecast
-from recurx._models.joint.part_results import PartResult
-from recurx._models.joint.part_results import RecurrentResult
-from recurx._models.joint.part_results import TransitionResult
+from recurx._models.joint.part_results import PartResult, RecurrentResult, TransitionResult
 from recurx._models.joint.result import JointResult
 from recurx._models.mean_function import MeanFunction
 from recurx._models.omitted.result import OmittedCovariateResult
