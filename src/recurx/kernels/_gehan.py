@@ -45,6 +45,14 @@ def gehan_loss(
             proportion to the pairs whose residuals are within a few r.
         weights: (n,) w, of at least 0.
         n_threads: By default every available core. The result does not depend on it.
+
+    Returns:
+        The loss and its derivatives.
+
+    Examples:
+        >>> loss = rx.kernels.gehan_loss([0.0, 1.0], [1, 1], [[0.0], [1.0]], bandwidth=0.01)
+        >>> round(float(loss.value), 1)
+        1.0
     """
     from recurx._core.gehan import RankRows
     from recurx._core.gehan_exact import ExactSums

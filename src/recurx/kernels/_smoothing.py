@@ -39,6 +39,10 @@ def smoothed_sums(
 
     Returns:
         (m,) or (m, k).
+
+    Examples:
+        >>> rx.kernels.smoothed_sums([0.0, 5.0], [2.0, 3.0], [0.0], bandwidth=1.0).round(2).tolist()
+        [1.5]
     """
     check_numbers("positive", bandwidth=bandwidth)
     check_option("kernel", kernel, KERNEL_POWERS)

@@ -60,6 +60,11 @@ def multitype_poisson(
     -------
     EventData
         With the covariate ``trt``.
+
+    Examples
+    --------
+    >>> rx.simulate.multitype_poisson(20, seed=0).event_types
+    (1, 2)
     """
     check_count("n", n, 1)
     check_option("censoring", censoring, ("shared", "by_type"))

@@ -138,6 +138,10 @@ def shared_frailty_pair(
 
     Returns:
         Event types 1 and 2, with the covariates ``z1`` and ``z2``.
+
+    Examples:
+        >>> rx.simulate.shared_frailty_pair(20, seed=0).event_types
+        (1, 2)
     """
     cohort = _PairCohort.draw(
         n, margins, baseline, power, effects, covariate, censoring, shared_exit, seed
@@ -172,6 +176,13 @@ def piecewise_pair(
     where both are late, and 1 elsewhere. ``shift`` is each frailty's least value. ``change`` is by
     default 2 for proportional margins and 2.5 for additive ones. The rest is as in
     `shared_frailty_pair`.
+
+    Returns:
+        The data, with two event types.
+
+    Examples:
+        >>> rx.simulate.piecewise_pair(20, seed=0).event_types
+        (1, 2)
     """
     cohort = _PairCohort.draw(
         n, margins, baseline, power, effects, covariate, censoring, shared_exit, seed
@@ -213,6 +224,13 @@ def time_dependent_pair(
     Each type adds to a process with the shared frailty a private one, whose rate is
     1 / (0.9 - 0.15 t) - 1 times as high. With additive margins the model holds only without
     effects. The options are those of `piecewise_pair`.
+
+    Returns:
+        The data, with two event types.
+
+    Examples:
+        >>> rx.simulate.time_dependent_pair(20, seed=0).event_types
+        (1, 2)
     """
     cohort = _PairCohort.draw(
         n, margins, baseline, power, effects, covariate, censoring, shared_exit, seed
@@ -253,6 +271,13 @@ def time_covariate_pair(
     f is the share of a type's rate that carries the frailty. The rest is private: ``private * t``
     for additive margins (by default 0.5 t), and ``private`` for proportional ones (0.25), whose
     model then holds only roughly. The other options are those of `shared_frailty_pair`.
+
+    Returns:
+        The data, with two event types.
+
+    Examples:
+        >>> rx.simulate.time_covariate_pair(20, seed=0).event_types
+        (1, 2)
     """
     cohort = _PairCohort.draw(
         n, margins, baseline, power, effects, covariate, censoring, shared_exit, seed

@@ -42,6 +42,10 @@ def terminal_trial(
 
     Returns:
         Data with deaths and the covariate ``trt``.
+
+    Examples:
+        >>> rx.simulate.terminal_trial(20, seed=0).columns
+        ['id', 'exit', 'dies', 'trt']
     """
     check_count("n", n, 1)
     check_numbers(

@@ -48,6 +48,13 @@ def additive_visits(
         missed: The probability of missing each visit after the first.
         effects: Other coefficients, by column. A rate below zero counts as zero.
         seed: An integer, a ``SeedSequence`` or a ``Generator``.
+
+    Returns:
+        The data, with their visits.
+
+    Examples:
+        >>> rx.simulate.additive_visits(20, seed=0).n_subjects
+        20
     """
     check_count("n", n, 1)
     check_option("covariates", covariates, _DESIGNS)
@@ -106,6 +113,13 @@ def additive_multiplicative_visits(
         frailty_variance: The paper uses 0.2 and 0.4.
         missed: The probability of missing each visit after the first.
         seed: An integer, a ``SeedSequence`` or a ``Generator``.
+
+    Returns:
+        The data, with their visits.
+
+    Examples:
+        >>> rx.simulate.additive_multiplicative_visits(20, seed=0).n_subjects
+        20
     """
     check_count("n", n, 1)
     check_numbers(

@@ -40,6 +40,10 @@ def gap_times(
 
     Returns:
         Data with the covariates ``z1`` and ``z2``.
+
+    Examples:
+        >>> rx.simulate.gap_times(20, seed=0).columns
+        ['id', 'start', 'stop', 'event', 'z1', 'z2']
     """
     check_count("n", n, 1)
     check_option("errors", errors, ("normal", "logistic", "ar1"))

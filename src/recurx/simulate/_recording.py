@@ -33,6 +33,14 @@ def round_times(data: Any, resolution: float) -> EventData:
         data: An `EventData`, or whatever a generator returns.
         resolution: The unit, on the scale of the data: ``7`` for weeks if times are in days, or
             ``1 / 12`` for months if they are in years.
+
+    Returns:
+        The data with rounded times.
+
+    Examples:
+        >>> weeks = rx.simulate.round_times(rx.simulate.registry(20, seed=0), 7)
+        >>> bool((weeks.to_frame()["stop"] % 7 == 0).all())
+        True
     """
     check_numbers("positive", resolution=resolution)
     study = _study_of(data)
@@ -79,6 +87,14 @@ def observe_at_visits(
         rate: In place of a schedule, the rate of visits at random times: a number, or a function
             of a frame of the covariates.
         seed: An integer, a ``SeedSequence`` or a ``Generator``.
+
+    Returns:
+        The same subjects and events, with the visits.
+
+    Examples:
+        >>> exact = rx.simulate.registry(20, n_covariates=2, seed=0)
+        >>> "x2" in rx.simulate.observe_at_visits(exact, ["x2"], every=90, seed=0).columns
+        True
     """
     study = _study_of(data)
     if study.visits is not None:

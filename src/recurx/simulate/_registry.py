@@ -50,6 +50,11 @@ def registry(
     pandas.DataFrame
         Columns ``id``, ``start``, ``stop``, ``event`` and the covariates. The true coefficients
         are the dictionary ``frame.attrs["coefficients"]``.
+
+    Examples
+    --------
+    >>> rx.simulate.registry(20, n_covariates=2, seed=0).columns.tolist()
+    ['id', 'start', 'stop', 'event', 'x1', 'x2']
     """
     check_count("n", n, 1)
     check_count("n_covariates", n_covariates, 0)

@@ -114,6 +114,16 @@ def study(
         seed: The numbers depend on it alone, not on the executor or its number of workers.
         executor: Any ``concurrent.futures`` executor. For processes the two functions must pickle.
         progress: Whether to show a bar; by default only in a terminal or a notebook.
+
+    Returns:
+        Each replicate's estimates, and their summary by term with its Monte Carlo errors.
+
+    Examples:
+        >>> from functools import partial
+        >>> trial = partial(rx.simulate.poisson_trial, 50)
+        >>> fit = partial(rx.proportional_rates, formula="trt")
+        >>> rx.simulate.study(trial, fit, 3, seed=0).table.index.tolist()
+        ['trt']
     """
     check_count("replicates", replicates, 2)
     for name, function in {"generator": generator, "estimator": estimator}.items():

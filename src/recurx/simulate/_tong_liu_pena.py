@@ -167,6 +167,10 @@ def joint_cohort(
         The tables ``subjects``, ``events`` and ``changes``, for
         ``EventData.from_events(**tables, event_type="type")``. A subject's ``exit`` is its
         ``follow_up``, or its absorption if that came first.
+
+    Examples:
+        >>> list(rx.simulate.joint_cohort(20, seed=0))
+        ['subjects', 'events', 'changes']
     """
     check_count("n", n, 1)
     check_count("max_events", max_events, 1)

@@ -68,6 +68,11 @@ def poisson_trial(
     -------
     EventData
         With the covariates ``trt`` and ``z``.
+
+    Examples
+    --------
+    >>> rx.simulate.poisson_trial(20, seed=0).columns
+    ['id', 'start', 'stop', 'event', 'trt', 'z']
     """
     check_numbers("positive", baseline_mean=baseline_mean, shape=shape)
     check_numbers("non-negative", redraw_rate=redraw_rate)
@@ -135,6 +140,11 @@ def markov_trial(
     -------
     EventData
         With the covariates ``trt`` and ``z``.
+
+    Examples
+    --------
+    >>> rx.simulate.markov_trial(20, seed=0).columns
+    ['id', 'start', 'stop', 'event', 'trt', 'z']
     """
     steps = _intensity_steps(event_effect, max_steps, max_events)
     if initial_rate is None:
