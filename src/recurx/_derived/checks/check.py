@@ -63,7 +63,7 @@ def check_constancy(
         n_threads: By default every available core. The result does not depend on it.
     """
     if isinstance(fit, JointFit):
-        return _check_part(fit, "age", terms, n_points, n_draws, seed, n_threads)
+        return _check_part(fit, "age", terms, n_points, n_draws, seed, progress, n_threads)
     model = _checkable(fit, n_points, n_draws)
     names = model.names if terms is None else as_names(terms)
     chosen = list(dict.fromkeys(j for name in names for j in _positions(model, name)))
@@ -106,7 +106,7 @@ def check_form(
     The other options are those of `check_constancy`.
     """
     if isinstance(fit, JointFit):
-        return _check_part(fit, "value", covariates, n_points, n_draws, seed, n_threads)
+        return _check_part(fit, "value", covariates, n_points, n_draws, seed, progress, n_threads)
     model = _checkable(fit, n_points, n_draws)
     names = as_names(covariates)
     if covariates is None:
@@ -208,6 +208,7 @@ def _check_part(
     n_points: int,
     n_draws: int,
     seed: Seed,
+    progress: bool | None,
     n_threads: int | None,
 ) -> ModelCheck:
     """Either check, of a part of the joint dynamic model."""
@@ -215,7 +216,7 @@ def _check_part(
         raise TypeError("Check one part at a time: fit.recurrent, fit.marker or fit.health.")
     model, asked = _sound(fit, n_points, n_draws), None if names is None else as_names(names)
     with parallel(n_threads):
-        residuals = PartResiduals(model, lambda values: _quantiles(values, n_points))
+        residuals = PartResiduals(model, lambda values: _quantiles(values, n_points), progress)
         found = residuals.constancy(asked) if axis == "age" else residuals.form(asked)
     _check_room(len(found), n_points, n_draws)
     processes = {name: _ResidualProcess(*process) for name, process in found.items()}

@@ -5,10 +5,11 @@ Here f is 0 once an *axis* has passed the point. An axis is a value that stands 
 or an age that runs in it, and need not be the age that the risk sets are made on.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from math import prod
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,10 +17,12 @@ from recurx._core.risk_sets import RiskSets, Timeline, ratio
 from recurx._core.sparse import as_dense
 from recurx._core.spell_sums import Differences, Gathered, SpellSums
 from recurx._core.types import Floats, Ints
+from recurx._data.queries import check_size
 from recurx._derived.checks.residuals import MAX_GROUPS
 from recurx._errors import DataError, first_few
 from recurx._inference.fitted import FittedModel
 from recurx._inference.newton import invert
+from recurx._inference.progress import progress_bar
 from recurx._models.joint.ages import NAMES
 from recurx._models.joint.equation import PartEquation
 from recurx._models.joint.processes import WeibullLikelihood
@@ -31,6 +34,7 @@ _NO_EVENTS = np.zeros(0, np.int64)
 #: The most values of f that are held at once.
 _BLOCK_SIZE = 4_000_000
 
+T = TypeVar("T")
 Points = Callable[[Floats], Floats]
 #: The points, the independent terms by group and point, and the order of size of their sum.
 Found = tuple[Floats, Floats, float]
@@ -147,7 +151,7 @@ class _Intensity:
 class PartResiduals:
     """The processes of a fitted part, each read at the ``points`` of its axis."""
 
-    def __init__(self, model: FittedModel, points: Points) -> None:
+    def __init__(self, model: FittedModel, points: Points, progress: bool | None = None) -> None:
         fit = model.trained()
         part: PartEquation = fit.equation
         n_groups = min(len(part.exposure.clusters), MAX_GROUPS)
@@ -155,6 +159,7 @@ class PartResiduals:
         scores = part.scores_by(group, n_groups, fit.params)
         influence = scores @ invert(fit.derivative).T
         self._model, self._part, self._points = model, part, points
+        self._progress = progress
         self._score_size = np.linalg.norm(scores, axis=0)
         self._each = [
             _Intensity(part, kind, fit.params, rates, group, influence)
@@ -173,8 +178,10 @@ class PartResiduals:
         for suffix, lines in scales.items() if chosen else ():
             pairs = list(zip(self._each, lines, strict=True))
             at = self._points(np.concatenate([x.stop[own.ages.event_spell] for own, x in pairs]))
-            sums = np.zeros((len(chosen), len(self._each[0].influence), len(at)))
-            for own, line in pairs:
+            shape = len(chosen), len(self._each[0].influence), len(at)
+            check_size(prod(shape), "The processes (terms by n_points)")
+            sums = np.zeros(shape)
+            for own, line in self._counted(pairs):
                 process = part.processes[own.kind]
                 _, here, slots = np.intersect1d(chosen, process.index, return_indices=True)
                 for k, point in enumerate(at if len(here) else ()):
@@ -193,7 +200,7 @@ class PartResiduals:
             names = [name for j, name in enumerate(model.names) if column[j] in spans["covariates"]]
             names = [stem, *names, *[_PREDICTOR] * (len(model.names) > 1), _ALL_AGES]
         found: dict[str, Found] = {}
-        for name in names:
+        for name in self._counted(names):
             if name == stem or name in counts:
                 for label in counts if name == stem else [name]:
                     own, kind = counts[label]
@@ -211,6 +218,12 @@ class PartResiduals:
                 known = dict.fromkeys([stem, _ALL_AGES, *AGES, _PREDICTOR, *model.terms])
                 raise DataError(f"{name!r} cannot be checked; choose from {first_few(known, 30)}.")
         return found
+
+    def _counted(self, items: Sequence[T]) -> Iterator[T]:
+        with progress_bar(len(items), "residuals", self._progress) as bar:
+            for item in items:
+                yield item
+                bar.update()
 
     def _positions(self, names: Iterable[str]) -> list[int]:
         model, found = self._model, list[int]()
