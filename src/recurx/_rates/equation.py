@@ -4,13 +4,24 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from recurx._core.grid import Grid, Knots
 from recurx._core.types import Floats
 from recurx._data.parts import Parts
+from recurx._data.sample import Sample
 from recurx._inference.curve import Curve
 from recurx._inference.equation import Regression, S
 from recurx._inference.newton import P
 from recurx._rates.rate import Rate
+
+_DEFAULT_TIMES = 50
+
+
+def spaced_event_times(sample: Sample) -> Floats:
+    """Some event times, from the first to the last, with equally many events between them."""
+    times = np.sort(sample.timeline.event_time)
+    return np.unique(times[(np.linspace(0, 1, _DEFAULT_TIMES) * (len(times) - 1)).astype(int)])
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from recurx._core.grid import Grid, Knots
 from recurx._core.risk_sets import ratio
-from recurx._core.types import Floats
+from recurx._core.types import Floats, Ints
 from recurx._data.parts import Parts, Whole
 from recurx._data.sample import Cells, Sample
 from recurx._inference.curve import Curve
@@ -23,17 +23,17 @@ from recurx._models.frailty.likelihood import (
     SubjectCounts,
     profile,
 )
-from recurx._rates.equation import RatesEquation
+from recurx._rates.equation import RatesEquation, spaced_event_times
 from recurx._rates.multiplicative import MultiplicativeEquation
 from recurx._rates.partial_likelihood import PartialLikelihood
-
-_DEFAULT_TIMES = 50
 
 
 @dataclass(frozen=True)
 class FrailtyEquation(RatesEquation[Sample, Profiled]):
     theta: float | None
     """The frailty's variance; None where it is the last parameter."""
+    group: Ints | None = None
+    """Per spell, whose frailty it has; None for its subject's own."""
     fitted: Any = None
     """The likelihood at the estimate, once there is one."""
 
@@ -53,7 +53,7 @@ class FrailtyEquation(RatesEquation[Sample, Profiled]):
         poisson = MultiplicativeEquation(self.sample, self.design).solve(start[:p], max_iter, tol)
         start, diverging = poisson.params, poisson.diverging
         if theta is None:
-            expected = self.sample.by_subject(poisson.point.rates.whole.expected)
+            expected = subjects.by_owner(poisson.point.rates.whole.expected)
             expected, weight = ratio(expected, subjects.weight), subjects.weight
             excess = (
                 weight
@@ -100,8 +100,7 @@ class FrailtyEquation(RatesEquation[Sample, Profiled]):
         return grid, Whole(PointwiseCurve(process, jump, -point.response))
 
     def default_times(self) -> Floats:
-        times = np.sort(self.sample.timeline.event_time)
-        return np.unique(times[(np.linspace(0, 1, _DEFAULT_TIMES) * (len(times) - 1)).astype(int)])
+        return spaced_event_times(self.sample)
 
     @cached_property
     def _subjects(self) -> SubjectCounts:
@@ -109,7 +108,7 @@ class FrailtyEquation(RatesEquation[Sample, Profiled]):
 
     def _on(self, cells: Cells) -> tuple[Grid, SubjectCounts]:
         grid, blocks = self.sample.lay_out(self.design, cells)
-        return grid, SubjectCounts(self.sample, PartialLikelihood.of(blocks.whole))
+        return grid, SubjectCounts(self.sample, PartialLikelihood.of(blocks.whole), self.group)
 
 
 @dataclass(frozen=True)

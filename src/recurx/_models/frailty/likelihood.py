@@ -31,7 +31,6 @@ from recurx._core.spell_sums import SpellSums
 from recurx._core.sums import group_sums
 from recurx._core.threads import CHUNK, run_chunks
 from recurx._core.types import Floats, Ints
-from recurx._data.ordering import group_offsets
 from recurx._data.sample import Sample
 from recurx._inference.equation import Evaluation
 from recurx._inference.newton import invert
@@ -49,16 +48,26 @@ ROUGH, EXACT = 1e-3, 1e-7
 
 
 class SubjectCounts:
-    """The data of a fit. Weights are constant within subjects."""
+    """The data of a fit. Here a subject is whoever owns a frailty, which may be a whole group.
 
-    def __init__(self, sample: Sample, equation: PartialLikelihood) -> None:
+    Weights are constant within those.
+    """
+
+    def __init__(
+        self, sample: Sample, equation: PartialLikelihood, group: Ints | None = None
+    ) -> None:
         self.sample, self.equation, self.sets = sample, equation, equation.sets
-        spells = sample.spells
-        self.count = sample.by_subject(self.sets.events_by_spell(spells.event_size))
-        self.offsets = group_offsets(spells.subject, len(spells.ids))
-        self.weight = np.ones(len(spells.ids))
-        if sample.weight is not None:
-            self.weight[spells.subject] = sample.weight
+        spells, self.grouped = sample.spells, group is not None
+        #: Per spell, the owner of its frailty.
+        self.owner = spells.subject if group is None else group
+        self.n_owners = int(self.owner.max()) + 1
+        #: Per owner, its first spell.
+        self.first = np.full(self.n_owners, len(self.owner))
+        np.minimum.at(self.first, self.owner, np.arange(len(self.owner)))
+        #: Whether spell i is owner i.
+        self.one_each = not self.grouped and self.n_owners == len(self.owner)
+        self.count = self.by_owner(self.sets.events_by_spell(spells.event_size))
+        self.weight = np.ones(self.n_owners) if sample.weight is None else sample.weight[self.first]
         #: The covariates and the offset, summed over the events.
         self.event_sums = column_sums(equation.x, equation.spell_events)
         offset = equation.offset
@@ -68,8 +77,13 @@ class SubjectCounts:
 
     def on_spells(self, values: Floats) -> Floats:
         """Repeat each subject's row for its spells."""
-        subject = self.sample.spells.subject
-        return values if len(subject) == len(values) else values.take(subject, axis=0)
+        return values if self.one_each else values.take(self.owner, axis=0)
+
+    def by_owner(self, values: Floats) -> Floats:
+        """Sum rows from spells to owners."""
+        if self.grouped:
+            return group_sums(self.owner, self.n_owners, values)
+        return self.sample.by_subject(values)
 
 
 class Posterior:
@@ -81,7 +95,7 @@ class Posterior:
         self.subjects, self.risk, self.theta = subjects, risk, theta
         self.jump, self.careful = jump, careful
         self.spell_expected = risk * subjects.sets.integrals(jump, careful=careful)
-        self.expected = subjects.sample.by_subject(self.spell_expected)
+        self.expected = subjects.by_owner(self.spell_expected)
         self.shrink = 1 / (1 + theta * self.expected)
         self.frailty = (1 + theta * subjects.count) * self.shrink
         lost = self.expected
@@ -172,20 +186,18 @@ class Posterior:
 
     def through_frailties(self, moved: Floats) -> Floats:
         """``A' C moved``: what rises in each subject's Lambda take from S0."""
-        subject = self.subjects.sample.spells.subject
-        source = None if len(subject) == len(moved) else subject
+        source = None if self.subjects.one_each else self.subjects.owner
         return self.subjects.sets.sums(self._spell_curvature, moved, source=source).values
 
     def _times(self, columns: Floats, diagonal: Floats) -> Floats:
         """``H @ columns``."""
-        sets, sample = self.subjects.sets, self.subjects.sample
+        sets, subjects = self.subjects.sets, self.subjects
         if columns.shape[1] < _MANY_COLUMNS:
             moved = sets.integrals(columns, careful=self.careful)
-            moved = sample.by_subject(scale_rows(moved, self.risk))
+            moved = subjects.by_owner(scale_rows(moved, self.risk))
         else:
             term = sets.integral_term(columns, None, self.risk, careful=self.careful)
-            by_subject = sample.spells.subject, len(sample.spells.ids)
-            moved = SpellSums(sets.n_spells, [term]).by_group(*by_subject)
+            moved = SpellSums(sets.n_spells, [term]).by_group(subjects.owner, subjects.n_owners)
         out = scale_rows(columns, diagonal)
         combine_rows(out, None, np.full(len(out), -1.0), self.through_frailties(moved))
         return out
@@ -275,7 +287,7 @@ class Profiled:
         sums[:, : x.shape[1]] += group_sums(group, n_groups, x, weight=posterior.residual)
         if self.has_theta:
             own = subjects.weight * posterior.theta_derivatives[0]
-            sums[:, -1] += group_sums(group[subjects.offsets[:-1]], n_groups, own)
+            sums[:, -1] += group_sums(group[subjects.first], n_groups, own)
         return sums
 
     @property
@@ -295,10 +307,14 @@ def profile(
 ) -> Profiled:
     """The derivatives at a fitted baseline. ``start`` is a guess at their `Profiled.response`."""
     subjects, p = posterior.subjects, len(beta)
-    x, sets, subject = subjects.equation.x, subjects.sets, subjects.sample.spells.subject
+    x, sets, subject = subjects.equation.x, subjects.sets, subjects.owner
     objective, gradient = posterior.likelihood(beta, has_theta)
     expected_slope = group_sums(
-        subject, len(subjects.count), x, weight=posterior.spell_expected, ordered=True
+        subject,
+        len(subjects.count),
+        x,
+        weight=posterior.spell_expected,
+        ordered=not subjects.grouped,
     )
     information = np.empty((p + has_theta,) * 2)
     second_moment = cross_products(x, posterior.spell_frailty * posterior.spell_expected)[0]

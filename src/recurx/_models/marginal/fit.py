@@ -11,7 +11,9 @@ import numpy as np
 
 from recurx._core.grid import Grid, Knots
 from recurx._core.types import Floats, Ints
+from recurx._data.design import Design
 from recurx._data.event_data import EventData
+from recurx._data.formula import Formula
 from recurx._data.groups import group_codes
 from recurx._data.messages import name_ids
 from recurx._data.ordering import after
@@ -22,7 +24,9 @@ from recurx._inference.curve import Curve
 from recurx._inference.options import FitOptions, Shared, fit_call
 from recurx._inference.pipeline import estimate
 from recurx._inference.pointwise import PointwiseCurve
+from recurx._models.marginal.cox_weights import CoxCensoring, CoxWeightedProcess, censored_early
 from recurx._models.marginal.weights import Censoring, WeightedProcess, WeightedSets
+from recurx._rates.equation import spaced_event_times
 from recurx._rates.means import rates_model
 from recurx._rates.multiplicative import Indexed, MultiplicativeEquation, Point
 from recurx._rates.partial_likelihood import Rates
@@ -35,11 +39,19 @@ _SMALLEST_GROUP = 5
 class GhoshLinEquation(MultiplicativeEquation[Sample]):
     level: Ints
     """Per spell, its level of the censoring strata."""
+    censored_by: Design | None = None
+    """The covariates of a Cox model for the censoring; None for Kaplan-Meier."""
+
+    @cached_property
+    def censoring(self) -> Censoring | CoxCensoring:
+        if self.censored_by is None:
+            return Censoring(self.sample, self.level)
+        return CoxCensoring(self.sample, self.level, self.censored_by)
 
     def on(self, cells: Cells) -> Indexed:
         living = super().on(cells)
         own = living.likelihoods.whole
-        sets = WeightedSets(living.grid, own.sets, Censoring(self.sample, self.level))
+        sets = WeightedSets(living.grid, own.sets, self.censoring)
         return replace(living, likelihoods=Whole(replace(own, sets=sets)))
 
     @cached_property
@@ -57,12 +69,23 @@ class GhoshLinEquation(MultiplicativeEquation[Sample]):
 
     def baseline(self, params: Floats, also: Knots | None) -> tuple[Grid, Parts[Curve]]:
         grid, curves = super().baseline(params, also)
-        curve, cluster = curves.whole, self.sample.cluster
-        of_cluster = np.empty(self.counts.clusters, np.int64)
-        of_cluster[cluster] = self.level
-        kind = Curve if (of_cluster[cluster] == self.level).all() else PointwiseCurve
-        process = WeightedProcess(**vars(curve.process), sample=self.sample)
+        curve, censoring, process = curves.whole, self.censoring, curves.whole.process
+        if isinstance(censoring, CoxCensoring):
+            process = CoxWeightedProcess(**vars(process), censoring=censoring)
+        else:
+            process = WeightedProcess(**vars(process), censoring=censoring, sample=self.sample)
+        kind = PointwiseCurve if self._is_pointwise else Curve
         return grid, Whole(kind(process, curve.jump, curve.jump_slope))
+
+    def default_times(self) -> Floats | None:
+        return spaced_event_times(self.sample) if self._is_pointwise else None
+
+    @cached_property
+    def _is_pointwise(self) -> bool:
+        """Whether a cluster moves the weights of several levels, or of a Cox model."""
+        cluster, of_cluster = self.sample.cluster, np.empty(self.counts.clusters, np.int64)
+        of_cluster[cluster] = self.level
+        return self.censored_by is not None or bool((of_cluster[cluster] != self.level).any())
 
     def _by_spell(self, rates: Rates) -> Floats:
         """A subject moves U directly, and through the censoring distribution."""
@@ -73,7 +96,12 @@ class GhoshLinEquation(MultiplicativeEquation[Sample]):
 
 @fit_call()
 def marginal_means(
-    data: EventData, formula: str = "1", *, censoring_strata: Names = None, **shared: Unpack[Shared]
+    data: EventData,
+    formula: str = "1",
+    *,
+    censoring: str | None = None,
+    censoring_strata: Names = None,
+    **shared: Unpack[Shared],
 ) -> RatesResult:
     """Fit ``E[N(t) | Z] = exp(beta'Z) mu0(t)``, where death stops the count N (Ghosh and Lin 2002).
 
@@ -84,20 +112,26 @@ def marginal_means(
     Args:
         data: The events, deaths and covariates.
         formula: The covariates.
+        censoring: A formula for a Cox model of the censoring. By default it is Kaplan-Meier.
         censoring_strata: Further columns that censoring may depend on.
     """
     options, censored_by = FitOptions(**shared), as_names(censoring_strata)
     terms = options.formula(data, formula)
-    sample = options.sample(data, [*terms.variables, *censored_by])
+    cox = None if censoring is None else Formula(censoring, data.columns)
+    needed = [*terms.variables, *censored_by, *([] if cox is None else cox.variables)]
+    sample, method = options.sample(data, needed), "Kaplan-Meier"
     level = _censoring_levels(sample, censored_by) if (deaths := sample.counts.deaths) else None
     design = sample.design(terms, options.by_type, compact=True).centred()
     equation = MultiplicativeEquation(sample, design)
     if level is not None:
-        equation = GhoshLinEquation(sample, design, level=level)
+        covariates = None
+        if cox is not None and len(censored_early(sample)):
+            covariates, method = sample.design(cox).centred(), f"Cox model ({censoring})"
+        equation = GhoshLinEquation(sample, design, level=level, censored_by=covariates)
     found = estimate(equation, options)
 
     within = first_few(dict.fromkeys([*sample.strata.labels, *censored_by]))
-    facts = {"deaths": deaths, "censoring": "Kaplan-Meier" + (f" by {within}" if within else "")}
+    facts = {"deaths": deaths, "censoring": method + (f" by {within}" if within else "")}
     note = (
         "Nobody dies in these data, so this is the proportional rates model. "
         "Deaths are read with terminal= when the data are built."

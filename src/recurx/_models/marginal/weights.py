@@ -9,6 +9,7 @@ where G is the Kaplan-Meier estimate of the censoring distribution in i's group.
 factors, so the dead of a group act as one subject between two of its exits: a *piece*.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,8 +30,8 @@ from recurx._inference.product_limit import ProductLimit, stratum_ends, with_tai
 from recurx._rates.partial_likelihood import Rates
 
 
-class Censoring:
-    """G in each group: a stratum of the baseline crossed with a ``level`` of the censoring strata.
+class Pieces(ABC):
+    """The dead of each group: a stratum of the baseline crossed with a ``level`` of the censoring strata.
 
     Each spell is a whole follow-up from the common origin. Piece m runs from the time of cell m to
     the group's next exit. Those who die at a time are not at risk of censoring then.
@@ -38,22 +39,54 @@ class Censoring:
 
     def __init__(self, sample: Sample, level: Ints) -> None:
         timeline, n_levels = sample.timeline, int(level.max()) + 1
-        group, keys = dense_codes(
+        self.group, keys = dense_codes(
             level if timeline.stratum is None else timeline.stratum * n_levels + level
         )
-        self.grid = grid = Grid([timeline.stop], [group], len(keys))
-        exit_cell = grid.at_or_after(timeline.stop, group)
-        terminal = np.asarray(sample.spells.terminal)
-        censored = np.flatnonzero(~terminal)
-        stays = RiskSets(len(grid), grid.bounds[group], exit_cell, censored, exit_cell[censored])
-        self.curve = ProductLimit(grid, stays, sample.weight)
-        self.level, self.dead = level, np.flatnonzero(terminal)
+        self.grid = grid = Grid([timeline.stop], [self.group], len(keys))
+        self.exit_cell = grid.at_or_after(timeline.stop, self.group)
+        self.level, self.dead = level, np.flatnonzero(np.asarray(sample.spells.terminal))
         self.piece_stratum, self.piece_level = (
             np.repeat(part, np.diff(grid.bounds)) for part in np.divmod(keys, n_levels)
         )
-        #: Per death, its first piece and 1 / G(D-).
-        self.first_piece = exit_cell[self.dead]
+        self.first_piece = self.exit_cell[self.dead]
+
+    @abstractmethod
+    def kept(self, weight: Floats | None, values: Matrix | None) -> Floats:
+        """(pieces, 1 + k): the sums over the dead of w * weight, and of that times ``values``."""
+
+    @abstractmethod
+    def after_death(self, values: Floats) -> Floats:
+        """Per death, the sum over the pieces of w times the rows of ``values``."""
+
+    @abstractmethod
+    def scores(self, rates: Rates, drift: Floats, exposure: Floats) -> Floats:
+        """Per spell, what it adds to U by moving G, given each piece's E dmu0 and dmu0."""
+
+
+class Censoring(Pieces):
+    """The Kaplan-Meier estimate of G in each group."""
+
+    def __init__(self, sample: Sample, level: Ints) -> None:
+        super().__init__(sample, level)
+        grid, cell = self.grid, self.exit_cell
+        censored = np.flatnonzero(~np.asarray(sample.spells.terminal))
+        stays = RiskSets(len(grid), grid.bounds[self.group], cell, censored, cell[censored])
+        self.curve = ProductLimit(grid, stays, sample.weight)
+        #: Per death, 1 / G(D-).
         self.inverse = ratio(1.0, self.curve.before[self.first_piece])
+
+    def kept(self, weight: Floats | None, values: Matrix | None) -> Floats:
+        return scale_rows(self.dead_so_far(weight, values), self.curve.after)
+
+    def after_death(self, values: Floats) -> Floats:
+        return scale_rows(self.still_to_come(values)[self.first_piece], self.inverse)
+
+    def scores(self, rates: Rates, drift: Floats, exposure: Floats) -> Floats:
+        """A step in log G at u scales the weights, after u, of those dead by u. Their part of U is
+        minus the integral of w exp(beta'Z) (Z - E) dmu0."""
+        dead, steps = self.dead_so_far(rates.risk, rates.z), self.still_to_come(drift).copy()
+        combine_rows(steps, dead[:, 0].copy(), -self.still_to_come(exposure), dead[:, 1:])
+        return self.curve.influence(steps)
 
     def dead_so_far(self, weight: Floats | None, values: Matrix | None = None) -> Floats:
         """(pieces, 1 + k): the sums of weight / G(D-), and of that times ``values``."""
@@ -71,7 +104,7 @@ class Censoring:
 class WeightedSets(RiskSets):
     """The risk sets ``living``, whose sums and integrals also take in the weighted dead."""
 
-    def __init__(self, grid: Grid, living: RiskSets, censoring: Censoring) -> None:
+    def __init__(self, grid: Grid, living: RiskSets, censoring: Pieces) -> None:
         events = living.event_spell, living.event_cell
         super().__init__(living.n_cells, living.enter, living.leave, *events)
         self.censoring = censoring
@@ -80,7 +113,7 @@ class WeightedSets(RiskSets):
         last = censoring.grid.bounds[1:] - 1
         self.piece_leave[last] = grid.bounds[censoring.piece_stratum[last] + 1]
         none = np.empty(0, np.int64)
-        self._pieces = RiskSets(living.n_cells, self.piece_enter, self.piece_leave, none, none)
+        self.pieces = RiskSets(living.n_cells, self.piece_enter, self.piece_leave, none, none)
 
     def sums(
         self,
@@ -91,9 +124,9 @@ class WeightedSets(RiskSets):
         source: Ints | None = None,
     ) -> RiskSums:
         assert source is None
-        dead, living = self.censoring.dead_so_far(weight, values), super().sums(weight, values)
+        dead, living = self.censoring.kept(weight, values), super().sums(weight, values)
         mean = scale_rows(dead[:, 1:], ratio(1.0, dead[:, 0]))
-        pieces = self._pieces.sums(dead[:, 0] * self.censoring.curve.after, mean)
+        pieces = self.pieces.sums(dead[:, 0].copy(), mean)
         total, sums = living.total + pieces.total, living.values + pieces.values
         sums = scale_rows(sums, ratio(1.0, total)) if means else sums
         return RiskSums(total, sums, living.careful or pieces.careful)
@@ -108,32 +141,15 @@ class WeightedSets(RiskSets):
     ) -> Floats:
         censoring = self.censoring
         out = super().integrals(values, weight, careful=careful)
-        to_come = self._still_to_come(values, weight, careful)
-        add_by_group(
-            as_rows(out),
-            censoring.dead,
-            to_come[censoring.first_piece],
-            weight=censoring.inverse,
-            ordered=True,
-        )
+        by_piece = as_rows(self.pieces.integrals(values, weight, careful=careful))
+        add_by_group(as_rows(out), censoring.dead, censoring.after_death(by_piece), ordered=True)
         return out
 
     def censoring_scores(self, rates: Rates) -> Floats:
-        """Per spell, what it adds to U by moving G.
-
-        A step in log G at u scales the weights, after u, of those dead by u. Their part of U is
-        minus the integral of w exp(beta'Z) (Z - E) dmu0.
-        """
+        """Per spell, what it adds to U by moving G."""
         jump, mean, careful = rates.baseline_jump, rates.at_risk.values, rates.at_risk.careful
-        dead = self.censoring.dead_so_far(rates.risk, rates.z)
-        steps = self._still_to_come(mean, jump, careful).copy()
-        exposure = self._still_to_come(jump, None, careful)
-        combine_rows(steps, dead[:, 0].copy(), -exposure, dead[:, 1:])
-        return self.censoring.curve.influence(steps)
-
-    def _still_to_come(self, values: Floats, weight: Floats | None, careful: bool) -> Floats:
-        """The integrals against G from each piece on."""
-        return self.censoring.still_to_come(self._pieces.integrals(values, weight, careful=careful))
+        drift = self.pieces.integrals(mean, jump, careful=careful)
+        return self.censoring.scores(rates, drift, self.pieces.integrals(jump, careful=careful))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,6 +161,7 @@ class WeightedProcess(Process):
     """
 
     sets: WeightedSets
+    censoring: Censoring
     sample: Sample
 
     def by_spell(self) -> Floats:
@@ -162,14 +179,14 @@ class WeightedProcess(Process):
     @cached_property
     def _effects(self) -> tuple[Floats, Floats]:
         """How far S0 / G moves: per piece for a unit of weight in follow-up; per spell after it."""
-        censoring, risk = self.sets.censoring, self.loading[:, 0]
+        censoring, risk = self.censoring, self.loading[:, 0]
         dead = censoring.dead_so_far(risk)[:, 0].copy()
         lasting = censoring.curve.influence(dead)
         lasting[censoring.dead] += risk[censoring.dead] * censoring.inverse
         return censoring.grid.cumulate(dead, censoring.curve.gain), lasting
 
     def _parts(self) -> Iterator[tuple[Ints, Process]]:
-        sets, censoring, (gained, lasting) = self.sets, self.sets.censoring, self._effects
+        sets, censoring, (gained, lasting) = self.sets, self.censoring, self._effects
         weight = np.ones(sets.n_spells) if self.sample.weight is None else self.sample.weight
         end = stratum_ends(self.grid, self.sample.timeline.stratum, sets.n_spells)
         none, base = np.empty(0, np.int64), self.increments[:, 0]
