@@ -1,5 +1,6 @@
 """`frailty_rates` with a frailty shared by a group, and on the gap time scale."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -21,10 +22,7 @@ def rows():
         end = rng.integers(20, 60)
         days = np.flatnonzero(rng.random(end - 1) < 0.05 * u[ward[i]] * np.exp(0.3 * x[i])) + 1
         edges = [0, *days, end]
-        out += [
-            (i, a, b, b < end, x[i], f"w{ward[i]:02}", w[ward[i]])
-            for a, b in zip(edges, edges[1:], strict=False)
-        ]
+        out += [(i, a, b, b < end, x[i], f"w{ward[i]:02}", w[ward[i]]) for a, b in pairwise(edges)]
     return pd.DataFrame(out, columns=["id", "start", "stop", "event", "x", "ward", "w"])
 
 

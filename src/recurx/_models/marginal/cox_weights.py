@@ -145,7 +145,7 @@ class CoxCensoring(Pieces):
 
 
 def _interpolation(x: Floats, levels: Floats) -> Iterator[tuple[float, Floats]]:
-    """Nodes, and their weights in the value of exp(-u exp(x)), which is bounded for |Im x| < pi/2."""
+    """Nodes, and their weights in exp(-u exp(x)), which is bounded for |Im x| < pi/2."""
     middle, half = (levels[-1] + levels[0]) / 2, (levels[-1] - levels[0]) / 2
     n = 2 + int(-np.log(_ACCURACY) / np.arcsinh(np.pi / 2 / max(half, 1e-12)))
     if len(levels) <= n:

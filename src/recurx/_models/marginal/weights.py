@@ -31,7 +31,7 @@ from recurx._rates.partial_likelihood import Rates
 
 
 class Pieces(ABC):
-    """The dead of each group: a stratum of the baseline crossed with a ``level`` of the censoring strata.
+    """The dead by group: a baseline's stratum crossed with a ``level`` of the censoring strata.
 
     Each spell is a whole follow-up from the common origin. Piece m runs from the time of cell m to
     the group's next exit. Those who die at a time are not at risk of censoring then.
