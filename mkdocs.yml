@@ -11,6 +11,16 @@ nav:
       - Which model?: index.md
   - How-to guides:
       - Preparing data: data.md
+  - Which model?: index.md
+  - Preparing data: data.md
+  - Formulas: formulas.md
+  - Results: results.md
+  - Effects to report: effects.md
+  - Saving results: saving.md
+  - Worked analyses:
+      - A trial: worked-trial.md
+      - A registry: worked-registry.md
+  - Models:
       - Describing a cohort: describing.md
       - Formulas: formulas.md
       - Results: results.md
@@ -37,6 +47,9 @@ nav:
       - Gap-time AFT: gap-time-aft.md
       - Rate ratio: rate-ratio.md
       - Joint dynamic model: joint-dynamic.md
+      - Count regression: count-regression.md
+      - Win ratio: win-ratio.md
+      - Model checks: model-checks.md
       - Omitted covariates: omitted-covariate.md
   - Reference:
       - API: api.md

@@ -16,6 +16,7 @@ import recurx as rx
 FOLDER = Path(__file__).parent / "storage" / "v1"
 NEW = {"x": [0.0, 0.5], "arm": [0, 1], "v": 0.1, "site": ["a", "c"], "m": 0}
 QUESTIONS = {
+    "measures": lambda result: result.measures(),
     "params": lambda r: r.params,
     "cov_params": lambda r: r.cov_params(),
     "conf_int": lambda r: r.conf_int(),
@@ -58,6 +59,7 @@ RESULTS = {model.name: lambda name=model.name: fit(name) for model in MODELS} | 
     "joint_marker": lambda: fit("joint").marker,
     "subgroups": lambda: rx.subgroups(fit("proportional"), "x", ["arm", "site"]),
     "omitted": lambda: rx.omitted_covariate(odds_ratio=[1, 2]),
+    "win_ratio": lambda: rx.win_ratio(rx.simulate.terminal_trial(100, seed=0), "trt"),
 }
 
 

@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from recurx._models.rate_table import rate_table as rate_table
     from recurx._models.sample_size import sample_size as sample_size
     from recurx._models.survival import survival_function as survival_function
+    from recurx._models.wins import win_ratio as win_ratio
     from recurx._rates.links import Link as Link
 
 _SUBMODULES = (

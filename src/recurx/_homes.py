@@ -26,4 +26,5 @@ HOMES = {
     "subgroups": "_derived.subgroups",
     "sample_size": "_models.sample_size",
     "survival_function": "_models.survival",
+    "win_ratio": "_models.wins",
 }
