@@ -51,6 +51,15 @@ nav:
       - Win ratio: win-ratio.md
       - Model checks: model-checks.md
       - Omitted covariates: omitted-covariate.md
+  - Guides:
+      - When subjects die: when-subjects-die.md
+      - Plots: plots.md
+      - Sample size: sample-size.md
+      - Simulation: simulation.md
+      - Coming from R: from-r.md
+      - Coming from lifelines: lifelines.md
+      - As a backend: backend.md
+      - Large data: large-data.md
   - Reference:
       - API: api.md
       - Limits: limits.md

@@ -53,7 +53,10 @@ def rows(quick):
             {"ours": lambda t=tables: ours(t), "peer": lambda t=tables: all_pairs(t)}, budget=3
         ).values()
         gap = np.abs(np.r_[own.result.params, own.result.bse] - peer.result).max()
-        case, detail = f"{n:,} subjects, {clock}", f"{seconds(own.seconds)}; {seconds(peer.seconds)}"
+        case, detail = (
+            f"{n:,} subjects, {clock}",
+            f"{seconds(own.seconds)}; {seconds(peer.seconds)}",
+        )
         speed = peer.seconds / own.seconds
         found += [
             Row(case, "speed over NumPy on all pairs", speed, detail, None if quick else 100),

@@ -39,7 +39,9 @@ def test_all_pairs_and_finite_differences(days, event_type):
     table, w = outcomes(subjects, events), subjects["w"].to_numpy()
     assert_allclose(found["estimate"], direct(subjects, table, w), 1e-10)
     steps = 1e-5 * (subjects["ward"].to_numpy() == np.arange(40)[:, None])
-    slopes = [direct(subjects, table, w * (1 + h)) - direct(subjects, table, w * (1 - h)) for h in steps]
+    slopes = [
+        direct(subjects, table, w * (1 + h)) - direct(subjects, table, w * (1 - h)) for h in steps
+    ]
     assert_allclose(found["se"], np.linalg.norm(slopes, axis=0) / 2e-5, 1e-6)
 
 
@@ -52,7 +54,9 @@ def test_reference(shared_csv):
 
 def test_tau_is_censoring():
     subjects, events = tables()
-    cut = subjects.assign(exit=subjects["exit"].clip(upper=3), died=subjects.eval("died & exit <= 3"))
+    cut = subjects.assign(
+        exit=subjects["exit"].clip(upper=3), died=subjects.eval("died & exit <= 3")
+    )
     table = outcomes(cut, events.query("time <= 3"))
     fit = rx.win_ratio(build(subjects, events), "trt", tau=3)
     assert_allclose(fit.proportions, [(table == k).mean() for k in (1, -1, 0)])
@@ -62,7 +66,9 @@ def test_threads_and_chunks_change_no_bit(monkeypatch):
     data = build(*tables())
     one = rx.win_ratio(data, "trt", weights="w", n_threads=1)
     monkeypatch.setattr("recurx._core.contests.CHUNK", 7)
-    assert_array_equal(one.measures(), rx.win_ratio(data, "trt", weights="w", n_threads=3).measures())
+    assert_array_equal(
+        one.measures(), rx.win_ratio(data, "trt", weights="w", n_threads=3).measures()
+    )
 
 
 @pytest.mark.parametrize("variance", ["jackknife", "bootstrap"])

@@ -13,13 +13,13 @@ from recurx._data.sample import Counts, Sample
 from recurx._errors import DataError
 from recurx._inference.equation import Evaluation, Regression
 from recurx._inference.newton import Solution
-from recurx._models.wins.pairs import Pairs
+from recurx._models.wins.pairs import Pairing
 
 #: A share of the pairs this small is what rounding leaves of none.
 _NONE = 1e-12
 
 
-class Tally(NamedTuple):
+class WinTally(NamedTuple):
     shares: Floats
     """Of the pairs, those that the treated subject wins and loses."""
     estimate: Floats
@@ -31,7 +31,7 @@ class Tally(NamedTuple):
 class WinEquation(Regression[Sample, Evaluation]):
     """U = estimate - params. A pair counts as the product of its weights over its stratum's."""
 
-    pairs: Pairs
+    pairs: Pairing
     ancillary = {"log_win_odds": False}  # noqa: RUF012
 
     @property
@@ -57,7 +57,7 @@ class WinEquation(Regression[Sample, Evaluation]):
         return np.bincount(2 * stratum + treated, self.weight, 2 * stratum.max() + 2).reshape(-1, 2)
 
     @cached_property
-    def tally(self) -> Tally:
+    def tally(self) -> WinTally:
         stratum, weight = self.pairs.stratum, self.weight
         opponents = self.arms[stratum, 1 - self.pairs.treated]
         size = self.arms.sum(axis=1)[stratum]
@@ -76,7 +76,7 @@ class WinEquation(Regression[Sample, Evaluation]):
         sums = by_stratum.sum(axis=0) @ sides
         slopes = (own - share * by_stratum[stratum]) @ (sides / sums)
         shares = np.array([wins, losses]) / total
-        return Tally(shares, np.log(sums[:2] / sums[2:]), slopes[:, :2] - slopes[:, 2:])
+        return WinTally(shares, np.log(sums[:2] / sums[2:]), slopes[:, :2] - slopes[:, 2:])
 
     def __call__(self, params: Floats) -> Evaluation:
         return Evaluation(self.tally.estimate - params, np.eye(2))

@@ -16,7 +16,7 @@ from recurx._errors import DataError, first_few
 
 
 @dataclass(frozen=True)
-class Pairs:
+class Pairing:
     """The arrays are by subject."""
 
     first_spell: Ints
@@ -25,7 +25,7 @@ class Pairs:
     contests: Contests
 
 
-def pairs_of(sample: Sample, design: Design, strata: Sequence[str]) -> Pairs:
+def pairs_of(sample: Sample, design: Design, strata: Sequence[str]) -> Pairing:
     """Check that each subject has one arm, stratum and weight, and rank the histories."""
     spells = sample.spells
     if spells.terminal is None:
@@ -62,7 +62,7 @@ def pairs_of(sample: Sample, design: Design, strata: Sequence[str]) -> Pairs:
     places = _places(np.concatenate([exit, spells.event_time]))
     end, dead = places[: len(exit)], np.logical_or.reduceat(spells.terminal, first)
     states = _states(sample, places[len(exit) :], end, dead)
-    return Pairs(first, treated, stratum, Contests.of(*states, end, stratum, treated))
+    return Pairing(first, treated, stratum, Contests.of(*states, end, stratum, treated))
 
 
 def _check_follow_up(sample: Sample, exit: Floats) -> None:
