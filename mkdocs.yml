@@ -9,22 +9,15 @@ validation:
 nav:
   - Get started:
       - Which model?: index.md
+      - A worked trial: worked-trial.md
+      - A worked registry: worked-registry.md
   - How-to guides:
       - Preparing data: data.md
-  - Which model?: index.md
-  - Preparing data: data.md
-  - Formulas: formulas.md
-  - Results: results.md
-  - Effects to report: effects.md
-  - Saving results: saving.md
-  - Worked analyses:
-      - A trial: worked-trial.md
-      - A registry: worked-registry.md
-  - Models:
       - Describing a cohort: describing.md
       - Formulas: formulas.md
       - Results: results.md
       - Effects to report: effects.md
+      - When subjects die: when-subjects-die.md
       - Model checks: model-checks.md
       - Plots: plots.md
       - Saving results: saving.md
@@ -44,22 +37,11 @@ nav:
       - Marginal means: marginal-means.md
       - Proportional hazards: proportional-hazards.md
       - Frailty: frailty.md
+      - Win ratio: win-ratio.md
       - Gap-time AFT: gap-time-aft.md
       - Rate ratio: rate-ratio.md
       - Joint dynamic model: joint-dynamic.md
-      - Count regression: count-regression.md
-      - Win ratio: win-ratio.md
-      - Model checks: model-checks.md
       - Omitted covariates: omitted-covariate.md
-  - Guides:
-      - When subjects die: when-subjects-die.md
-      - Plots: plots.md
-      - Sample size: sample-size.md
-      - Simulation: simulation.md
-      - Coming from R: from-r.md
-      - Coming from lifelines: lifelines.md
-      - As a backend: backend.md
-      - Large data: large-data.md
   - Reference:
       - API: api.md
       - Limits: limits.md

@@ -21,6 +21,7 @@ from recurx._models.omitted.result import OmittedCovariateResult
 from recurx._models.proportional import ProportionalResult
 from recurx._models.sample_size import SampleSize
 from recurx._models.survival import SurvivalFunction
+from recurx._models.wins.fit import WinRatioResult
 from recurx._rates.additive_result import AdditiveResult
 from recurx._rates.group_curves import GroupCurves
 from recurx._rates.result import RatesResult
@@ -53,4 +54,5 @@ __all__ = [
     "TimeVaryingResult",
     "TransitionResult",
     "TwoPartResult",
+    "WinRatioResult",
 ]
