@@ -4,6 +4,7 @@ import inspect
 import pickle
 import subprocess
 import sys
+import warnings
 
 import lifelines
 import numpy as np
@@ -239,7 +240,7 @@ def test_prints_what_lifelines_prints(periods, capsys, options):
     def printed(cls):
         model = fit(periods[[*PLAIN, "sex"]], cls, {"penalizer": 0.1}, strata="sex")
         model.print_summary(style="ascii", **options)
-        lines = capsys.readouterr().out.replace("<lifelines.", "<recurx.").splitlines()
+        lines = capsys.readouterr().out.splitlines()
         return [line.split() for line in lines if line and "time fit" not in line]
 
     assert printed(CoxTimeVaryingFitter) == printed(lifelines.CoxTimeVaryingFitter)
@@ -351,6 +352,55 @@ def test_doubtful_input_warns(periods):
     with pytest.warns(ConvergenceWarning, match="no length in 1 row"):
         model = fit(pd.concat([frame, frame[:1].assign(start=50, stop=50, event=1)]))
     assert_series_equal(model.params_, fit(frame).params_)
+
+
+@pytest.mark.parametrize(
+    ("change", "category", "match"),
+    [
+        (
+            lambda f: f.assign(x=f["x"] / 1e4),
+            ConvergenceWarning,
+            r"^Column\(s\) \['x'\] have very low",
+        ),
+        (lambda f: f.assign(z=f["z"] * f["event"]), ConvergenceWarning, "^Column z .*complete sep"),
+        (
+            lambda f: pd.concat([f, f[:1].assign(start=0, stop=0, event=0)]),
+            RuntimeWarning,
+            "(?s)^There exist rows .* both at time 0.*safely dropped",
+        ),
+        (
+            lambda f: pd.concat([f, f[:1].assign(start=5, stop=5, event=1)]),
+            ConvergenceWarning,
+            "^There exist rows .* with start and stop equal and a death event",
+        ),
+    ],
+)
+def test_one_filter_matches_the_warning_of_either_package(periods, change, category, match):
+    for cls in (CoxTimeVaryingFitter, lifelines.CoxTimeVaryingFitter):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", match, category)
+            fit(periods[PLAIN], cls)
+            with pytest.raises(category):
+                fit(change(periods[PLAIN]), cls)
+
+
+def test_a_rare_value_is_not_low_variance():
+    frame = rx.simulate.registry(3000, n_covariates=1, seed=0)
+    rare = np.zeros(len(frame))
+    rare[1] = 100
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore")
+        warnings.filterwarnings("error", r"Column\(s\)")
+        assert fit(frame.assign(rare=rare), settings={"penalizer": 0.1}).params_.notna().all()
+
+
+def test_a_missing_covariate_gives_a_missing_prediction(periods):
+    ours, theirs = (
+        fit(periods[PLAIN], cls) for cls in (CoxTimeVaryingFitter, lifelines.CoxTimeVaryingFitter)
+    )
+    new = periods[["x", "z", "noise"]][:3].assign(x=[50, np.nan, 40])
+    for rows in (new, new.to_numpy()):
+        assert_series_equal(*(m.predict_partial_hazard(rows) for m in (ours, theirs)), **CLOSE)
 
 
 def test_predictions_survive_pickling_and_refuse_what_was_not_fitted(periods):

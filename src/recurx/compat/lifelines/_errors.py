@@ -4,7 +4,7 @@ import sys
 from functools import cache
 from typing import Any
 
-from recurx._errors import ConvergenceWarning, DataError
+from recurx._errors import ConvergenceWarning, DataError, DataWarning
 
 
 class BadValues(DataError, TypeError):
@@ -17,6 +17,14 @@ def convergence_error(message: str) -> DataError:
 
 def convergence_warning() -> type[Warning]:
     return _category(ConvergenceWarning, "ConvergenceWarning")
+
+
+def stat_error(message: str) -> DataError:
+    return _instance(DataError, "StatError", message)
+
+
+def statistical_warning() -> type[Warning]:
+    return _category(DataWarning, "StatisticalWarning")
 
 
 def _category(ours: type, name: str) -> type:

@@ -32,8 +32,8 @@ from recurx._errors import DataError
 
 _QUOTED = re.compile(r""""[^"]*"|'[^']*'|`([^`]*)`""")
 _SPELLINGS = {
-    "cluster": 'pass id_col="{x}" and robust=True',
-    "Surv": "pass event_col, start_col and stop_col, and list only the covariates",
+    "cluster": 'pass id_col="{x}" and robust=True, or to CoxPHFitter cluster_col="{x}"',
+    "Surv": "pass event_col and the columns of times to fit, and list only the covariates",
     "tt": "cut the rows at every event time, and make a column of {x} times a function of time",
 }
 
@@ -76,10 +76,14 @@ class FittedFormula:
         if self._in_expressions and needs_other_rows(np.asarray(design, np.float64), again):
             self._only_for = _digest(design)
 
-    def columns(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def columns(self, frame: pd.DataFrame, allow_missing: bool = False) -> pd.DataFrame:
         """If a term looks at other rows, only the fitted rows can be given."""
-        design = self._evaluate(frame) if self._only_for is None else self._if_fitted(frame)
-        return pd.DataFrame(design).set_axis(self._named(design), axis=1).set_axis(frame.index)
+        if self._only_for is None:
+            design = self._evaluate(frame, allow_missing)
+        else:
+            design = self._if_fitted(frame)
+        columns = pd.DataFrame(design).set_axis(self._named(design), axis=1)
+        return columns.reindex(pd.RangeIndex(len(frame))).set_axis(frame.index)
 
     def _if_fitted(self, frame: pd.DataFrame) -> Any:
         try:
@@ -135,7 +139,7 @@ class FittedFormula:
         self._written[fixed := f"_rx_marked({number}, {fixed})"] = factor.expr
         return Factor(fixed, eval_method="python")
 
-    def _evaluate(self, frame: pd.DataFrame) -> Any:
+    def _evaluate(self, frame: pd.DataFrame, allow_missing: bool = False) -> Any:
         terms = getattr(self._spec, "formula", self._spec)
         alone = {f.expr for term in terms for f in term.factors} - self._in_expressions
         used = [name for name in frame if name in alone or name in self._in_expressions]
@@ -152,7 +156,7 @@ class FittedFormula:
                 raise DataError(
                     f"A factor has a level that the fit has not seen. {unseen}"
                 ) from None
-        if len(design) < len(frame):
+        if len(design) < len(frame) and not allow_missing:
             culprits = [name for name in used if frame[name].hasnans] or used
             lost = ~np.isin(np.arange(len(frame)), design.index)
             self._refuse_missing(lost, frame.index, f"A term made from {show(culprits)} is missing")

@@ -1,4 +1,4 @@
-"""A frame in lifelines' long format, read as lifelines reads it and checked."""
+"""A frame of periods or of durations, read as lifelines reads it and checked."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -23,7 +23,7 @@ from recurx.compat.lifelines._errors import BadValues, convergence_warning
 
 @dataclass(frozen=True)
 class FitRows:
-    """The rows of a fit, in the order and under the index that lifelines gives them."""
+    """The rows of a fit, with the role of each column."""
 
     times: pd.DataFrame
     """The columns event, start and stop."""
@@ -39,15 +39,10 @@ class FitRows:
     def read(
         cls, df: Any, event: Any, start: Any, stop: Any, weights: Any, id: Any, strata: list[Any]
     ) -> "FitRows":
-        if not isinstance(df, pd.DataFrame):
-            raise TypeError(f"df must be a pandas DataFrame; got {type(df).__name__}.")
+        """From the long format, in the order and under the index that lifelines gives it."""
         keys = [*dict.fromkeys(strata if id is None else [*strata, id])]
         roles = [event, start, stop, *keys, *([] if weights is None else [weights])]
-        require_columns(df, roles)
-        if df.columns.has_duplicates:
-            raise DataError(f"df repeats the columns {show(df.columns[df.columns.duplicated()])}.")
-        for name in keys:
-            refuse(df[name].isna().to_numpy(), df.index, f"Column {name!r} is missing", BadValues)
+        _check_frame(df, roles, keys)
         n_subjects = df.index.nunique()
         if keys:
             df = df.set_index(keys, drop=False)
@@ -57,12 +52,9 @@ class FitRows:
         begin, end = _clock(df, start, stop)
         refuse(after(begin, end), df.index, f"{stop!r} is before {start!r}")
         flags, lasts = _flags(df, event), after(end, begin)
-        _check_instant_events(flags & ~lasts, end, df.index)
-        weight = None if weights is None else numbers(df, weights)
-        if weight is not None:
-            refuse(weight <= 0, df.index, f"Weights must be positive, and {weights!r} is not")
-        if not len(events := np.flatnonzero(flags & lasts)):
-            raise DataError(f"Column {event!r} holds no events, so there is nothing to estimate.")
+        _check_instants(~lasts, flags, end, df.index)
+        weight = _weights(df, weights)
+        require_events(events := np.flatnonzero(flags & lasts), event)
 
         stratum, labels = _codes(df, strata) if strata else (None, None)
         subject = None
@@ -78,6 +70,40 @@ class FitRows:
             {"event": flags, "start": df[start].array, "stop": df[stop].array}, df.index
         )
         return cls(times, df.drop(columns=roles), weight, timeline, labels, subject, n_subjects)
+
+    @classmethod
+    def read_durations(
+        cls,
+        df: Any,
+        duration: Any,
+        event: Any,
+        entry: Any,
+        weights: Any,
+        cluster: Any,
+        strata: list[Any],
+    ) -> "FitRows":
+        """From one row a subject, in the frame's order. `subject` numbers the clusters."""
+        keys = strata if cluster is None else [*strata, cluster]
+        roles = [duration, *keys, *(name for name in (event, entry, weights) if name is not None)]
+        _check_frame(df, roles, keys)
+        end = numbers(df, duration)
+        if entry is None:  # everyone is at risk from the first, even at a duration of 0
+            begin = np.full(len(df), 2 * end.min(initial=0) - 1)
+        else:
+            begin = numbers(df, entry)
+            problem = f"{entry!r} is not before {duration!r} (entry >= duration)"
+            refuse(~after(end, begin), df.index, problem)
+        flags = np.ones(len(df), np.bool_) if event is None else _flags(df, event)
+        events = np.flatnonzero(flags)
+        stratum, labels = _codes(df, strata) if strata else (None, None)
+        n_strata = 1 if labels is None else len(labels)
+        timeline = Timeline(
+            begin, end, events, end[events], stratum if n_strata > 1 else None, n_strata
+        )
+        subject, ids = (np.arange(len(df)), df.index) if cluster is None else _codes(df, [cluster])
+        times = pd.DataFrame({"event": flags, "start": begin, "stop": end}, df.index)
+        covariates, weight = df.drop(columns=roles), _weights(df, weights)
+        return cls(times, covariates, weight, timeline, labels, subject, len(ids))
 
     def likelihood(self, x: Floats) -> tuple[Grid, PartialLikelihood]:
         """The event times, and Efron's partial likelihood with the design ``x``."""
@@ -103,12 +129,12 @@ class Covariates:
             names = list(frame.columns if formula is None else formula)
         self.names = pd.Index(names, name="covariate")
 
-    def matrix(self, frame: pd.DataFrame) -> Floats:
+    def matrix(self, frame: pd.DataFrame, allow_missing: bool = False) -> Floats:
         if self._formula is None:
             require_columns(frame, list(self.names))
         else:
-            frame = self._formula.columns(frame)
-        return stack([numbers(frame, name) for name in self.names], len(frame))
+            frame = self._formula.columns(frame, allow_missing)
+        return stack([numbers(frame, name, allow_missing) for name in self.names], len(frame))
 
     def transform_df(self, df: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """The design for a frame, under the key ``"beta_"``."""
@@ -121,7 +147,12 @@ def require_columns(frame: pd.DataFrame, names: list[Any]) -> None:
             raise KeyError(str(unknown_column(name, frame.columns, "the frame")))
 
 
-def numbers(frame: pd.DataFrame, name: Any) -> Floats:
+def require_events(events: Ints, column: Any) -> None:
+    if not len(events):
+        raise DataError(f"Column {column!r} holds no events, so there is nothing to estimate.")
+
+
+def numbers(frame: pd.DataFrame, name: Any, allow_missing: bool = False) -> Floats:
     """A column as finite floats. Text that spells numbers is accepted, as in lifelines."""
     column = frame[name]
     if column.dtype.kind in "mMc":
@@ -131,7 +162,10 @@ def numbers(frame: pd.DataFrame, name: Any) -> Floats:
     except (TypeError, ValueError):
         labels = pd.Index(column.dropna().astype(str).unique())
         raise text_error(name, labels, ", or use it in strata or a formula") from None
-    refuse(~np.isfinite(values), frame.index, f"Column {name!r} is NaN or infinite", BadValues)
+    if allow_missing:
+        refuse(np.isinf(values), frame.index, f"Column {name!r} is infinite", BadValues)
+    else:
+        refuse(~np.isfinite(values), frame.index, f"Column {name!r} is NaN or infinite", BadValues)
     return values
 
 
@@ -143,6 +177,24 @@ def refuse(bad: Bools, index: pd.Index, what: str, error: type[DataError] = Data
 def _where(rows: Bools | Ints, index: pd.Index) -> str:
     labels = index[rows]
     return f"in {counted(len(labels), 'row')}: {show(labels.unique().to_flat_index())}"
+
+
+def _check_frame(df: Any, roles: list[Any], keys: list[Any]) -> None:
+    if not isinstance(df, pd.DataFrame):
+        raise TypeError(f"df must be a pandas DataFrame; got {type(df).__name__}.")
+    require_columns(df, roles)
+    if df.columns.has_duplicates:
+        raise DataError(f"df repeats the columns {show(df.columns[df.columns.duplicated()])}.")
+    for name in keys:
+        refuse(df[name].isna().to_numpy(), df.index, f"Column {name!r} is missing", BadValues)
+
+
+def _weights(df: pd.DataFrame, name: Any) -> Floats | None:
+    if name is None:
+        return None
+    weight = numbers(df, name)
+    refuse(weight <= 0, df.index, f"Weights must be positive, and {name!r} is not")
+    return weight
 
 
 def _clock(df: pd.DataFrame, start: Any, stop: Any) -> tuple[Floats, Floats]:
@@ -174,13 +226,25 @@ def _codes(df: pd.DataFrame, names: list[Any]) -> tuple[Ints, pd.Index]:
     )
 
 
-def _check_instant_events(instant: Bools, time: Floats, index: pd.Index) -> None:
+def _check_instants(instant: Bools, event: Bools, time: Floats, index: pd.Index) -> None:
+    """Users filter these warnings by their opening words, which are those of lifelines."""
+    if not instant.any():
+        return
+    at_zero, lost = instant & (time == 0), instant & event
     problem = "An event ends a period of no length"
-    refuse(instant & (time == 0), index, f"{problem} at time 0 (give it a later stop)")
-    if instant.any():
+    refuse(at_zero & event, index, f"{problem} at time 0 (give it a later stop)")
+    opening = "There exist rows in your DataFrame with start and stop"
+    if at_zero.any():
         warn(
-            f"{problem} {_where(instant, index)}. Nobody is at risk in such a period, so these "
-            "events are left out; give them a later stop to count them.",
+            f"{opening} both at time 0, {_where(at_zero, index)}. They add no time at risk, and "
+            "can be safely dropped.",
+            RuntimeWarning,
+        )
+    if lost.any():
+        warn(
+            f"{opening} equal and a death event. {problem} {_where(lost, index)}. Nobody is at "
+            "risk in such a period, so these events are left out; give them a later stop to count "
+            "them.",
             convergence_warning(),
         )
 
