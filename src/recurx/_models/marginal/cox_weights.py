@@ -24,7 +24,7 @@ from recurx._data.sample import Sample
 from recurx._errors import AliasedError, DataError
 from recurx._inference.newton import check_identified, invert, solve
 from recurx._inference.process import Process
-from recurx._models.marginal.weights import Pieces, WeightedSets
+from recurx._models.marginal.weights import WeightedDead, WeightedSets
 from recurx._rates.partial_likelihood import PartialLikelihood, Rates
 
 #: The error allowed in a weight.
@@ -42,7 +42,7 @@ def censored_early(sample: Sample) -> Ints:
     return np.flatnonzero(after(end, line.stop) & ~np.asarray(sample.spells.terminal))
 
 
-class CoxCensoring(Pieces):
+class CoxCensoring(WeightedDead):
     """The Cox model for the censoring, with a baseline in each group."""
 
     def __init__(self, sample: Sample, level: Ints, design: Design) -> None:

@@ -30,7 +30,7 @@ from recurx._inference.product_limit import ProductLimit, stratum_ends, with_tai
 from recurx._rates.partial_likelihood import Rates
 
 
-class Pieces(ABC):
+class WeightedDead(ABC):
     """The dead by group: a baseline's stratum crossed with a ``level`` of the censoring strata.
 
     Each spell is a whole follow-up from the common origin. Piece m runs from the time of cell m to
@@ -63,7 +63,7 @@ class Pieces(ABC):
         """Per spell, what it adds to U by moving G, given each piece's E dmu0 and dmu0."""
 
 
-class Censoring(Pieces):
+class Censoring(WeightedDead):
     """The Kaplan-Meier estimate of G in each group."""
 
     def __init__(self, sample: Sample, level: Ints) -> None:
@@ -104,7 +104,7 @@ class Censoring(Pieces):
 class WeightedSets(RiskSets):
     """The risk sets ``living``, whose sums and integrals also take in the weighted dead."""
 
-    def __init__(self, grid: Grid, living: RiskSets, censoring: Pieces) -> None:
+    def __init__(self, grid: Grid, living: RiskSets, censoring: WeightedDead) -> None:
         events = living.event_spell, living.event_cell
         super().__init__(living.n_cells, living.enter, living.leave, *events)
         self.censoring = censoring
