@@ -8,9 +8,9 @@ validation:
   anchors: warn
 nav:
   - Get started:
-      - Which model?: index.md
       - A worked trial: worked-trial.md
       - A worked registry: worked-registry.md
+      - Which model?: index.md
   - How-to guides:
       - Preparing data: data.md
       - Describing a cohort: describing.md

@@ -1,11 +1,14 @@
 """Every Python block of the manual runs. The blocks of a page share a namespace, in order."""
 
+import inspect
 import re
 import textwrap
 from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
+
+import recurx as rx
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -43,6 +46,12 @@ def test_no_example_escapes_the_run():
     for page in PAGES:
         fences = re.findall(r"^ *```(\w+)", page.read_text(encoding="utf-8"), re.MULTILINE)
         assert set(fences) <= {"python", "sh", "text", "cython", "r"}, page.name
+
+
+def test_the_index_leads_to_every_call():
+    index = (ROOT / "docs" / "index.md").read_text(encoding="utf-8")
+    calls = [name for name in rx.__all__ if inspect.isfunction(getattr(rx, name))]
+    assert [name for name in calls if f"`{name}`" not in index] == []
 
 
 def test_every_picture_exists():

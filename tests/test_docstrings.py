@@ -27,6 +27,17 @@ def examples():
 EXAMPLES = {each.name: each for each in examples()}
 
 
+def public_functions():
+    for module in (rx, rx.simulate, rx.kernels):
+        yield from filter(inspect.isfunction, [getattr(module, name) for name in module.__all__])
+
+
+@pytest.mark.parametrize("function", list(public_functions()), ids=lambda each: each.__name__)
+def test_function_has_returns_and_an_example(function):
+    assert re.search(r"^Returns:?$", inspect.getdoc(function), re.MULTILINE)
+    assert f"{function.__module__}.{function.__name__}" in EXAMPLES
+
+
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -50,6 +50,11 @@ def pair_integrals(
 
     Returns:
         (rectangles,).
+
+    Examples:
+        >>> axis = rx.kernels.Margin(times=[1.0, 2.0], masses=[1.0, 1.0], start=[0.0], stop=[2.0])
+        >>> rx.kernels.pair_integrals(lambda s, t: s * t, axis, axis).round(6).tolist()
+        [9.0]
     """
     first = _read("s", s, None)
     n = len(first.ends.time) // 2

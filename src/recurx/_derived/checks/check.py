@@ -61,6 +61,14 @@ def check_constancy(
         seed: For the multipliers.
         progress: Whether to show a bar; by default only in a terminal or a notebook.
         n_threads: By default every available core. The result does not depend on it.
+
+    Returns:
+        A p-value for each term and for all together, with the paths to plot.
+
+    Examples:
+        >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+        >>> rx.check_constancy(rx.proportional_rates(data, "x1 + x2"), seed=0).table.index.tolist()
+        ['x1', 'x2']
     """
     if isinstance(fit, JointFit):
         return _check_part(fit, "age", terms, n_points, n_draws, seed, progress, n_threads)
@@ -104,6 +112,14 @@ def check_form(
         n_points: The process is read at this many quantiles of the covariate.
 
     The other options are those of `check_constancy`.
+
+    Returns:
+        A p-value for each covariate and for all together, with the paths to plot.
+
+    Examples:
+        >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+        >>> rx.check_form(rx.proportional_rates(data, "x1 + x2"), "x2", seed=0).table.index.tolist()
+        ['x2']
     """
     if isinstance(fit, JointFit):
         return _check_part(fit, "value", covariates, n_points, n_draws, seed, progress, n_threads)

@@ -48,6 +48,12 @@ def empirical_rate_ratio(
         The bins' edges, then ``observed``, ``expected``, ``estimate``, ``se``, ``lower`` and
         ``upper``. The last four are NaN where no pair is expected, and the last three where none
         is observed.
+
+    Examples:
+        >>> data = rx.simulate.piecewise_pair(200, frailty_variance=(1.0, 0.5), seed=0)
+        >>> a, b = (rx.proportional_rates(data.select(k), f"z{k}") for k in (1, 2))
+        >>> rx.empirical_rate_ratio(a, b, bins=[0, 1, 4])["lower"].round(1).tolist()
+        [1.4, 1.0]
     """
     check_option("by", by, ("lag", "difference", "grid"))
     critical_value(alpha)

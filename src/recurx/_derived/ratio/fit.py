@@ -58,9 +58,18 @@ def rate_ratio(  # type: ignore[misc]
         variance: ``"robust"``; ``"jackknife"`` or ``"bootstrap"``, through both stages; or None.
         missing: ``"drop"`` leaves follow-up with a missing covariate out of the second stage.
 
+    Returns:
+        The coefficients of rho, with its predictions and a test of its form.
+
     Raises:
         DataError: A margin is not supported, the margins share no subject, no subject has a pair
             of events, or a term cannot be identified.
+
+    Examples:
+        >>> data = rx.simulate.piecewise_pair(200, frailty_variance=(1.0, 0.5), seed=0)
+        >>> a, b = (rx.proportional_rates(data.select(k), f"z{k}") for k in (1, 2))
+        >>> rx.rate_ratio(a, b).params.round(2).to_dict()
+        {'Intercept': 1.42}
     """
     if isinstance(fit_b, str) or callable(fit_b):
         if formula != "1":
@@ -109,6 +118,15 @@ def independence_test(
 
     The margins and ``resolution`` are those of `rate_ratio`, and the other options those of its
     result's ``goodness_of_fit``.
+
+    Returns:
+        The statistic and its p-value, with the residual surface to plot.
+
+    Examples:
+        >>> data = rx.simulate.piecewise_pair(200, frailty_variance=(1.0, 0.5), seed=0)
+        >>> a, b = (rx.proportional_rates(data.select(k), f"z{k}") for k in (1, 2))
+        >>> bool(rx.independence_test(a, b, seed=0).pvalue < 0.05)
+        True
     """
     with parallel(n_threads), fitting(progress):
         pairs = match(read_margins(fit_a, fit_b, resolution), [], "raise")

@@ -81,6 +81,14 @@ def frailty_rates(
         group: A column, such as a hospital or a family, whose subjects share one frailty. By
             default it is the subject's own, shared by its event types.
         cluster: Independent sets of subjects, for the standard errors alone. By default ``group``.
+
+    Returns:
+        The log rate ratios given the frailty, its variance, and each subject's predicted frailty.
+
+    Examples:
+        >>> data = rx.simulate.terminal_trial(200, seed=0)
+        >>> round(float(rx.frailty_rates(data, "trt").frailty_variance), 2)
+        0.32
     """
     options = FitOptions(**shared)
     if frailty_variance is not None:

@@ -62,6 +62,16 @@ def joint_dynamic(
         health_states: The same for health.
         missing: ``"drop"`` ends a subject's follow-up at its first missing value.
         after_absorption: ``"drop"`` leaves out events and changes recorded after absorption.
+
+    Returns:
+        The fit of all parts together, and each as ``recurrent``, ``marker`` and ``health``.
+
+    Examples:
+        >>> tables = rx.simulate.joint_cohort(100, seed=1)
+        >>> data = rx.EventData.from_events(**tables, event_type="type")
+        >>> fit = rx.joint_dynamic(data, "x1", marker="w", health="v", absorbing=[4])
+        >>> round(float(fit.recurrent.params["x1"]), 2)
+        0.44
     """
     options, study = FitOptions(**shared), study_of(data)
     check_option("baseline", baseline, ("nonparametric", "constant", "weibull"))

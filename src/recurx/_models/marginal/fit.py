@@ -114,6 +114,14 @@ def marginal_means(
         formula: The covariates.
         censoring: A formula for a Cox model of the censoring. By default it is Kaplan-Meier.
         censoring_strata: Further columns that censoring may depend on.
+
+    Returns:
+        The log mean ratios, with the baseline mean and predictions.
+
+    Examples:
+        >>> data = rx.simulate.terminal_trial(200, seed=0)
+        >>> rx.marginal_means(data, "trt").params.round(2).to_dict()
+        {'trt': -0.33}
     """
     options, censored_by = FitOptions(**shared), as_names(censoring_strata)
     terms = options.formula(data, formula)
