@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from recurx._models.hazards import proportional_hazards as proportional_hazards
     from recurx._models.joint import EffectiveAge as EffectiveAge
     from recurx._models.joint import joint_dynamic as joint_dynamic
+    from recurx._models.joint_frailty import joint_frailty as joint_frailty
     from recurx._models.marginal import marginal_means as marginal_means
     from recurx._models.mean_function import mean_function as mean_function
     from recurx._models.omitted import omitted_covariate as omitted_covariate

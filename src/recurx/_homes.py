@@ -15,6 +15,7 @@ HOMES = {
     "gap_time_aft": "_models.gap_time",
     "independence_test": "_derived.ratio",
     "joint_dynamic": "_models.joint",
+    "joint_frailty": "_models.joint_frailty",
     "load": "_derived.loading",
     "marginal_means": "_models.marginal",
     "mean_function": "_models.mean_function",

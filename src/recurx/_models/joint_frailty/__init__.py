@@ -1,1 +1,3 @@
-"""Events and death that share a frailty."""
+from recurx._models.joint_frailty.fit import joint_frailty
+
+__all__ = ["joint_frailty"]

@@ -1,0 +1,58 @@
+"""`joint_frailty`."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+from recurx._data.event_data import EventData
+from recurx._errors import check_option
+from recurx._inference.options import FitOptions, Shared, fit_call
+from recurx._models.joint_frailty.gamma import fit_gamma
+from recurx._models.joint_frailty.result import JointFrailtyResult
+from recurx._models.joint_frailty.unspecified import fit_unspecified
+
+
+@fit_call(variances=["model"])
+def joint_frailty(
+    data: EventData,
+    formula: str = "1",
+    *,
+    terminal: str | None = None,
+    baseline: str | Sequence[float] = "spline",
+    power: float | None = None,
+    frailty: str = "gamma",
+    **shared: Unpack[Shared],
+) -> JointFrailtyResult:
+    """Fit events and death together, where those who have more events also die sooner.
+
+    Given a subject's frailty u, its events have the rate ``u exp(beta'Z(t)) r0(t)`` and its death
+    the hazard ``u^power exp(gamma'Z(t)) h0(t)``.
+
+    Args:
+        data: The events and covariates, built with ``terminal=``.
+        formula: The covariates of the events, which may change with time.
+        terminal: The formula for death; by default the same. ``offset`` and ``by_type`` are for
+            the events alone.
+        baseline: The form of r0 and h0 in each stratum: ``"spline"``, ``"weibull"``,
+            ``"constant"``, or a list of the times at which a piecewise constant rate changes.
+        power: A number fixes the power; by default it is estimated.
+        frailty: ``"gamma"``, of mean 1; or ``"unspecified"``, Huang and Wang's (2004) model, with
+            no law for u, free baselines and a power of 1.
+
+    Returns:
+        The fit. ``recurrent`` and ``terminal`` are each a result.
+
+    Examples:
+        >>> fit = rx.joint_frailty(rx.simulate.terminal_trial(300, seed=0), "trt", power=1)
+        >>> fit.params.index.tolist()
+        ['trt[recurrent]', 'trt[terminal]']
+    """
+    options = FitOptions(**shared)
+    check_option("frailty", frailty, ("gamma", "unspecified"))
+    if frailty == "unspecified":
+        if power not in (None, 1) or not (isinstance(baseline, str) and baseline == "spline"):
+            raise ValueError(
+                'frailty="unspecified" leaves the baselines free and has a power of 1; leave out '
+                "baseline= and power=."
+            )
+        return fit_unspecified(data, formula, terminal, options)
+    return fit_gamma(data, formula, terminal, baseline, power, options)
