@@ -37,6 +37,7 @@ nav:
       - Marginal means: marginal-means.md
       - Proportional hazards: proportional-hazards.md
       - Frailty: frailty.md
+      - Joint frailty: joint-frailty.md
       - Win ratio: win-ratio.md
       - Gap-time AFT: gap-time-aft.md
       - Rate ratio: rate-ratio.md

@@ -63,6 +63,8 @@ RESULTS = {model.name: lambda name=model.name: fit(name) for model in MODELS} | 
     "supremum": lambda: fit("ratio").goodness_of_fit(n_draws=50, seed=0),
     "joint_recurrent": lambda: fit("joint").recurrent,
     "joint_marker": lambda: fit("joint").marker,
+    "joint_gamma": lambda: rx.joint_frailty(rx.simulate.terminal_trial(300, seed=0), "trt"),
+    "joint_gamma_part": lambda: RESULTS["joint_gamma"]().terminal,
     "subgroups": lambda: rx.subgroups(fit("proportional"), "x", ["arm", "site"]),
     "omitted": lambda: rx.omitted_covariate(odds_ratio=[1, 2]),
     "win_ratio": lambda: rx.win_ratio(rx.simulate.terminal_trial(100, seed=0), "trt"),
