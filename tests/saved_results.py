@@ -13,8 +13,6 @@ from model_table import MODELS, TIMES, cohort
 from twins import whole_days
 
 import recurx as rx
-from recurx._inference.options import FitOptions
-from recurx._models.joint_frailty.unspecified import fit_unspecified
 
 FOLDER = Path(__file__).parent / "storage" / "v1"
 NEW = {"x": [0.0, 0.5], "arm": [0, 1], "v": 0.1, "site": ["a", "c"], "m": 0}
@@ -55,8 +53,8 @@ RESULTS = {model.name: lambda name=model.name: fit(name) for model in MODELS} | 
     "sample_size": lambda: rx.sample_size(rate_ratio=0.7, rate=1, frailty_variance=1, follow_up=2),
     "survival": lambda: rx.survival_function(cohort().data(), "arm", outcome="first_or_terminal"),
     "time_varying": lambda: fit("proportional", time_varying="arm:ns(t, df=2)"),
-    "unspecified_frailty": lambda: fit_unspecified(
-        whole_days.event_data(*whole_days.cohort(60)), "trt", None, FitOptions()
+    "unspecified_frailty": lambda: rx.joint_frailty(
+        whole_days.event_data(*whole_days.cohort(60)), "trt", frailty="unspecified"
     ),
     "wald_test": lambda: fit("proportional").wald_test(),
     "check": lambda: rx.check_constancy(fit("proportional"), n_points=5, n_draws=50, seed=0),

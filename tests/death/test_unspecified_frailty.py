@@ -6,12 +6,10 @@ import pytest
 from twins.whole_days import HF_ACTION, breslow, cohort, event_data
 
 import recurx as rx
-from recurx._inference.options import FitOptions
-from recurx._models.joint_frailty.unspecified import fit_unspecified
 
 
 def fit(data, formula="trt + age", terminal=None, **options):
-    return fit_unspecified(data, formula, terminal, FitOptions(**options))
+    return rx.joint_frailty(data, formula, terminal=terminal, frailty="unspecified", **options)
 
 
 def test_twin():
