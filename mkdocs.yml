@@ -19,6 +19,7 @@ nav:
       - Effects to report: effects.md
       - When subjects die: when-subjects-die.md
       - Model checks: model-checks.md
+      - Risk prediction: prediction.md
       - Plots: plots.md
       - Saving results: saving.md
       - Sample size: sample-size.md

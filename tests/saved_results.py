@@ -65,6 +65,9 @@ RESULTS = {model.name: lambda name=model.name: fit(name) for model in MODELS} | 
     "joint_gamma_part": lambda: RESULTS["joint_gamma"]().terminal,
     "subgroups": lambda: rx.subgroups(fit("proportional"), "x", ["arm", "site"]),
     "omitted": lambda: rx.omitted_covariate(odds_ratio=[1, 2]),
+    "penalized": lambda: rx.penalized_rates(
+        cohort().data(), "x + arm", penalties=[0.1, 0.01], seed=0
+    ),
     "win_ratio": lambda: rx.win_ratio(rx.simulate.terminal_trial(100, seed=0), "trt"),
 }
 

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from recurx._models.marginal import marginal_means as marginal_means
     from recurx._models.mean_function import mean_function as mean_function
     from recurx._models.omitted import omitted_covariate as omitted_covariate
+    from recurx._models.penalized import penalized_rates as penalized_rates
     from recurx._models.proportional import proportional_rates as proportional_rates
     from recurx._models.rate_table import rate_table as rate_table
     from recurx._models.sample_size import sample_size as sample_size

@@ -20,6 +20,7 @@ HOMES = {
     "marginal_means": "_models.marginal",
     "mean_function": "_models.mean_function",
     "omitted_covariate": "_models.omitted",
+    "penalized_rates": "_models.penalized",
     "proportional_hazards": "_models.hazards",
     "proportional_rates": "_models.proportional",
     "rate_ratio": "_derived.ratio",

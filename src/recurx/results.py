@@ -18,11 +18,14 @@ from recurx._models.joint.part_results import PartResult, RecurrentResult, Trans
 from recurx._models.joint.result import JointResult
 from recurx._models.mean_function import MeanFunction
 from recurx._models.omitted.result import OmittedCovariateResult
+from recurx._models.penalized.result import PenalizedResult
 from recurx._models.proportional import ProportionalResult
 from recurx._models.sample_size import SampleSize
 from recurx._models.survival import SurvivalFunction
 from recurx._models.wins.fit import WinRatioResult
 from recurx._rates.additive_result import AdditiveResult
+from recurx._rates.calibration import Calibration
+from recurx._rates.concordance import Concordance
 from recurx._rates.group_curves import GroupCurves
 from recurx._rates.result import RatesResult
 from recurx._rates.time_varying.result import TimeVaryingResult
@@ -30,7 +33,9 @@ from recurx._rates.two_part.result import TwoPartResult
 
 __all__ = [
     "AdditiveResult",
+    "Calibration",
     "ChiSquareTest",
+    "Concordance",
     "CountResult",
     "Forecast",
     "FrailtyResult",
@@ -42,6 +47,7 @@ __all__ = [
     "ModelCheck",
     "OmittedCovariateResult",
     "PartResult",
+    "PenalizedResult",
     "ProportionalResult",
     "RateRatioResult",
     "RatesResult",

@@ -71,6 +71,18 @@ class Table:
             return np.asarray(_View(np.asarray(values), values))
         return pd.Series(values) if isinstance(values, np.ndarray) else values
 
+    def sparse_columns(self) -> dict[str, Any]:
+        """The pandas sparse columns of numbers whose fill value is zero, as they are held."""
+        kinds = self._frame.dtypes.items() if isinstance(self._frame, pd.DataFrame) else ()
+        return {
+            name: self._frame[name].array
+            for name, kind in kinds
+            if isinstance(kind, pd.SparseDtype)
+            and kind.subtype.kind in "biuf"
+            and kind.fill_value is not pd.NA
+            and kind.fill_value == 0
+        }
+
     def column(self, name: str) -> Column:
         """A column as numbers or labels."""
         if not (isinstance(name, str | int) and name in self._converted):

@@ -11,17 +11,22 @@ from recurx._core.sums import group_sums
 from recurx._core.threads import parallel
 from recurx._core.types import Floats, Ints
 from recurx._data.columns import as_numbers
+from recurx._data.event_data import EventData
 from recurx._data.frames import read_columns
 from recurx._data.ordering import take
 from recurx._data.queries import check_size, read_times
+from recurx._data.sample import Sample
 from recurx._errors import DataError, DataWarning, check_option, warn
 from recurx._inference.fitted import FittedModel
 from recurx._inference.intervals import interval_columns
 from recurx._inference.newton import invert
 from recurx._inference.progress import progress_bar
 from recurx._inference.result import Result
+from recurx._rates.calibration import Calibration, calibration_of
+from recurx._rates.concordance import Concordance, concordance_of
 from recurx._rates.means import STAYS_ALIVE, Means
 from recurx._rates.rate import Effects
+from recurx._rates.scoring import scored_sample, spell_means, spell_risks
 from recurx._rates.standardised import standardised_means
 from recurx._storage.values import stored
 
@@ -206,6 +211,45 @@ class RatesResult(Result):
             else:
                 scores *= equation.score_units(fit.params)
         return pd.DataFrame(scores[:, : len(names)], spells.ids, names)
+
+    def concordance(
+        self,
+        data: EventData | None = None,
+        *,
+        cluster: str | None = None,
+        weights: str | None = None,
+    ) -> Concordance:
+        """How well the fitted rates order subjects: ``estimate`` and a cluster-robust ``se``.
+
+        By default it is on the fit's own data. ``cluster`` and ``weights`` are columns of ``data``.
+        """
+        sample = self._scored(data, cluster=cluster, weights=weights)
+        return concordance_of(sample, spell_risks(self._model, sample))
+
+    def calibration(
+        self,
+        horizon: float,
+        data: EventData | None = None,
+        *,
+        groups: int = 10,
+        cluster: str | None = None,
+        weights: str | None = None,
+        alpha: float = 0.05,
+    ) -> Calibration:
+        """Observed against expected events by ``horizon``, in ``groups`` of predicted risk.
+
+        By default it is on the fit's own data. ``cluster`` and ``weights`` are columns of ``data``.
+        """
+        sample = self._scored(data, cluster=cluster, weights=weights)
+        mean = spell_means(self._model, sample)
+        return calibration_of(sample, self._outline, mean, horizon, groups, alpha)
+
+    def _scored(self, data: EventData | None, **options: Any) -> Sample:
+        sample, encoder = scored_sample(self._model, data, **options), self._model.encoder
+        visits = sample.study and sample.study.visits
+        if visits and encoder and set(encoder.variables) & set(visits.columns):
+            raise DataError("A covariate seen only at visits gives no risk score between them.")
+        return sample
 
     def _table(
         self,

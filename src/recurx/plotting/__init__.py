@@ -22,6 +22,7 @@ from recurx.plotting._forest import forest, subgroups
 from recurx.plotting._histories import histories
 from recurx.plotting._omitted import omitted_covariate
 from recurx.plotting._pairs import event_pairs
+from recurx.plotting._prediction import calibration, coefficient_path, penalty_search
 from recurx.plotting._ratio import empirical_ratio, ratio_by_lag, ratio_surface
 from recurx.plotting._visits import covariate_means, cross_validation
 
@@ -29,6 +30,8 @@ __all__ = [
     "averages",
     "baseline",
     "baseline_rate",
+    "calibration",
+    "coefficient_path",
     "covariate_means",
     "cross_validation",
     "cumulative_coefficients",
@@ -43,6 +46,7 @@ __all__ = [
     "histories",
     "mean_function",
     "omitted_covariate",
+    "penalty_search",
     "predictions",
     "ratio_by_lag",
     "ratio_surface",

@@ -26,6 +26,9 @@ def constant_part(covariate: str, names: list[str]) -> list[int]:
 class TimeVaryingResult(RatesResult):
     """A rates model fitted with ``time_varying``, whose terms come last in `params`."""
 
+    def _scored(self, data: Any, **options: Any) -> Any:
+        raise ValueError("With time_varying effects, a subject has no one risk score to check.")
+
     @property
     def llf(self) -> float:
         """The log partial likelihood of a proportional model."""

@@ -13,8 +13,8 @@ from scipy.special import chdtrc, ndtr
 from recurx._core.matrices import linear_predictor
 from recurx._core.types import Floats
 from recurx._errors import DataError, first_few
+from recurx._inference.elastic_net import ElasticNet
 from recurx._inference.intervals import critical_value
-from recurx._inference.penalties import ElasticNet
 from recurx.compat.lifelines._display import Page, StatisticalResult, surprise
 from recurx.compat.lifelines._estimate import CoxEstimate, estimate
 from recurx.compat.lifelines._periods import Covariates, FitRows

@@ -14,6 +14,7 @@ from recurx._core.types import Floats, Ints
 from recurx._data.messages import show
 from recurx._data.queries import check_size
 from recurx._errors import AliasedError, DataError, DataWarning, check_count, first_few, warn
+from recurx._inference.elastic_net import ElasticNet, Penalized
 from recurx._inference.newton import (
     MAX_ITER,
     UndefinedStart,
@@ -22,7 +23,6 @@ from recurx._inference.newton import (
     solve,
     starting_values,
 )
-from recurx._inference.penalties import ElasticNet, Penalized
 from recurx._inference.variance import sandwich
 from recurx._rates.partial_likelihood import LikelihoodPoint, PartialLikelihood, Rates
 from recurx.compat.lifelines._errors import convergence_error, convergence_warning

@@ -11,10 +11,11 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from recurx._core import descent
 from recurx._core.types import Bools, Floats
 from recurx._inference.newton import invert
 
-_SWEEPS = 1000
+_ROUNDS, _SWEEPS = 20, 50
 
 
 class Likelihood(Protocol):
@@ -62,8 +63,37 @@ class ElasticNet:
         share = _per_term("l1_ratio", l1_ratio, n_terms, 1.0)
         return cls(strength * share, strength * (1 - share))
 
+    def cost(self, beta: Floats) -> float:
+        return float(self.lasso @ np.abs(beta) + self.ridge @ beta**2 / 2)
+
+    def violation(self, gradient: Floats, beta: Floats) -> Floats:
+        """How far each coefficient is from its optimality condition, given the loss's gradient."""
+        slope = gradient + self.ridge * beta + self.lasso * np.sign(beta)
+        return np.abs(slope) - self.lasso * (beta == 0)
+
+    def minimum(self, a: Floats, gradient: Floats, start: Floats, tol: float = 0.0) -> Floats:
+        """Minimise the penalty plus a quadratic with this Hessian, and this gradient at ``start``.
+
+        Where coordinate descent is slow, it has found the signs, and a linear solve does the rest.
+        """
+        a, x, gradient = np.ascontiguousarray(a), start.copy(), gradient.copy()
+        for _ in range(_ROUNDS):
+            if descent.on_matrix(a, gradient, self.lasso, self.ridge, x, tol, _SWEEPS):
+                break
+            free, step = (x != 0) | (self.lasso == 0), np.zeros_like(x)
+            slope = gradient + self.ridge * x + self.lasso * np.sign(x)
+            step[free] = -invert(a[np.ix_(free, free)] + np.diag(self.ridge[free])) @ slope[free]
+            crossing = ((x + step) * x < 0) & (self.lasso > 0)
+            step *= (-x[crossing] / step[crossing]).min(initial=1.0)
+            change = a @ step
+            if step @ (gradient + change / 2) + self.cost(x + step) <= self.cost(x):
+                x, gradient = x + step, gradient + change
+                if self.violation(gradient, x).max() <= max(tol, 1e-12 * self.lasso.max()):
+                    break
+        return x
+
     def apply(self, beta: Floats, fitted: L) -> Penalized[L]:
-        objective = fitted.objective - float(self.lasso @ np.abs(beta) + self.ridge @ beta**2 / 2)
+        objective = fitted.objective - self.cost(beta)
         score, curvature = (
             fitted.score - self.ridge * beta,
             fitted.information + np.diag(self.ridge),
@@ -73,7 +103,7 @@ class ElasticNet:
         # A term that is constant within strata has no information but rounding error.
         own = np.maximum(curvature.diagonal(), 1e-11 * fitted.size)
         np.fill_diagonal(curvature, own)
-        target = _lasso(curvature, score + curvature @ beta, self.lasso, beta)
+        target = ElasticNet(self.lasso, np.zeros_like(beta)).minimum(curvature, -score, beta)
         held = (target == 0) & (self.lasso > 0)
         return Penalized(objective, own * (target - beta), np.diag(own), curvature, held, fitted)
 
@@ -85,28 +115,3 @@ def _per_term(name: str, value: object, n_terms: int, most: float) -> Floats:
     if not (np.isfinite(values) & (values >= 0) & (values <= most)).all():
         raise ValueError(f"{name} must be finite and from 0 to {most:g}; got {value!r}.")
     return np.broadcast_to(values, n_terms)
-
-
-def _lasso(a: Floats, b: Floats, penalty: Floats, start: Floats) -> Floats:
-    """Minimise ``x'ax / 2 - b'x + penalty'|x|``.
-
-    Coordinate descent finds the signs, and a linear solve then gives the exact minimum.
-    """
-    x = start.copy()
-    for _ in range(_SWEEPS):
-        before = x.copy()
-        for j in range(len(x)):
-            rest = b[j] - a[j] @ x + a[j, j] * x[j]
-            x[j] = np.sign(rest) * max(abs(rest) - penalty[j], 0.0) / a[j, j]
-        free, exact = x != 0, np.zeros_like(x)
-        exact[free] = invert(a[np.ix_(free, free)]) @ (b - penalty * np.sign(x))[free]
-        gradient, slack = b - a @ exact, 1e-12 * np.abs(b).max()
-        kept_signs = (exact * x * penalty >= 0).all()
-        if (
-            kept_signs
-            and (np.abs(gradient - penalty * np.sign(x)) <= slack + penalty * ~free).all()
-        ):
-            return exact
-        if np.abs(x - before).max() < 1e-13:
-            break
-    return x

@@ -1,0 +1,199 @@
+"""A path of penalties, by proximal quasi-Newton steps on the columns that screening keeps.
+
+The gradient is exact, so the curvature decides only how many steps a point takes.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import dger
+
+from recurx._core import descent
+from recurx._core.risk_sets import RiskSets, ratio
+from recurx._core.types import Floats, Ints
+from recurx._errors import DataError
+from recurx._inference.elastic_net import ElasticNet
+
+#: A curvature matrix may hold so many numbers, or so many for each non-zero of the design.
+_SMALL_MATRIX, _PER_ENTRY = 2**22, 2
+_FLAT = 1e-10
+
+
+class LossPoint(NamedTuple):
+    value: float
+    expected: Floats
+    """Per spell, its expected events."""
+    jump: Floats
+    """Per cell, Breslow's jump."""
+
+
+class BreslowLoss:
+    """Minus the log partial likelihood over ``n``, as a function of the linear predictor."""
+
+    def __init__(
+        self, sets: RiskSets, weight: Floats | None, event_weight: Floats | None, n: float
+    ) -> None:
+        self.sets, self.weight = sets, weight
+        self.by_cell = sets.events_by_cell(event_weight) / n
+        self.by_spell = sets.events_by_spell(event_weight) / n
+        self._cells = np.flatnonzero(self.by_cell)
+
+    def __call__(self, eta: Floats) -> LossPoint:
+        with np.errstate(all="ignore"):
+            risk = np.exp(eta) if self.weight is None else np.exp(eta) * self.weight
+            if not np.isfinite(risk.sum()):
+                return LossPoint(np.inf, risk, self.by_cell)
+            sums = self.sets.sums(risk)
+            value = np.einsum("i,i", self.by_cell[self._cells], np.log(sums.total[self._cells]))
+            value -= np.einsum("i,i", self.by_spell, eta)
+            jump = ratio(self.by_cell, sums.total)
+            risk *= self.sets.integrals(jump, careful=sums.careful)
+        return LossPoint(float(value) if np.isfinite(value) else np.inf, risk, jump)
+
+
+class _HeldCurvature:
+    """The columns' covariance under the expected events, then mended by BFGS updates."""
+
+    def __init__(self, x: Any, weight: Floats) -> None:
+        half, rows = np.zeros((x.shape[1], x.shape[1])), x.tocsr()
+        bounds, column = rows.indptr.astype(np.int64), np.asarray(rows.indices, np.int32)
+        descent.add_products(bounds, column, rows.data, weight, half)
+        self.matrix = np.ascontiguousarray(half + half.T)
+        self._add(x.T @ weight, -1 / weight.sum())
+        np.fill_diagonal(self.matrix, self.matrix.diagonal().clip(min=0) + _FLAT * weight.sum())
+
+    def _add(self, vector: Floats, by: float) -> None:
+        self.matrix = dger(by, vector, vector, a=self.matrix.T, overwrite_a=True).T
+
+    def target(self, net: ElasticNet, gradient: Floats, beta: Floats, tol: float) -> Floats:
+        return net.minimum(self.matrix, gradient, beta, tol)
+
+    def learn(self, step: Floats, change: Floats) -> None:
+        foreseen = self.matrix @ step
+        if step @ change > 1e-4 * (step @ foreseen) > 0:
+            self._add(change, 1 / (step @ change))
+            self._add(foreseen, -1 / (step @ foreseen))
+
+
+class _ImplicitCurvature:
+    """The same covariance, for more columns than a matrix should hold."""
+
+    def __init__(self, x: Any, weight: Floats) -> None:
+        mean = x.T @ weight / np.sqrt(weight.sum())
+        own = (x.power(2).T @ weight - mean**2).clip(min=0) + _FLAT * weight.sum()
+        columns = x.indptr.astype(np.int64), np.asarray(x.indices, np.int32), x.data
+        self._form, self._n_rows = (*columns, weight, mean, own), len(weight)
+
+    def target(self, net: ElasticNet, gradient: Floats, beta: Floats, tol: float) -> Floats:
+        x, moved = beta.copy(), np.zeros(self._n_rows)
+        descent.on_columns(*self._form, gradient, net.lasso, net.ridge, x, moved, tol, 100)
+        return x
+
+    def learn(self, step: Floats, change: Floats) -> None:
+        """It keeps no matrix to mend."""
+
+
+class PathPoint(NamedTuple):
+    beta: Floats
+    eta: Floats
+    loss: LossPoint
+    converged: bool
+
+
+@dataclass(frozen=True)
+class PathProblem:
+    """Columns of unit variance, compressed by column, with each one's share of a unit penalty."""
+
+    x: Any
+    offset: Floats | float
+    unit: ElasticNet
+    tol: Floats
+    max_iter: int
+
+    def gradient(self, loss: BreslowLoss, point: LossPoint) -> Floats:
+        return self.x.T @ (point.expected - loss.by_spell)
+
+    def null(self, loss: BreslowLoss) -> PathPoint:
+        """The fit of the unpenalised terms alone."""
+        free = np.flatnonzero(self.unit.lasso + self.unit.ridge == 0)
+        return _Pool(self, loss, free).solve(0.0, np.zeros(self.x.shape[1]))[0]
+
+    def follow(self, loss: BreslowLoss, penalties: Floats) -> Iterator[PathPoint]:
+        """The minimum at each penalty, from the largest."""
+        point, lasso, p = self.null(loss), self.unit.lasso, self.x.shape[1]
+        gradient, pool, before = self.gradient(loss, point.loss), None, point.beta
+        for k, penalty in enumerate(penalties):
+            last = penalties[max(k - 1, 0)]
+            # The sequential strong rule of Tibshirani and others (2012).
+            wanted = (np.abs(gradient) >= lasso * (2 * penalty - last)) | (point.beta != 0)
+            start = point.beta
+            if k > 1:  # the path is nearly straight between knots
+                reach = min((last - penalty) / (penalties[k - 2] - last), 1.0)
+                ahead = start + reach * (start - before)
+                start = np.where(ahead * start > 0, ahead, 0.0)
+            before = point.beta
+            while True:
+                if pool is None or wanted[pool.columns].sum() < wanted.sum():
+                    # Taking in the next most likely too, the pool is seldom rebuilt.
+                    order = np.argsort(-np.where(wanted, np.inf, ratio(np.abs(gradient), lasso)))
+                    pool = _Pool(self, loss, np.sort(order[: 3 * wanted.sum() // 2 + 16]))
+                point, gradient = pool.solve(penalty, start)
+                if len(pool.columns) == p:
+                    break
+                gradient = self.gradient(loss, point.loss)
+                missed = np.abs(gradient) > penalty * lasso
+                missed[pool.columns] = False
+                if not missed.any():
+                    break
+                wanted, start = wanted | missed | (point.beta != 0), point.beta
+            yield point
+
+
+class _Pool:
+    """The problem on some columns, with the rest at zero."""
+
+    def __init__(self, problem: PathProblem, loss: BreslowLoss, columns: Ints) -> None:
+        self.problem, self.loss, self.columns = problem, loss, columns
+        self.x = problem.x if len(columns) == problem.x.shape[1] else problem.x[:, columns]
+        held = len(columns) ** 2 <= max(_SMALL_MATRIX, _PER_ENTRY * problem.x.nnz)
+        self._kind = _HeldCurvature if held else _ImplicitCurvature
+        self._curvature: _HeldCurvature | _ImplicitCurvature | None = None
+
+    def _at(self, net: ElasticNet, beta: Floats) -> tuple[float, Floats, LossPoint]:
+        eta = self.x @ beta + self.problem.offset
+        point = self.loss(eta)
+        return point.value + net.cost(beta), eta, point
+
+    def solve(self, penalty: float, start: Floats) -> tuple[PathPoint, Floats]:
+        """The minimum, and the loss's gradient there in the pool's columns."""
+        problem, columns = self.problem, self.columns
+        net = ElasticNet(*(penalty * v[columns] for v in (problem.unit.lasso, problem.unit.ridge)))
+        beta, tol = start[columns], problem.tol[columns]
+        value, eta, point = self._at(net, beta)
+        if value == np.inf:
+            value, eta, point = self._at(net, beta := np.zeros_like(beta))
+        if value == np.inf:
+            raise DataError("The offset or the weights are too large; an offset is a logarithm.")
+        gradient = self.x.T @ (point.expected - self.loss.by_spell)
+        for k in range(problem.max_iter):
+            if ((violation := net.violation(gradient, beta)) <= tol).all():
+                break
+            if self._curvature is None or k % 15 == 14:
+                self._curvature = self._kind(self.x, point.expected)
+            step = self._curvature.target(net, gradient, beta, violation.max() / 100) - beta
+            for _ in range(50):
+                if (trial := self._at(net, beta + step))[0] <= value + 1e-13 * (1 + abs(value)):
+                    break
+                step /= 2
+            else:
+                break
+            beta, (value, eta, point), old = beta + step, trial, gradient
+            gradient = self.x.T @ (point.expected - self.loss.by_spell)
+            if k > 2:
+                self._curvature.learn(step, gradient - old)
+        whole = np.zeros_like(start)
+        whole[columns] = beta
+        converged = bool((net.violation(gradient, beta) <= tol).all())
+        return PathPoint(whole, eta, point, converged), gradient
