@@ -118,7 +118,7 @@ class PathProblem:
     def null(self, loss: BreslowLoss) -> PathPoint:
         """The fit of the unpenalised terms alone."""
         free = np.flatnonzero(self.unit.lasso + self.unit.ridge == 0)
-        return _Pool(self, loss, free).solve(0.0, np.zeros(self.x.shape[1]))[0]
+        return _WorkingSet(self, loss, free).solve(0.0, np.zeros(self.x.shape[1]))[0]
 
     def follow(self, loss: BreslowLoss, penalties: Floats) -> Iterator[PathPoint]:
         """The minimum at each penalty, from the largest."""
@@ -138,7 +138,7 @@ class PathProblem:
                 if pool is None or wanted[pool.columns].sum() < wanted.sum():
                     # Taking in the next most likely too, the pool is seldom rebuilt.
                     order = np.argsort(-np.where(wanted, np.inf, ratio(np.abs(gradient), lasso)))
-                    pool = _Pool(self, loss, np.sort(order[: 3 * wanted.sum() // 2 + 16]))
+                    pool = _WorkingSet(self, loss, np.sort(order[: 3 * wanted.sum() // 2 + 16]))
                 point, gradient = pool.solve(penalty, start)
                 if len(pool.columns) == p:
                     break
@@ -151,7 +151,7 @@ class PathProblem:
             yield point
 
 
-class _Pool:
+class _WorkingSet:
     """The problem on some columns, with the rest at zero."""
 
     def __init__(self, problem: PathProblem, loss: BreslowLoss, columns: Ints) -> None:
