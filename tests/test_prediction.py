@@ -156,3 +156,9 @@ def test_plots():
     fit = rx.penalized_rates(DATA, FORMULA, penalties=[0.1, 0.03], folds=2, seed=0)
     for thing, kind in (fit, None), (fit, "penalty_search"), (fit.calibration(20), None):
         assert len(thing.plot(kind, ax=figure().subplots()).lines) > 1
+
+
+def test_marginal_means_are_not_calibrated_as_rates():
+    fit = rx.marginal_means(rx.simulate.terminal_trial(100, seed=0), "trt")
+    with pytest.raises(rx.DataError, match="marginal mean"):
+        fit.calibration(1)

@@ -113,6 +113,11 @@ def spell_risks(model: FittedModel, sample: Sample) -> Floats:
 def spell_means(model: FittedModel, sample: Sample) -> Callable[[Floats], Floats]:
     """Each spell's fitted mean, at a time for each."""
     assert model.outline is not None
+    if model.report.ratio == "mean ratio" and sample.counts.deaths:
+        raise DataError(
+            "A marginal mean counts the dead as having no events, so it gives no expected count "
+            "over the time at risk. Compare predict with mean_function in groups of risk."
+        )
     means, stratum = model.curves, fitted_strata(sample, model.outline)
     excess, factor = spell_effects(model, sample)
     origin, first = means.rate.baseline_effects(means.params), model.outline.first[stratum]
