@@ -15,7 +15,8 @@ def test_two_schedules_share_only_the_first_visit_and_events():
 
 @pytest.mark.parametrize(("trend", "late"), [(False, 1 / 5), (True, 1 / 7)])
 def test_the_share_in_state_one(trend, late):
-    visits = rx.simulate.additive_visits(6000, covariates="binary", trend=trend, seed=1)._visits
+    data = rx.simulate.additive_visits(6000, covariates="binary", trend=trend, seed=1)
+    visits = study_of(data).visits
     z, regular = visits.columns["z"], ~visits.at_event
     assert z[regular & (visits.time < 10)].mean() == pytest.approx(1 / 5, abs=0.01)
     assert z[regular & (visits.time > 16)].mean() == pytest.approx(late, abs=0.03)

@@ -56,7 +56,7 @@ class Contests:
                 ranks.sweep(self.rank, amount, asks, tree, out, begin, min(begin + CHUNK, len(own)))
             # A close less its open counts those who left in between. An exit is a close.
             sums = [np.bincount(self.subject, self.sign * each, len(weight)) for each in out.T]
-            return -np.column_stack(sums if arm else sums[::-1])
+            return -np.column_stack(sums if arm else sums[::-1]).astype(float, copy=False)
 
         tasks = [(arm, departed) for arm in (False, True) for departed in (False, True)]
         return np.sum(run(against, tasks), axis=0)

@@ -107,14 +107,14 @@ class _Intensity:
             inside = np.where(some, inside.clip(sets.enter, sets.leave), sets.enter)
             leave = np.where(whole, sets.leave, inside)
             sets = RiskSets(sets.n_cells, sets.enter, leave, _NO_EVENTS, _NO_EVENTS)
-            return _Cut(sets, risk, z, 1.0 * whole)
+            return _Cut(sets, risk, z, whole.astype(float))
         if isinstance(process, WeibullLikelihood):
             power, stop = self.params[process.index[-1]], np.where(some, end, ages.stop)
             exposure, mean, _ = replace(process, ages=ages._replace(stop=stop)).moments(power)
             share, z = ratio(exposure, process.moments(power)[0]), np.c_[z[:, :-1], mean]
         else:
             share = ratio(end - ages.start, ages.stop - ages.start)
-        return _Cut(sets, risk * share * some, z, 1.0 * whole)
+        return _Cut(sets, risk * share * some, z, whole.astype(float))
 
     @cached_property
     def rounding(self) -> float:
@@ -140,9 +140,12 @@ class _Intensity:
         ]
         if f is None:
             slope -= (mean_z.T * jump) @ sums.values
+            weight = whole[own.sets.event_spell]
             terms += [
                 sets.integral_term(mean_z, jump, risk, careful=careful),
-                own.sets.event_term(mean_z, own.event_weight * whole[own.sets.event_spell]),
+                own.sets.event_term(
+                    mean_z, weight if own.event_weight is None else weight * own.event_weight
+                ),
             ]
         direct = SpellSums(len(risk), terms).by_group(self.group, len(self.influence))
         return direct - self.influence[:, process.index] @ process.used(slope).T

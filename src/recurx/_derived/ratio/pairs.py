@@ -1,6 +1,6 @@
 """Two margins matched on id: a rectangle of (s, t) for each two spells of one subject."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise, product
@@ -53,7 +53,7 @@ class Segments:
     subject: Ints
     start: Floats
     stop: Floats
-    columns: dict[str, Column]
+    columns: Mapping[str, Column]
     events: Events
     dropped: dict[str, int]
 

@@ -1,5 +1,6 @@
 """`frailty_rates` and its result."""
 
+from collections.abc import Sized
 from dataclasses import replace
 from typing import Unpack
 
@@ -94,7 +95,7 @@ def frailty_rates(
     if frailty_variance is not None:
         check_numbers("non-negative", frailty_variance=frailty_variance)
     terms = options.formula(data, formula)
-    if not (group is None or np.isscalar(group)):
+    if isinstance(group, Sized) and not isinstance(group, str):
         raise TypeError(f"group is the name of one column; got {type(group).__name__}.")
     if options.cluster is None:
         options = replace(options, cluster=group)

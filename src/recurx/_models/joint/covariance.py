@@ -57,6 +57,7 @@ def baseline_covariance(
 
     slope = slopes.reshape(n, len(fit.params))
     if influence is None:
+        assert fit.model_cov is not None
         return block_diag(*blocks) + slope @ fit.model_cov @ slope.T
     terms = np.array(direct) + slope @ influence.whole.T
     return terms @ terms.T

@@ -54,7 +54,7 @@ class WinEquation(Regression[Sample, Evaluation]):
     def arms(self) -> Floats:
         """(strata, 2): the weight of the controls and of the treated."""
         stratum, treated = self.pairs.stratum, self.pairs.treated
-        return np.bincount(2 * stratum + treated, self.weight, 2 * stratum.max() + 2).reshape(-1, 2)
+        return group_sums(2 * stratum + treated, 2 * stratum.max() + 2, self.weight).reshape(-1, 2)
 
     @cached_property
     def tally(self) -> WinTally:

@@ -97,7 +97,7 @@ def _caution_of_thin_data(equation: WinEquation) -> None:
         caution("There are no deaths, so the events alone decide the pairs.")
     if lone := np.count_nonzero(np.count_nonzero(arms, axis=1) == 1):
         caution(f"{lone:,} of {len(arms):,} strata hold one arm only, and give no pairs.")
-    paired = (equation.weight > 0) & arms.all(axis=1)[pairs.stratum]
+    paired = (equation.weight > 0) & (arms.min(axis=1) > 0)[pairs.stratum]
     cluster = sample.cluster[pairs.first_spell]
     fewest = min(len(np.unique(cluster[paired & (pairs.treated == arm)])) for arm in (False, True))
     if fewest < _FEW_IN_AN_ARM:
