@@ -36,8 +36,8 @@ def dense_processes(frame, additive, times, values):
 @pytest.mark.parametrize("whole_days", [False, True])
 @pytest.mark.parametrize("model", [rx.proportional_rates, rx.additive_rates])
 def test_paths_and_their_covariance_against_the_twin(model, whole_days, monkeypatch):
-    frame, seen, draw = messy_cohort(0, 18, whole_days=whole_days), [], check.multiplier_paths
-    monkeypatch.setattr(check, "multiplier_paths", lambda c, *a: seen.append(c) or draw(c, *a))
+    frame, seen, draw = messy_cohort(0, 18, whole_days=whole_days), [], check.multiplied_sums
+    monkeypatch.setattr(check, "multiplied_sums", lambda t, *a: seen.append(t.T @ t) or draw(t, *a))
     fit = model(build(frame), "x + z", strata="site", weights="w", cluster="family")
     over_time, over_x = rx.check_constancy(fit, n_points=5), rx.check_form(fit, "x", n_points=5)
     paths = [over_time.paths("x"), over_time.paths("z"), over_x.paths("x")]

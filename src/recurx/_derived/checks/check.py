@@ -14,16 +14,21 @@ from recurx._data.queries import check_size
 from recurx._data.sample import Names, as_names
 from recurx._data.spells import Column
 from recurx._derived.checks.joint import PartResiduals
-from recurx._derived.checks.residuals import CHECKABLE, MAX_GROUPS, Residuals
+from recurx._derived.checks.residuals import MAX_GROUPS, Residuals
+from recurx._derived.checks.two_part import Covariate, TwoPartResiduals
 from recurx._errors import DataError, DataWarning, check_count, first_few, warn
 from recurx._inference.fitted import FittedModel
-from recurx._inference.multipliers import N_DRAWS, multiplier_paths, multiplier_pvalue
+from recurx._inference.multipliers import N_DRAWS, multiplied_sums, multiplier_pvalue
 from recurx._inference.progress import progress_bar
 from recurx._inference.resampling import Seed
 from recurx._inference.result import Fit, Result, fitted_model
 from recurx._inference.summary import Summary
 from recurx._models.joint.part_results import JointFit, PartResult
 from recurx._plottable import Plottable
+from recurx._rates.additive import AdditiveEquation
+from recurx._rates.multiplicative import MultiplicativeEquation
+from recurx._rates.two_part.equation import TwoPartEquation
+from recurx._rates.visits.imputed import Imputed
 from recurx._storage.archive import Savable
 from recurx._storage.values import stored
 
@@ -54,7 +59,8 @@ def check_constancy(
     """Test that each effect is constant over time, by the supremum of its score process.
 
     Args:
-        fit: A result of `proportional_rates` or `additive_rates`, or a part of `joint_dynamic`.
+        fit: A result of `proportional_rates`, `additive_rates` or `additive_multiplicative_rates`.
+            Its covariates may be seen at visits. Or a part of `joint_dynamic`.
         terms: The terms to check; by default all.
         n_points: The process is read at this many quantiles of the event times.
         n_draws: The number of multiplier draws.
@@ -80,7 +86,7 @@ def check_constancy(
     ends = [timeline.start.min(), timeline.stop.max()]
     times = np.union1d(_quantiles(timeline.event_time, n_points), ends)
     with parallel(n_threads), progress_bar(len(times), "residuals", progress) as bar:
-        residuals = Residuals(model.trained(), times)
+        residuals = _residuals(model, times)
         sums = residuals.score_terms(times, chosen, bar)
     processes = {
         model.names[j]: _ResidualProcess(times, own.T, residuals.score_size[j])
@@ -104,7 +110,8 @@ def check_form(
     """Test the form of each covariate, by the supremum of the residuals cumulated over its values.
 
     Args:
-        fit: A result of `proportional_rates` or `additive_rates`, or a part of `joint_dynamic`.
+        fit: A result of `proportional_rates`, `additive_rates` or `additive_multiplicative_rates`.
+            Its covariates may be seen at visits. Or a part of `joint_dynamic`.
         covariates: Terms of the formula, numeric columns that it uses, or ``"linear predictor"``,
             which checks the link. By default, every term with more than two values, and the linear
             predictor if there are several terms. A joint model's part also takes ``"count"`` and
@@ -128,10 +135,13 @@ def check_form(
     if covariates is None:
         names = [*model.names, *[_PREDICTOR] * (len(model.names) > 1)]
     with parallel(n_threads):
-        residuals = Residuals(model.trained())
-        columns: dict[str, Floats] = {}
+        residuals = _residuals(model)
+        columns: dict[str, Floats | Covariate] = {}
         for name in names:
-            columns |= _values(model, residuals, name)
+            if isinstance(residuals, Residuals):
+                columns |= _values(model, residuals, name)
+            else:
+                columns |= _covariates(model, residuals, name, asked=covariates is not None)
         _check_room(len(columns), n_points, n_draws)
         processes = {}
         with progress_bar(len(columns) * n_points, "residuals", progress) as bar:
@@ -177,7 +187,8 @@ class ModelCheck(Plottable, Savable):
         rejects = self.pvalue < 0.05 and self._paths[term].index.name == "time"
         advice = (
             f"The effect of {term} changes with time. The option time_varying fits that, as in "
-            'time_varying="x:ns(t, df=3)" for a covariate x.'
+            'time_varying="x:ns(t, df=3)" for a covariate x, in a proportional or additive model '
+            "without visits."
         )
         return Summary(self._title, self.table, facts, (advice,) if rejects else ())
 
@@ -201,13 +212,13 @@ def _tested(
     seed: Seed,
 ) -> ModelCheck:
     terms = np.hstack([process.terms for process in processes.values()])
-    cov = terms.T @ terms
-    paths = np.vstack([terms.sum(axis=0), multiplier_paths(cov, n_draws, seed)])
+    variance = np.einsum("ij,ij->j", terms, terms)
+    paths = np.vstack([terms.sum(axis=0), multiplied_sums(terms, n_draws, seed)])
     kept, largest, begin = {}, np.empty((len(paths), len(processes))), 0
     labels = ["observed", *(f"draw {k + 1}" for k in range(min(n_draws, _PATHS_KEPT)))]
     for j, (name, process) in enumerate(processes.items()):
         own = slice(begin, begin := begin + len(process.at))
-        largest[:, j] = np.abs(paths[:, own]).max(axis=1) / np.sqrt(cov.diagonal()[own].max())
+        largest[:, j] = np.abs(paths[:, own]).max(axis=1) / np.sqrt(variance[own].max())
         index = pd.Index(process.at, name=axis)
         kept[name] = pd.DataFrame(paths[: len(labels), own].T.copy(), index, labels)
     pvalues, report = multiplier_pvalue(largest[0], largest[1:]), model.report
@@ -242,10 +253,19 @@ def _check_part(
 
 
 def _checkable(fit: Any, n_points: int, n_draws: int) -> FittedModel:
-    if not isinstance(fit, Fit) or type(fitted_model(fit).trained().equation) not in CHECKABLE:
+    equation = fitted_model(fit).trained().equation if isinstance(fit, Fit) else None
+    if isinstance(equation, TwoPartEquation):
+        if isinstance(equation.source, Imputed):
+            raise TypeError(
+                "Values carried forward or interpolated between visits bias the residuals even "
+                'where the model holds. Check the fit with between_visits="smooth".'
+            )
+    elif type(equation) not in (MultiplicativeEquation, AdditiveEquation):
+        what = f" ({fitted_model(fit).report.title})" if isinstance(fit, Fit) else ""
         raise TypeError(
-            "The checks take a result of proportional_rates or additive_rates whose covariates are "
-            f"known at all times and whose effects are constant, not {type(fit).__name__}."
+            "The checks take a result of proportional_rates, additive_rates or "
+            "additive_multiplicative_rates whose effects are constant, "
+            f"not {type(fit).__name__}{what}."
         )
     return _sound(fit, n_points, n_draws)
 
@@ -261,11 +281,16 @@ def _sound(fit: Fit, n_points: int, n_draws: int) -> FittedModel:
     return model
 
 
+def _residuals(model: FittedModel, also: Floats | None = None) -> Residuals | TwoPartResiduals:
+    fit = model.trained()
+    return (TwoPartResiduals if isinstance(fit.equation, TwoPartEquation) else Residuals)(fit, also)
+
+
 def _check_room(n_terms: int, n_points: int, n_draws: int) -> None:
     if not n_terms:
         raise DataError("There are no terms to check.")
     width = n_terms * n_points
-    check_size(width * max(MAX_GROUPS, width, n_draws), "The processes (terms by n_points)")
+    check_size(width * max(MAX_GROUPS, n_draws), "The processes (terms by n_points)")
 
 
 def _positions(model: FittedModel, name: str) -> list[int]:
@@ -288,6 +313,29 @@ def _values(model: FittedModel, residuals: Residuals, name: str) -> dict[str, Fl
     return {model.names[j]: column for j, column in zip(chosen, x.T, strict=True)}
 
 
+def _covariates(
+    model: FittedModel, residuals: TwoPartResiduals, name: str, *, asked: bool
+) -> dict[str, Covariate]:
+    """The same for a fit with two parts or visits. Each part has a predictor of its own."""
+    equation = model.trained().equation
+    column = equation.sample.spells.columns.get(name)
+    if isinstance(column, np.ndarray) and (own := residuals.of_spells(column.astype(np.float64))):
+        return {name: own}
+    if name != _PREDICTOR:
+        return {model.names[j]: residuals.column(j) for j in _positions(model, name)}
+    additive = np.arange(len(model.params)) < equation.rate.n_additive
+    parts = {name: np.ones_like(additive)}
+    if additive.any() and not additive.all():
+        both = {"additive predictor": additive, "multiplicative predictor": ~additive}
+        parts = {label: part for label, part in both.items() if asked or part.sum() > 1}
+    found = {label: residuals.predictor(model.params * part) for label, part in parts.items()}
+    if asked and None in found.values():
+        raise DataError(
+            "The linear predictor is never seen: its terms come from different schedules of visits."
+        )
+    return {label: each for label, each in found.items() if each is not None}
+
+
 def _quantiles(values: Floats, n_points: int) -> Floats:
     """The distinct values if they are few, and otherwise some quantiles, up to the largest."""
     ordered = np.sort(values)
@@ -297,14 +345,15 @@ def _quantiles(values: Floats, n_points: int) -> Floats:
     return np.unique(ordered[np.arange(1, n_points + 1) * len(ordered) // n_points - 1])
 
 
-def _over_values(residuals: Residuals, values: Floats, n_points: int, bar: Any) -> _ResidualProcess:
+def _over_values(
+    residuals: Residuals | TwoPartResiduals, covariate: Any, n_points: int, bar: Any
+) -> _ResidualProcess:
+    values = covariate.values if isinstance(covariate, Covariate) else covariate
     points = _quantiles(values, n_points)
-    rounding = 1e-13 * np.abs(points).max()
-    sums = np.zeros((residuals.n_groups, len(points)))
-    for k, point in enumerate(points[:-1]):  # over all values, the residuals add to zero
-        sums[:, k] = residuals.terms(1.0 * (values <= point + rounding))
-        bar.update()
-    bar.update(n_points + 1 - len(points))
+    limits = points[:-1] + 1e-13 * np.abs(points).max()
+    sums = np.zeros((residuals.n_groups, len(points)))  # over all values, the residuals add to zero
+    sums[:, :-1] = residuals.terms_below(covariate, limits, bar)
+    bar.update(n_points - len(limits))
     return _ResidualProcess(points, sums, float(residuals.count_size))
 
 

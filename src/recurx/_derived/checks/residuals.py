@@ -27,13 +27,10 @@ from recurx._inference.fitted import Training
 from recurx._inference.newton import invert
 from recurx._rates.additive import AdditiveCells, AdditiveEquation
 from recurx._rates.cell_sums import plain_sums
-from recurx._rates.multiplicative import MultiplicativeEquation
 from recurx._rates.partial_likelihood import PartialLikelihood
 
 #: Beyond this many, clusters share multipliers. Sums of independent clusters are independent too.
 MAX_GROUPS = 10_000
-
-CHECKABLE = (MultiplicativeEquation, AdditiveEquation)
 
 
 class _Period(NamedTuple):
@@ -97,6 +94,14 @@ class Residuals:
         #: The order of size of a sum of residuals whose weight is Z, per term, or is 1.
         self.score_size = np.linalg.norm(scores, axis=0)
         self.count_size = np.linalg.norm(self._whole.events)
+
+    def terms_below(self, values: Floats, limits: Floats, bar: Any) -> Floats:
+        """(groups, limits): the independent terms of the residuals with values up to each limit."""
+        out = np.empty((self.n_groups, len(limits)))
+        for k, limit in enumerate(limits):
+            out[:, k] = self.terms(1.0 * (values <= limit))
+            bar.update()
+        return out
 
     def terms(self, f: Floats) -> Floats:
         """Per group, the independent term of W for a weight per spell. They add up to W.

@@ -17,6 +17,7 @@ from recurx._derived.ratio.margins import FittedMargin
 from recurx._derived.ratio.nodes import Integrands, Weight
 from recurx._derived.ratio.pairs import column_sources, match, read_margins
 from recurx._derived.ratio.result import RateRatioResult
+from recurx._derived.ratio.sign_flips import sign_flip_test
 from recurx._derived.ratio.supremum import GRID, N_DRAWS, SupremumTest, supremum_test
 from recurx._derived.ratio.tiles import Tiling, TimePairs
 from recurx._errors import DataError, check_numbers, check_option
@@ -106,6 +107,7 @@ def independence_test(
     fit_a: Any,
     fit_b: Any = None,
     *,
+    method: str = "multiplier",
     grid: Any = GRID,
     weight: Weight | None = None,
     resolution: Resolution = "auto",
@@ -114,7 +116,12 @@ def independence_test(
     progress: bool | None = None,
     n_threads: int | None = None,
 ) -> SupremumTest:
-    """Test that rho(s, t) = 1 everywhere, by Chen's (2019) supremum test (section 3.2.2.1).
+    """Test that rho(s, t) = 1 everywhere, by the supremum of a process of residuals.
+
+    Args:
+        method: ``"multiplier"`` is Chen's (2019) test (section 3.2.2.1). ``"sign_flip"`` sums the
+            products of the two margins' residuals, and flips their signs by cluster. It has more
+            power, but needs two fits and takes no ``weight``.
 
     The margins and ``resolution`` are those of `rate_ratio`, and the other options those of its
     result's ``goodness_of_fit``.
@@ -128,8 +135,13 @@ def independence_test(
         >>> bool(rx.independence_test(a, b, seed=0).pvalue < 0.05)
         True
     """
+    check_option("method", method, ("multiplier", "sign_flip"))
+    if method == "sign_flip" and weight is not None:
+        raise ValueError('method="sign_flip" takes no weight; "multiplier" does.')
     with parallel(n_threads), fitting(progress):
         pairs = match(read_margins(fit_a, fit_b, resolution), [], "raise")
+        if method == "sign_flip":
+            return sign_flip_test(pairs, grid, n_draws, seed)
         integrals, tiling = (
             Integrals(pairs, INTEGRATION_TOL),
             Tiling.plain(pairs.plane, pairs.slack),

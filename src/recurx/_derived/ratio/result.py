@@ -15,10 +15,10 @@ from recurx._data.frames import column_names, read_columns
 from recurx._data.queries import check_size, read_times
 from recurx._derived.ratio.forms import Form, LinkedFormula
 from recurx._derived.ratio.nodes import Weight
-from recurx._derived.ratio.small_sample import redrawn, studentised_limits
+from recurx._derived.ratio.small_sample import reciprocal_limits, redrawn, studentised_limits
 from recurx._derived.ratio.supremum import GRID, N_DRAWS, SupremumTest, supremum_test
 from recurx._derived.ratio.tiles import TimePairs
-from recurx._errors import DataError, DataWarning, first_few, warn
+from recurx._errors import DataError, DataWarning, check_option, first_few, warn
 from recurx._inference.fitted import FittedModel
 from recurx._inference.intervals import critical_value, interval_columns
 from recurx._inference.pipeline import influence_at
@@ -44,7 +44,13 @@ class RateRatioResult(Result):
             raise ValueError("the form does not match the estimates")
 
     def predict(
-        self, newdata: Any = None, *, s: Any = None, t: Any = None, alpha: float = 0.05
+        self,
+        newdata: Any = None,
+        *,
+        s: Any = None,
+        t: Any = None,
+        alpha: float = 0.05,
+        interval: str = "wald",
     ) -> pd.DataFrame:
         """rho with its standard error and interval, which the log link keeps positive.
 
@@ -54,10 +60,13 @@ class RateRatioResult(Result):
             s: Times to cross with ``t`` and with the rows of ``newdata``.
             t: Times of the second margin.
             alpha: The level of the intervals.
+            interval: ``"wald"``, on the scale of the link; or ``"small_sample"``, a wider and
+                skewed interval for a few hundred subjects, which needs the data.
 
         Returns:
             ``row``, the times, then ``estimate``, ``se``, ``lower`` and ``upper``.
         """
+        check_option("interval", interval, ("wald", "small_sample"))
         model, (keys, columns) = self._model, self._points(newdata, s, t)
         with np.errstate(all="ignore"):
             rho, gradient = self._form.at(columns, len(keys["row"]))(model.params)
@@ -67,6 +76,9 @@ class RateRatioResult(Result):
             warn(f"The fitted rho is negative here, down to {rho.min():.3g}.", DataWarning)
         log, df = isinstance(self._form, LinkedFormula) and self._form.log, model.variance.df
         limits = interval_columns(rho, model.variance_of(gradient), alpha, log=log, df=df)
+        if interval == "small_sample":
+            influence, most = self._robust_influence(), df or model.report.n_clusters - 1
+            limits |= reciprocal_limits(rho, limits["se"], gradient, influence, alpha, most)
         return pd.DataFrame(keys | limits)
 
     def goodness_of_fit(

@@ -1,11 +1,31 @@
-"""Studentised bootstrap intervals, through both stages."""
+"""Intervals for samples of a few hundred: in closed form, and by the studentised bootstrap."""
 
 import numpy as np
+from scipy.special import stdtrit
 
 from recurx._core.risk_sets import ratio
 from recurx._core.types import Floats
 from recurx._inference.fitted import Training
 from recurx._inference.pipeline import influence_at, refit
+
+
+def reciprocal_limits(
+    rho: Floats, se: Floats, gradient: Floats, influence: Floats, alpha: float, most_df: int
+) -> dict[str, Floats]:
+    """t intervals for 1 / rho, since the standard error of rho grows at least as its square.
+
+    A few clusters make up most of the variance, and a sample that lacks the largest ones also
+    understates how few. So the degrees of freedom are a third of Satterthwaite's count of the
+    clusters, and at least 4. Both numbers are calibrated on gamma frailties at 200 subjects.
+    """
+    count = np.empty(len(rho))
+    for j, row in enumerate(gradient):
+        squares = np.square(influence @ row)
+        count[j] = squares.sum() ** 2 / (squares @ squares) if squares.any() else np.inf
+    df = np.minimum(np.maximum(count / 3, 4), most_df)
+    reach = -stdtrit(df, alpha / 2) * se / np.where(rho > 0, rho, np.nan)
+    with np.errstate(divide="ignore"):
+        return {"lower": rho / (1 + reach), "upper": rho / np.maximum(1 - reach, 0)}
 
 
 def redrawn(fit: Training, copies: Floats) -> Floats | None:

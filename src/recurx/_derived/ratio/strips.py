@@ -11,6 +11,7 @@ import numpy as np
 from recurx._core.sums import add_by_group, group_sums
 from recurx._core.threads import run
 from recurx._core.types import Floats, Ints
+from recurx._data.queries import check_size
 from recurx._derived.ratio.boxes import Strip
 from recurx._derived.ratio.forms import Evaluated
 from recurx._derived.ratio.margins import Gradient
@@ -68,6 +69,13 @@ class _Strips:
 
         with stage(len(edges) - 1, f"margin {self._side + 1}") as bar:
             run(bar.counting(strip), range(len(edges) - 1))
+
+
+def strip_residuals(pairs: Pairs, side: int, edges: Floats) -> tuple[Floats, Ints]:
+    """One margin's events less those expected, (segments, strips); and each rectangle's segment."""
+    check_size(len(edges) * len(pairs.margins[side].loadings[0]), "The residuals, by strip,")
+    strips = _Strips(pairs, side, edges)
+    return np.subtract(strips.counts, strips.means, out=strips.counts), strips.place
 
 
 def grid_residuals(

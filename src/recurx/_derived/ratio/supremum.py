@@ -18,6 +18,7 @@ from recurx._data.queries import check_size, read_times
 from recurx._derived.ratio.breaks import first_tiling
 from recurx._derived.ratio.integrals import Integrals
 from recurx._derived.ratio.nodes import Integrands, NodeSums
+from recurx._derived.ratio.pairs import Pairs
 from recurx._derived.ratio.strips import grid_residuals
 from recurx._derived.ratio.tiles import Tile, Tiling, TimePairs
 from recurx._errors import DataError, check_count
@@ -72,7 +73,7 @@ def supremum_test(
     """``influence`` is that of theta, or None where theta is fixed by the hypothesis."""
     check_count("n_draws", n_draws, 1)
     pairs, theta, rng = integrals.pairs, integrands.theta, np.random.default_rng(seed)
-    s, t = _read_grid(grid, pairs.box)
+    (s, t), edges = grid_edges(pairs, grid)
     shape, n_clusters = (len(s), len(t), len(theta)), len(pairs.clusters)
     size = len(s) * len(t) * len(theta)
     if size > _MAX_DIMENSION:
@@ -80,11 +81,6 @@ def supremum_test(
             f"The grid times the terms makes {size:,} values; the limit is {_MAX_DIMENSION:,}."
         )
     check_size(size * max(n_clusters, n_draws), "The test, by grid point and cluster or draw,")
-    plane = pairs.plane
-    edges = [
-        np.append(min(low, at[0]), pairs.snap(name, at) + pairs.slack)
-        for name, low, at in (("s", plane.s0, s), ("t", plane.t0, t))
-    ]
     timeless = not set(integrands.form.variables) & set(TimePairs._fields)
     if timeless and integrands.weight is None and not pairs.own_past:
         form = integrands.form.at(pairs.patterns, pairs.n_patterns)
@@ -108,6 +104,15 @@ def supremum_test(
     table = keys.to_frame(index=False).assign(estimate=process, se=np.linalg.norm(root, axis=1))
     statistic = float(_supremum(process[None], len(theta))[0])
     return SupremumTest(name, statistic, _supremum(draws, len(theta)), table)
+
+
+def grid_edges(pairs: Pairs, grid: Any) -> tuple[list[Floats], list[Floats]]:
+    """For s and for t, the grid's times; and the edges of the strips that end at them."""
+    times, plane = _read_grid(grid, pairs.box), pairs.plane
+    return times, [
+        np.append(min(low, at[0]), pairs.snap(name, at) + pairs.slack)
+        for name, low, at in zip("st", (plane.s0, plane.t0), times, strict=True)
+    ]
 
 
 def _cell_by_cell(

@@ -7,7 +7,7 @@ and influence, so one equation serves every way of finding the means.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -41,6 +41,22 @@ class Nodes:
     sets: RiskSets
     width: Floats
     """Per node, its share of dt; 0 where nobody is at risk."""
+    counted: Bools | None = None
+    """Per event, whether it counts; None if all do."""
+
+    def until(self, time: float) -> "Nodes":
+        """The same nodes, without the events and the time at risk after ``time``."""
+        grid = self.grid
+        ends = grid.after(np.full(grid.n_strata, time), np.arange(grid.n_strata, dtype=np.int64))
+        kept = np.arange(len(grid)) < ends[grid.stratum]
+        return replace(self, width=self.width * kept, counted=kept[self.sets.event_cell])
+
+    @cached_property
+    def event_weight(self) -> Floats | None:
+        weight = self.sample.event_weight
+        if self.counted is None:
+            return weight
+        return np.where(self.counted, 1.0 if weight is None else weight, 0.0)
 
     @cached_property
     def at_risk(self) -> Floats:
@@ -55,7 +71,7 @@ class Nodes:
     @cached_property
     def events(self) -> Floats:
         """dN(t), weighted."""
-        return self.sets.events_by_cell(self.sample.event_weight)
+        return self.sets.events_by_cell(self.event_weight)
 
     def over_spells(self, values: Floats) -> Floats:
         """Per spell, its weight times the integral of ``values`` dt."""

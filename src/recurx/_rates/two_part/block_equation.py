@@ -45,7 +45,7 @@ class BlockEquation(TwoPartEquation):
         """U(0), the bracket of the equation, and its diagonal before centring."""
         nodes, blocks, _ = self.layout
         between, observed = cross_products(self._mean, nodes.exposure, -nodes.events)
-        observed += cross_products(self._at_events, None, nodes.sample.event_weight)[1]
+        observed += cross_products(self._at_events, None, nodes.event_weight)[1]
         information, size = np.zeros(between.shape), np.zeros(len(between))
         for block, mean, exposure in zip(blocks, self._block_means, self._exposures, strict=True):
             moments, place = cross_products(block.rows.x, exposure)[0], np.ix_(*[block.columns] * 2)
@@ -57,7 +57,7 @@ class BlockEquation(TwoPartEquation):
     def score_residuals(self, beta: Floats) -> Floats:
         """Per spell, the derivative of U in its log weight: through dN, Y and the means."""
         nodes, blocks, _ = self.layout
-        sets, weight = nodes.sets, nodes.sample.event_weight
+        sets, weight = nodes.sets, nodes.event_weight
         scores = np.zeros((sets.n_spells, len(beta)))
         centred = self._at_events - self._mean.take(sets.event_cell, axis=0)
         add_by_group(scores, sets.event_spell, centred, weight=weight, ordered=True)

@@ -37,6 +37,8 @@ class TwoPartEquation(RatesEquation[Sample, AdditivePoint]):
     maker: EquationMaker
     curve_times: Knots | None = None
     """Set where the equation is laid out for its curve."""
+    laid_out: MeansLayout | None = None
+    """Set where a check reads U on a layout of its own: part of the time, or further columns."""
 
     @abstractmethod
     def curve(self, params: Floats) -> Curve:
@@ -44,7 +46,7 @@ class TwoPartEquation(RatesEquation[Sample, AdditivePoint]):
 
     @cached_property
     def layout(self) -> MeansLayout:
-        return self.source.lay_out(self.sample, self.curve_times)
+        return self.laid_out or self.source.lay_out(self.sample, self.curve_times)
 
     @property
     def rate(self) -> Rate:

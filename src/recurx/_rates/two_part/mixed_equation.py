@@ -103,7 +103,7 @@ class MixedEquation(TwoPartEquation):
             scores += d * self._event_weight[:, None]
         else:
             add_by_group(scores, sets.event_spell, state.events.d, weight=self._event_weight)
-        weight = nodes.sample.event_weight
+        weight = nodes.event_weight
         add_by_group(
             scores, sets.event_spell, mean, weight=weight, source=sets.event_cell, sign=-1.0
         )
@@ -181,7 +181,7 @@ class MixedEquation(TwoPartEquation):
     @cached_property
     def _event_weight(self) -> Floats:
         nodes, _, at_events = self.layout
-        weight = nodes.sample.event_weight
+        weight = nodes.event_weight
         if at_events is None:
             return nodes.sets.events_by_spell(weight)
         return np.ones(len(at_events.x)) if weight is None else weight
@@ -193,6 +193,8 @@ class MixedEquation(TwoPartEquation):
     @cached_property
     def balance(self) -> Floats:
         """Factors that free the solver's measure of U from the unit of time."""
+        if self.laid_out is not None:
+            return np.ones(len(self.laid_out.blocks[0].columns))
         nodes = self.layout.nodes
         additive = np.arange(len(self.rate.centre)) < self.rate.n_additive
         return np.where(additive, nodes.exposure.sum() / nodes.events.sum(), 1.0)

@@ -1,0 +1,168 @@
+"""Size, power and coverage: the test by sign flips, the checks of fits with two parts or visits,
+and the small-sample interval of the rate ratio."""
+
+import math
+import warnings
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from _harness import Row, main
+
+import recurx as rx
+from recurx.simulate import shared_frailty_pair
+
+SIZE = {"at_least": 0.03, "at_most": 0.07}
+DAYS = 60
+ADDITIVE = {"margins": "additive", "baseline": 0.5}
+BY_COVARIATE = {"frailty_variance": (0.75, 0.25), "covariate": "binary"}
+#: Chen's cells of lowest coverage. In each, rho is 1.75 where z1 is 0.
+WORST_CELLS = {
+    "Table 2": ({"frailty_variance": 0.75, **ADDITIVE}, "1"),
+    "Table 4": (BY_COVARIATE | ADDITIVE, "z1"),
+    "Table 11": ({"frailty_variance": 0.75}, "1"),
+    "Table 13": (BY_COVARIATE, "z1"),
+}
+
+
+def shares(case, trial, runs, quick, **target):
+    """For each outcome of ``trial(seed)``, the share of runs in which it is true. A trial whose
+    fit does not converge has no outcomes."""
+    runs = 2 if quick else runs
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rx.DataWarning)
+        warnings.simplefilter("ignore", rx.ConvergenceWarning)
+        outcomes = pd.DataFrame([trial(seed) for seed in range(runs)], dtype=float)
+    for measure, share in outcomes.mean().items():
+        n = outcomes[measure].count()
+        detail = f"{n} of {runs} runs, Monte Carlo error {math.sqrt(share * (1 - share) / n):.3f}"
+        yield Row(case, measure, share, detail, unit="", **({} if quick else target))
+
+
+def fit_margins(data, kind):
+    model = rx.additive_rates if kind == "additive" else rx.proportional_rates
+    return [model(data.select(j), f"z{j}", n_threads=1) for j in (1, 2)]
+
+
+def in_days(data):
+    """A unit of time becomes 30 whole days, and the last part of a day is not followed."""
+    frame = data.to_frame()
+    frame[["start", "stop"]] = np.ceil(30 * frame[["start", "stop"]])
+    last = frame.groupby(["id", "type"])["stop"].transform("max") - 1
+    frame = frame.assign(event=frame["event"] * (frame["stop"] <= last))
+    frame["stop"] = np.minimum(frame["stop"], last)
+    return rx.EventData.from_intervals(frame.query("start < stop"), event_type="type")
+
+
+def independence(variance, whole_days, seed):
+    data = shared_frailty_pair(200, frailty_variance=variance, margins="additive", seed=seed)
+    fits = fit_margins(in_days(data) if whole_days else data, "additive")
+    test = partial(rx.independence_test, *fits, grid=10, n_draws=199, seed=seed, n_threads=1)
+    methods = ("sign_flip", "multiplier") if variance else ("sign_flip",)
+    return {f"{method} rejects": test(method=method).pvalue <= 0.05 for method in methods}
+
+
+def coverage(options, form, seed):
+    fits = fit_margins(shared_frailty_pair(200, seed=seed, **options), options.get("margins"))
+    ratio = rx.rate_ratio(*fits, form, n_threads=1)
+    found = {
+        interval: ratio.predict({"z1": [0]}, interval=interval).iloc[0]
+        for interval in ("wald", "small_sample")
+    }
+    return {f"{name} covers": row["lower"] < 1.75 < row["upper"] for name, row in found.items()}
+
+
+def two_parts(z, x, t):
+    return 0.08 * z + np.exp(1.5 * x) * 0.04 * t
+
+
+#: By model: the rate per day, with t from 0 to 1; the fit; and whether z is seen only at visits.
+FIT_TWO_PARTS = partial(rx.additive_multiplicative_rates, additive="z", multiplicative="x")
+MODELS = {
+    "additive-multiplicative": (two_parts, FIT_TWO_PARTS, False),
+    "additive-multiplicative, visits": (two_parts, FIT_TWO_PARTS, True),
+    "additive, visits": (
+        lambda z, x, t: 0.08 * z + 0.04 * x + 0.04 * t,
+        partial(rx.additive_rates, formula="z + x"),
+        True,
+    ),
+    "proportional, visits": (
+        lambda z, x, t: np.exp(1.2 * z + 0.5 * x) * (0.02 + 0.02 * t),
+        partial(rx.proportional_rates, formula="z + x"),
+        True,
+    ),
+}
+#: What acts in place of z, and the checks that are made.
+TRUTHS = {
+    "right model": (lambda z, t: z, (rx.check_constancy, rx.check_form)),
+    "the effect of z fades to nothing": (lambda z, t: 2 * z * (1 - t), (rx.check_constancy,)),
+    "z acts through (2z - 1)^2": (lambda z, t: (2 * z - 1) ** 2, (rx.check_form,)),
+}
+
+
+def cohort(rate, visits, whole_days, seed, n=250):
+    """A gamma frailty of variance 0.2, a z that drifts, and a visit on one day in ten."""
+    rng = np.random.default_rng(seed)
+    exit, day = rng.integers(DAYS // 2, DAYS + 1, n), np.arange(1, DAYS + 1)
+    z, later, x = rng.random((3, n, 1))
+    z = z + (later - z) * day / DAYS * visits
+    chance = rng.gamma(5, 0.2, (n, 1)) * rate(z, x, day / DAYS)
+
+    def records(probability):
+        who, when = np.nonzero((rng.random((n, DAYS)) < probability) & (day <= exit[:, None]))
+        time = day[when] - (0.0 if whole_days else rng.random(len(who)))
+        return pd.DataFrame({"id": who, "time": time, "z": z[who, when]})
+
+    subjects, events = pd.DataFrame({"id": range(n), "exit": exit, "x": x[:, 0]}), records(chance)
+    if not visits:
+        return rx.EventData.from_events(subjects.assign(z=z[:, 0]), events.drop(columns="z"))
+    return rx.EventData.from_events(subjects, events, visits=records(0.1).assign(regular=1))
+
+
+def checks(model, truth, whole_days, seed):
+    (rate, fit, visits), (effect, functions) = MODELS[model], TRUTHS[truth]
+    data = cohort(lambda z, x, t: rate(effect(z, t), x, t), visits, whole_days, seed)
+    options = {"regular": "regular", "bandwidth": 6.0} if visits else {}
+    if not (fitted := fit(data, n_threads=1, **options)).converged:
+        return {}
+    options = {"n_points": 6, "n_draws": 199, "seed": seed, "n_threads": 1}
+    return {f"{f.__name__} rejects": f(fitted, **options).pvalue <= 0.05 for f in functions}
+
+
+def swapped_parts(whole_days, seed):
+    data = cohort(two_parts, False, whole_days, seed, n=1000)
+    fit = rx.additive_multiplicative_rates(data, additive="x", multiplicative="z", n_threads=1)
+    test = rx.check_constancy(fit, n_points=6, n_draws=199, seed=seed, n_threads=1)
+    return {"check_constancy rejects": test.pvalue <= 0.05}
+
+
+def cells():
+    """Each case, with its trial, its runs and its target."""
+    for whole_days, times in ((False, "continuous"), (True, "whole days")):
+        yield f"Table 8, size, {times}", partial(independence, 0, whole_days), 300, SIZE
+        yield f"Table 8, rho 1.25, {times}", partial(independence, 0.25, whole_days), 60, {}
+        for model in MODELS:
+            for truth in TRUTHS:
+                runs = 80 if truth == "right model" else 10
+                trial = partial(checks, model, truth, whole_days)
+                yield f"{model}; {truth}; {times}", trial, runs, {}
+        yield f"the two parts swapped, n 1,000; {times}", partial(swapped_parts, whole_days), 20, {}
+    for table, cell in WORST_CELLS.items():
+        yield f"{table}, rho 1.75", partial(coverage, *cell), 600, {}
+
+
+def rows(quick):
+    found = [row for case, *cell, target in cells() for row in shares(case, *cell, quick, **target)]
+    for measure in ("check_constancy rejects", "check_form rejects"):
+        sizes = [row.value for row in found if row.measure == measure and "right" in row.case]
+        detail, target = f"the mean of {len(sizes)} rows", {} if quick else SIZE
+        found.append(Row("All right models", measure, np.mean(sizes), detail, unit="", **target))
+    return [
+        replace(row, at_least=0.93) if row.measure == "small_sample covers" and not quick else row
+        for row in found
+    ]
+
+
+if __name__ == "__main__":
+    main("Open problems: size, power and coverage", rows)
