@@ -5,13 +5,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from twins.smoothing import kernel
 
-from recurx._core.smoothing import Pieces, Times, window_sums
+from recurx._core.smoothing import GroupedTimes, Pieces, window_sums
 from recurx._core.threads import parallel
 
 
 def grouped(rng, sizes, origin=0.0):
     time = np.concatenate([np.sort(rng.integers(0, 400, n)) / 8 + origin for n in sizes])
-    return Times(time, np.cumsum([0, *sizes])), np.repeat(np.arange(len(sizes)), sizes)
+    return GroupedTimes(time, np.cumsum([0, *sizes])), np.repeat(np.arange(len(sizes)), sizes)
 
 
 @given(
@@ -33,7 +33,7 @@ def test_window_sums_match_the_dense_kernel(seed, power, bandwidth, origin):
 
 
 def test_a_heavy_source_leaves_no_trace():
-    times, values = Times(np.arange(100.0), np.array([0, 100])), np.ones((100, 1))
+    times, values = GroupedTimes(np.arange(100.0), np.array([0, 100])), np.ones((100, 1))
     plain = window_sums(times, values, times, 2.5, 1)
     values[50] = 1e30
     far = abs(times.time - 50) > 2.5

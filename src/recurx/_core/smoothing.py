@@ -15,7 +15,7 @@ from recurx._core.types import Floats, Ints
 KERNEL_POWERS = {"uniform": 0, "epanechnikov": 1, "biweight": 2, "triweight": 3}
 
 
-class Times(NamedTuple):
+class GroupedTimes(NamedTuple):
     """Finite times, sorted within groups. Group g owns ``time[bounds[g]:bounds[g + 1]]``."""
 
     time: Floats
@@ -23,7 +23,7 @@ class Times(NamedTuple):
 
 
 def window_sums(
-    source: Times, values: Floats, target: Times, bandwidth: float, power: int
+    source: GroupedTimes, values: Floats, target: GroupedTimes, bandwidth: float, power: int
 ) -> Floats:
     """Per target t, the sum of ``(1 - ((t - u) / bandwidth)^2)^power * values`` over sources u.
 

@@ -13,7 +13,7 @@ from recurx._data.frames import Table
 from recurx._data.ordering import group_offsets, order_by, search_groups, take
 from recurx._data.pauses import cut_out
 from recurx._data.records import Records, StepSource
-from recurx._data.rows import Events, Rows, SubjectSource
+from recurx._data.rows import EventRows, Rows, SubjectSource
 from recurx._data.visits import Visits
 from recurx._errors import DataError
 
@@ -65,7 +65,7 @@ def cut_rows(
         stop,
         opens,
         kind if n_types else None,
-        Events.merging_ties(row, time, size),
+        EventRows.merging_ties(row, time, size),
         sources,
     )
     return rows if cohort.holes is None else cut_out(rows, cohort.holes)

@@ -14,7 +14,7 @@ from recurx._core.types import Floats, Ints
 from recurx._data.columns import is_absent
 from recurx._data.messages import name_ids
 from recurx._data.ordering import after, group_offsets, order_by, take
-from recurx._data.rows import Events, Rows
+from recurx._data.rows import EventRows, Rows
 from recurx._data.study import Study
 from recurx._errors import DataError, caution, check_count, check_option
 
@@ -90,7 +90,7 @@ def _ended(rows: Rows, source: Ints, end: Floats, kind: Ints | None) -> Rows:
         stop,
         rows.opens[source],
         take(kind, kept),
-        Events(last, end[last]),
+        EventRows(last, end[last]),
         tuple(each.take(source) for each in rows.sources),
     )
 
@@ -146,6 +146,6 @@ def _across_types(study: Study, rows: Rows, columns: Sequence[str], *, warn: boo
         stop[kept],
         (enters | after(start, covered))[kept],
         None,
-        Events(np.empty(0, np.int64), np.empty(0)),
+        EventRows(np.empty(0, np.int64), np.empty(0)),
         tuple(each.take(order[kept]) for each in rows.sources),
     )

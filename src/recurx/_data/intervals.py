@@ -26,7 +26,7 @@ from recurx._data.roles import (
     read_status,
     type_codes,
 )
-from recurx._data.rows import Events, Rows, TableSource
+from recurx._data.rows import EventRows, Rows, TableSource
 from recurx._data.study import Study
 from recurx._data.suspects import (
     check_open_ends,
@@ -134,7 +134,7 @@ def read_intervals(
     first = np.flatnonzero((flags & np.uint8(kernel.NEW_SUBJECT)).view(np.bool_))
     offsets = np.append(first, len(flags))
     row = np.flatnonzero(lines.event)
-    events = Events(row, take(lines.stop, row), take(lines.size, row))
+    events = EventRows(row, take(lines.stop, row), take(lines.size, row))
     if instants is not None:
         events = _merge_instants(lines, instants, events, len(types))
     rows = Rows(
@@ -226,7 +226,7 @@ def _processes(key: Ints, kind: Ints | None, n_types: int) -> tuple[Ints, int]:
     return codes, len(distinct)
 
 
-def _merge_instants(lines: _Lines, instants: _Lines, events: Events, n_types: int) -> Events:
+def _merge_instants(lines: _Lines, instants: _Lines, events: EventRows, n_types: int) -> EventRows:
     """Move the events and deaths of zero-length lines to the lines that end at their times."""
     n = len(lines.start)
     kind = None if lines.kind is None else np.append(lines.kind, np.asarray(instants.kind))
@@ -244,7 +244,7 @@ def _merge_instants(lines: _Lines, instants: _Lines, events: Events, n_types: in
     order = np.argsort(row, kind="stable")
     if size is not None and instants.size is not None:
         size = np.append(size, instants.size[instants.event])[order]
-    return Events.merging_ties(row[order], lines.stop[row[order]], size)
+    return EventRows.merging_ties(row[order], lines.stop[row[order]], size)
 
 
 def _deaths(lines: _Lines, rows: Rows, name: str | None) -> Floats | None:

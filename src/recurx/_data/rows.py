@@ -14,7 +14,7 @@ from recurx._data.spells import Column
 
 
 @dataclass(frozen=True)
-class Events:
+class EventRows:
     """Events sorted by row and time, one entry for each. Sizes and counts are None if all are 1."""
 
     row: Ints
@@ -23,7 +23,7 @@ class Events:
     count: Floats | None = None
 
     @classmethod
-    def merging_ties(cls, row: Ints, time: Floats, size: Floats | None) -> "Events":
+    def merging_ties(cls, row: Ints, time: Floats, size: Floats | None) -> "EventRows":
         """From sorted single events, of which several may share a row and time."""
         opens = opens_time(row, time)
         if opens.all():
@@ -33,11 +33,11 @@ class Events:
         size = count if size is None else np.add.reduceat(size, first)
         return cls(row[first], time[first], size, count)
 
-    def within(self, keep: Bools) -> "Events":
+    def within(self, keep: Bools) -> "EventRows":
         """The events of the rows kept, numbered by those rows."""
         kept = np.flatnonzero(keep[self.row])
         row = (np.cumsum(keep) - 1)[self.row[kept]]
-        return Events(row, self.time[kept], take(self.size, kept), take(self.count, kept))
+        return EventRows(row, self.time[kept], take(self.size, kept), take(self.count, kept))
 
     def total(self) -> int:
         """How many events there are."""
@@ -105,7 +105,7 @@ class Rows:
     """Whether a row is not back-to-back with the one before, in one subject and type."""
     kind: Ints | None
     """The event type's position."""
-    events: Events
+    events: EventRows
     sources: tuple[Source, ...]
 
     def subject(self) -> Ints:
@@ -166,7 +166,7 @@ class Rows:
         run_chunks(mark, len(opens))
         return None if opens.all() else np.flatnonzero(opens)
 
-    def merged(self, first: Ints | None) -> tuple[Ints, Floats, Floats, Events]:
+    def merged(self, first: Ints | None) -> tuple[Ints, Floats, Floats, EventRows]:
         """The subjects, starts, stops and events of the spells that begin at the rows ``first``."""
         if first is None:
             return self.subject(), self.start, self.stop, self.events

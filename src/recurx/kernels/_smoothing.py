@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from recurx._core.matrices import as_rows
-from recurx._core.smoothing import KERNEL_POWERS, Times, window_sums
+from recurx._core.smoothing import KERNEL_POWERS, GroupedTimes, window_sums
 from recurx._core.threads import parallel
 from recurx._core.types import Floats
 from recurx._errors import check_numbers, check_option
@@ -58,5 +58,5 @@ def smoothed_sums(
     return sums.reshape(len(at), *values.shape[1:])
 
 
-def _group(times: Floats) -> Times:
-    return Times(times, np.array([0, len(times)], np.int64))
+def _group(times: Floats) -> GroupedTimes:
+    return GroupedTimes(times, np.array([0, len(times)], np.int64))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from recurx._core.smoothing import Times, window_sums
+from recurx._core.smoothing import GroupedTimes, window_sums
 from recurx._errors import DataError, check_count, check_option
 from recurx._inference.resampling import Seed
 from recurx._inference.result import fitted_model
@@ -62,7 +62,7 @@ def covariate_means(
     stratum = strata.repeat(_N_TIMES)
     time = np.linspace(span.first[strata], span.last[strata], _N_TIMES).T
     bounds = stratum.searchsorted(np.arange(len(sample.strata) + 1))
-    at = Times(span.clamp(time.ravel(), stratum, h), bounds)
+    at = GroupedTimes(span.clamp(time.ravel(), stratum, h), bounds)
     pair = np.column_stack([weight, weight * values])
     mass, total_value = window_sums(schedule.times, pair, at, h, source.power).T
     means = (total_value / np.where(mass > 1e-9 * mass.max(), mass, np.nan)).reshape(time.shape)

@@ -11,7 +11,7 @@ from recurx._core.types import Floats, Ints
 from recurx._data.event_data import EventData, study_of
 from recurx._data.ordering import group_offsets, opens_time, order_by, same_time, take
 from recurx._data.queries import check_size
-from recurx._data.rows import Events, Rows
+from recurx._data.rows import EventRows, Rows
 from recurx._data.sample import Names, as_names
 from recurx._data.spells import Column
 from recurx._data.study import Study
@@ -163,7 +163,7 @@ def _rounded_rows(rows: Rows, up: Callable[[Floats], Floats]) -> Rows:
         stop=stop[kept],
         opens=(start > before)[kept],
         kind=take(rows.kind, kept),
-        events=Events(row[begins], time[begins], size, count),
+        events=EventRows(row[begins], time[begins], size, count),
         sources=tuple(source.take(kept) for source in rows.sources),
     )
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from recurx._core.smoothing import Times, window_sums
+from recurx._core.smoothing import GroupedTimes, window_sums
 from recurx._core.sums import group_sums, run_by_bounds
 from recurx._core.types import Floats, Ints
 from recurx._core.windows import left_out_loss
@@ -185,11 +185,11 @@ def _criterion(
         time = np.rint((time - origin) / step) * step + origin
     opens = np.append(True, (time[1:] != time[:-1]) | (stratum[1:] != stratum[:-1]))
     slot, stratum = opens.cumsum() - 1, stratum[opens]
-    distinct = Times(time[opens], group_offsets(stratum, len(sample.strata)))
+    distinct = GroupedTimes(time[opens], group_offsets(stratum, len(sample.strata)))
     totals = group_sums(slot, len(stratum), values, ordered=True)
 
-    def smooth(times: Times, values: Floats, stratum: Ints, h: float) -> Floats:
-        at = Times(span.clamp(times.time, stratum, h), times.bounds)
+    def smooth(times: GroupedTimes, values: Floats, stratum: Ints, h: float) -> Floats:
+        at = GroupedTimes(span.clamp(times.time, stratum, h), times.bounds)
         return window_sums(times, values, at, h, power)
 
     everyone = [smooth(distinct, totals, stratum, h) for h in candidates]
@@ -198,7 +198,9 @@ def _criterion(
     def some_subjects(bounds: Ints) -> list[float]:
         rows = place[bounds[0] : bounds[-1]]
         mine, where = values.take(rows, axis=0), slot.take(rows)
-        own = partial(smooth, Times(distinct.time[where], bounds - bounds[0]), mine, stratum[where])
+        own = partial(
+            smooth, GroupedTimes(distinct.time[where], bounds - bounds[0]), mine, stratum[where]
+        )
         return [
             left_out_loss(mine, own(h), full, where)
             for h, full in zip(candidates, everyone, strict=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from recurx._core.smoothing import KERNEL_POWERS, Times
+from recurx._core.smoothing import KERNEL_POWERS, GroupedTimes
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.design import Design
 from recurx._data.event_data import EventData
@@ -361,7 +361,7 @@ def _schedule(
     kept = None if group.seen.all() else np.flatnonzero(group.seen)
     spell, record, rank = (take(each, kept) for each in visits)
     stratum, n_strata = strata_of(sample, spell), len(sample.strata)
-    times = Times(take(records.visits.time, record), group_offsets(stratum, n_strata))
+    times = GroupedTimes(take(records.visits.time, record), group_offsets(stratum, n_strata))
     unit = dense_codes(sample.spells.subject * n_strata + strata_of(sample))[0]
     columns = np.append(group.columns, fixed).astype(np.int64)
     rows = rows if kept is None else rows.take(kept)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recurx._core.smoothing import Times
+from recurx._core.smoothing import GroupedTimes
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import group_offsets, search_groups, take
 from recurx._data.sample import Sample
@@ -20,7 +20,7 @@ class BySubject(NamedTuple):
     place: Ints
     """Their positions in the schedule."""
     unit: Ints
-    times: Times
+    times: GroupedTimes
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Schedule:
     label: str
     spell: Ints
     stratum: Ints
-    times: Times
+    times: GroupedTimes
     rank: Ints
     """Increases with each visit's spell and time."""
     spell_unit: Ints
@@ -59,7 +59,7 @@ class Schedule:
             order = np.argsort(unit, kind="stable")
             place, unit = place[order], unit[order]
         bounds = group_offsets(unit, int(self.spell_unit.max()) + 1)
-        return BySubject(place, unit, Times(take(self.times.time, place), bounds))
+        return BySubject(place, unit, GroupedTimes(take(self.times.time, place), bounds))
 
     def weight(self, spell_weight: Floats | None) -> Floats:
         own = np.ones(len(self.spell)) if spell_weight is None else take(spell_weight, self.spell)

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from recurx._core.grid import Knots
-from recurx._core.smoothing import Pieces, Times, multiply_polynomials, window_sums
+from recurx._core.smoothing import GroupedTimes, Pieces, multiply_polynomials, window_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import group_offsets, search_groups
 from recurx._data.queries import check_size
@@ -36,7 +36,9 @@ _KINK_SHARE = 1e-3
 class Windowed(Average):
     """The kernel-weighted mean over the visits within a bandwidth."""
 
-    def __init__(self, nodes: Nodes, schedule: Schedule, at: Times, bandwidth: float, power: int):
+    def __init__(
+        self, nodes: Nodes, schedule: Schedule, at: GroupedTimes, bandwidth: float, power: int
+    ):
         super().__init__(nodes, schedule.spell, schedule.fitted)
         self._visits, self._at, self._kernel = schedule.times, at, (bandwidth, power)
 
@@ -86,7 +88,7 @@ class Smoothed:
         n_parts = partial(self._n_parts, sample) if self.power else None
         nodes = make_nodes(sample, knots, curve_times, n_parts)
         grid = nodes.grid
-        at = Times(self.span.clamp(grid.times, grid.stratum, self.bandwidth), grid.bounds)
+        at = GroupedTimes(self.span.clamp(grid.times, grid.stratum, self.bandwidth), grid.bounds)
         blocks = [
             schedule.block(Windowed(nodes, schedule, at, self.bandwidth, self.power))
             for schedule in self.schedules
@@ -106,7 +108,7 @@ class Smoothed:
         time, h = schedule.times.time + side * self.bandwidth, self.bandwidth
         if not self.power or len(self.schedules) > 1 or len(time) * _KINK_SHARE < 4:
             return Knots(time, schedule.stratum)
-        weight, at = schedule.weight(sample.weight), Times(time, schedule.times.bounds)
+        weight, at = schedule.weight(sample.weight), GroupedTimes(time, schedule.times.bounds)
         mass = window_sums(schedule.times, weight[:, None], at, h, 0)[:, 0]
         share = np.divide(weight, mass * _KINK_SHARE + 1e-300, out=mass)
         steps = np.minimum(share, 1.001, out=share).cumsum().astype(np.int64)
@@ -117,7 +119,7 @@ class Smoothed:
         """A smoothed mean is a ratio, which bends where its denominator changes fast."""
         h, stratum = self.bandwidth, stratum.repeat(2)
         ends = self.span.clamp(np.column_stack([left, right]).ravel(), stratum, h)
-        at = Times(ends, group_offsets(stratum, len(sample.strata)))
+        at = GroupedTimes(ends, group_offsets(stratum, len(sample.strata)))
         change = np.zeros(len(left))
         for schedule in self.schedules:
             weight = schedule.weight(sample.weight)[:, None]
@@ -125,7 +127,9 @@ class Smoothed:
             change += np.abs(np.log(mass[1::2, 0] / mass[::2, 0]))
         return np.maximum(change, (ends[1::2] - ends[::2]) / h) / _FINENESS
 
-    def _cross(self, nodes: Nodes, at: Times, one: Schedule, other: Schedule) -> CovariateBlock:
+    def _cross(
+        self, nodes: Nodes, at: GroupedTimes, one: Schedule, other: Schedule
+    ) -> CovariateBlock:
         """The bivariate kernel of section 3.3.3, over a subject's pairs of visits."""
         h = self.bandwidth
         low, high = (one.partners(other, shift) for shift in (-2 * h, 2 * h))
