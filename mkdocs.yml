@@ -60,6 +60,8 @@ extra_javascript:
   - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
 plugins:
   - search
+  - autorefs:
+      link_titles: false  # they would show the private module that defines a class
   - mkdocstrings:
       handlers:
         python:
