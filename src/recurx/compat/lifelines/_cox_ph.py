@@ -48,6 +48,7 @@ class CoxPHFitter(CoxFitter):
 
     Examples:
         >>> import pandas as pd
+        >>> from recurx.compat.lifelines import CoxPHFitter
         >>> frame = pd.DataFrame({"T": [1, 2, 3, 4], "E": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
         >>> CoxPHFitter().fit(frame, "T", "E").params_.round(2).tolist()
         [0.94]
