@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from recurx._core import cpu, matrices
 from recurx._core.grid import Grid
-from recurx._core.risk_sets import RiskSets
+from recurx._core.risk_sets import RiskIndex
 from recurx._core.sums import group_sums, running_sums
 from recurx._core.threads import parallel, run
 from recurx._inference.process import Process
@@ -96,7 +96,7 @@ def random_sets(rng, n=60, cells=37):
     event_spell = np.flatnonzero((leave > enter) & (rng.random(n) < 0.6))
     event_cell = rng.integers(enter[event_spell], leave[event_spell])
     inside = (enter[:, None] <= np.arange(cells)) & (np.arange(cells) < leave[:, None])
-    return RiskSets(cells, enter, leave, event_spell, event_cell), inside
+    return RiskIndex(cells, enter, leave, event_spell, event_cell), inside
 
 
 @pytest.mark.parametrize("p", WIDTHS)
@@ -110,20 +110,20 @@ def test_risk_sums_and_their_transpose(p, spread):
         rng.random((37, p)),
     )
     sums = sets.sums(weight, x)
-    assert sums.careful == (spread > 1)
+    assert sums.by_tree == (spread > 1)
     assert_allclose(sums.total, weight @ inside, rtol=1e-11)
     assert_allclose(sums.values, inside.T @ (weight[:, None] * x), rtol=1e-10)
     scale = np.exp(rng.normal(0, spread, 37))
     assert_allclose(
-        sets.integrals(per_cell, scale, careful=sums.careful),
+        sets.integrals(per_cell, scale, by_tree=sums.by_tree),
         inside @ (scale[:, None] * per_cell),
         rtol=1e-10,
     )
 
 
 @pytest.mark.parametrize("k", [1, 2, 4])
-@pytest.mark.parametrize("careful", [False, True])
-def test_sums_over_clusters_of_a_cumulative_process(k, careful):
+@pytest.mark.parametrize("by_tree", [False, True])
+def test_sums_over_clusters_of_a_cumulative_process(k, by_tree):
     rng = np.random.default_rng(k)
     sets, inside = random_sets(rng)
     cluster, term = rng.integers(7, size=60), rng.normal(size=len(sets.event_cell))
@@ -136,7 +136,7 @@ def test_sums_over_clusters_of_a_cumulative_process(k, careful):
     steps[sets.event_spell, sets.event_cell] += term
     paths = (np.arange(7)[:, None] == cluster) @ steps.cumsum(axis=1)
     process = Process(
-        Grid([np.arange(37.0)], [None]), sets, cluster, 7, term, loading, increments, careful
+        Grid([np.arange(37.0)], [None]), sets, cluster, 7, term, loading, increments, by_tree
     )
     assert_allclose(process.squares(), (paths**2).sum(axis=0), rtol=1e-10)
     assert_allclose(process.cross(values), paths.T @ values, atol=1e-10)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recurx._core.matrices import cross_products
-from recurx._core.risk_sets import RiskSets, RiskSums, ratio
+from recurx._core.risk_sets import RiskIndex, RiskSums, ratio
 from recurx._core.sparse import Matrix
 from recurx._core.spell_sums import Gathered
 from recurx._core.sums import add_by_group, group_sums
@@ -37,7 +37,7 @@ class Ties:
 
     @classmethod
     def find(
-        cls, sets: RiskSets, event_weight: Floats | None, copies: Floats | None = None
+        cls, sets: RiskIndex, event_weight: Floats | None, copies: Floats | None = None
     ) -> "Ties | None":
         """None if nothing is tied. ``copies``, per spell, is how often a bootstrap drew it."""
         present = np.ones(len(sets.event_cell)) if copies is None else copies[sets.event_spell]

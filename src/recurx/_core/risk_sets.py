@@ -26,11 +26,11 @@ class RiskSums(NamedTuple):
     """(cells,): the sum of the weights at risk, S0."""
     values: Floats
     """(cells, k): the weighted sums S1, or the weighted means S1/S0 (0 where nobody is at risk)."""
-    careful: bool
-    """Whether prefix sums cancelled. Pass it on to `RiskSets.integrals` of anything over S0."""
+    by_tree: bool
+    """Whether prefix sums cancelled. Pass it on to `RiskIndex.integrals` of anything over S0."""
 
 
-class RiskSets:
+class RiskIndex:
     """Spell i is at risk in the cells ``enter[i]:leave[i]``; event e falls in ``event_cell[e]``.
 
     ``event_spell`` never decreases.
@@ -73,14 +73,14 @@ class RiskSets:
             rows = None if values is None else as_dense(values)
             rows = rows if rows is None or source is None else rows[source]
             return self._careful_sums(weight, rows, means)
-        return RiskSums(total, table[:, 1:], careful=False)
+        return RiskSums(total, table[:, 1:], by_tree=False)
 
     def integrals(
-        self, values: Floats, weight: Floats | None = None, *, careful: bool = False
+        self, values: Floats, weight: Floats | None = None, *, by_tree: bool = False
     ) -> Floats:
         """Per spell, the sum of ``weight * values`` over its cells: a vector, or a matrix."""
         rows = as_rows(values)
-        if careful:
+        if by_tree:
             out = np.zeros((self.n_spells, rows.shape[1]))
             nodes = np.zeros((2 * self.n_cells, rows.shape[1]))
             nodes[self.n_cells :] = rows if weight is None else rows * weight[:, None]
@@ -91,10 +91,10 @@ class RiskSets:
             run_chunks(partial(scatter.differences, self._last, self._before, table, out), len(out))
         return out if values.ndim == 2 else out[:, 0]
 
-    def integrator(self, values: Floats, *, careful: bool) -> Callable[[slice], Floats]:
+    def integrator(self, values: Floats, *, by_tree: bool) -> Callable[[slice], Floats]:
         """The `integrals` of a matrix, for a run of spells at a time. It overwrites ``values``."""
-        if careful:
-            return self.integrals(values, careful=True).__getitem__
+        if by_tree:
+            return self.integrals(values, by_tree=True).__getitem__
         table = running_sums(values, self._runs, in_place=True)
 
         def of(spells: slice) -> Floats:
@@ -109,11 +109,11 @@ class RiskSets:
         return of
 
     def integral_term(
-        self, values: Floats, weight: Floats | None, loading: Floats | None, *, careful: bool
+        self, values: Floats, weight: Floats | None, loading: Floats | None, *, by_tree: bool
     ) -> Gathered | Differences:
         """``loading`` times the `integrals` of a matrix, as a term of `SpellSums`."""
-        if careful:
-            return Gathered(self.integrals(values, weight, careful=True), loading)
+        if by_tree:
+            return Gathered(self.integrals(values, weight, by_tree=True), loading)
         table = running_sums(as_rows(values), self._runs, weight)
         return Differences(table, loading, self._last, self._before)
 
@@ -138,7 +138,7 @@ class RiskSets:
         nodes = np.zeros((2 * self.n_cells, rows.shape[1]))
         tree.add_to_ranges(self.enter, self.leave, rows, nodes)
         total, sums = nodes[self.n_cells :, 0].copy(), nodes[self.n_cells :, 1:]
-        return RiskSums(total, sums * ratio(1.0, total)[:, None] if means else sums, careful=True)
+        return RiskSums(total, sums * ratio(1.0, total)[:, None] if means else sums, by_tree=True)
 
 
 def ratio(numerator: Floats | float, total: Floats) -> Floats:
@@ -173,19 +173,19 @@ class Timeline(NamedTuple):
     slack: float = 0.0
     """The rounding error of times that were found by subtraction, such as gap times."""
 
-    def at_event_times(self) -> tuple[Grid, RiskSets]:
+    def at_event_times(self) -> tuple[Grid, RiskIndex]:
         """Index into a grid with one cell per distinct event time."""
         grid = Grid([self.event_time], [self._event_stratum()], self.n_strata, self.slack)
         return grid, self.in_grid(grid)
 
-    def in_grid(self, grid: Grid) -> RiskSets:
+    def in_grid(self, grid: Grid) -> RiskIndex:
         """Index into a grid that holds the event times, or else the starts and stops."""
         enter, leave = grid.after(self.start, self.stratum), grid.after(self.stop, self.stratum)
         return self._risk_sets(grid, enter, leave, self._event_stratum())
 
     def between_changes(
         self, *, split_at_events: bool = False, also: Knots | None = None
-    ) -> tuple[Grid, RiskSets]:
+    ) -> tuple[Grid, RiskIndex]:
         """Index into a grid of all starts and stops, and if asked the event times and ``also``.
 
         Cell g is the interval ``(times[g - 1], times[g]]``, over which the risk set is constant.
@@ -222,7 +222,7 @@ class Timeline(NamedTuple):
     def _event_stratum(self) -> Ints | None:
         return None if self.stratum is None else self.stratum[self.event_spell]
 
-    def _risk_sets(self, grid: Grid, enter: Ints, leave: Ints, stratum: Ints | None) -> RiskSets:
+    def _risk_sets(self, grid: Grid, enter: Ints, leave: Ints, stratum: Ints | None) -> RiskIndex:
         event_cell = grid.at_or_after(self.event_time, stratum)
         if grid.merged or self.slack:
             early = self.event_time[event_cell < enter[self.event_spell]]
@@ -231,4 +231,4 @@ class Timeline(NamedTuple):
                     "Some events are within rounding error of the start of their interval, at "
                     f"times {first_few(early)}. Round the times to the precision they really have."
                 )
-        return RiskSets(len(grid), enter, leave, self.event_spell, event_cell)
+        return RiskIndex(len(grid), enter, leave, self.event_spell, event_cell)

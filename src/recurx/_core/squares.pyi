@@ -12,6 +12,6 @@ def sum_of_squares(
     event_term: Floats,
     bounds: Ints,
     basis: Floats,
-    careful: bool,
+    by_tree: bool,
     out: Floats,
 ) -> bool: ...

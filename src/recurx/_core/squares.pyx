@@ -6,7 +6,7 @@ the cumulated increments, so its square is a quadratic form in (1, -Q) whose coe
 clusters. The cost is O(moves + cells), and no array of clusters by cells is held.
 
 The fast way measures Q from the stratum's start and keeps running sums of the coefficients. Where
-that cancels, the careful way files each piece in a binary tree, measuring Q from each node's start.
+that cancels, the exact way files each piece in a binary tree, measuring Q from each node's start.
 """
 
 cimport cython
@@ -87,10 +87,10 @@ cdef inline void change_loading(Piece* piece, const double* loading, int64_t siz
 @cython.final
 cdef class _Squares:
     cdef const int64_t[::1] bounds
-    cdef const double[:, ::1] basis  # fast: cumulated increments; careful: their sums by node
+    cdef const double[:, ::1] basis  # cumulated increments, or by_tree their sums by node
     cdef double[:, ::1] moments
     cdef int64_t size, leaves
-    cdef bint careful
+    cdef bint by_tree
 
     cdef inline void file_in_node(self, Piece* piece, int64_t node) noexcept nogil:
         cdef int64_t k
@@ -102,7 +102,7 @@ cdef class _Squares:
         """Record a piece over the cells ``low:high``, and move its level to their end."""
         cdef int64_t right[64]
         cdef int64_t k, count = 0
-        if self.careful:
+        if self.by_tree:
             low, high = low + self.leaves, high + self.leaves
             while low < high:
                 if low & 1:
@@ -189,17 +189,17 @@ def sum_of_squares(const int64_t[::1] order, const int64_t[::1] unit_bounds,
                    const int64_t[::1] leave, const double[:, ::1] loading,
                    const int64_t[::1] first_event, const int64_t[::1] event_cell,
                    const double[::1] event_term, const int64_t[::1] bounds,
-                   const double[:, ::1] basis, bint careful, double[::1] out):
+                   const double[:, ::1] basis, bint by_tree, double[::1] out):
     """Fill ``out`` and return True, or return False if the fast way cancelled.
 
     A unit is a cluster within a stratum, and owns the spells ``order[unit_bounds[u]:...]``.
     Spell i owns the events ``first_event[i]:first_event[i + 1]``. ``basis`` holds the increments
-    cumulated within strata, or if ``careful`` their sums by node in a tree of 2^k leaves.
+    cumulated within strata, or if ``by_tree`` their sums by node in a tree of 2^k leaves.
     """
     if not 1 <= loading.shape[1] <= MAX_BASIS:
         raise ValueError(f"A process has from 1 to {MAX_BASIS} loadings.")
     cdef _Squares squares = _Squares()
-    squares.bounds, squares.basis, squares.careful = bounds, basis, careful
+    squares.bounds, squares.basis, squares.by_tree = bounds, basis, by_tree
     squares.size, squares.leaves = loading.shape[1] + 1, basis.shape[0] // 2
     squares.moments = np.zeros((basis.shape[0], squares.size * (squares.size + 1) // 2))
     cdef Move* moves = <Move*>malloc((2 * enter.shape[0] + event_cell.shape[0] + 1) * sizeof(Move))
@@ -230,7 +230,7 @@ def sum_of_squares(const int64_t[::1] order, const int64_t[::1] unit_bounds,
                     RX_PREFETCH(&squares.moments[cell, 0])
                     RX_PREFETCH(&squares.moments[cell, squares.moments.shape[1] - 1])
             squares.walk(moves, count, unit_stratum[u], loading, event_term)
-        if careful:
+        if by_tree:
             squares.read_tree(out)
         else:
             sound = squares.read_running(out)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from recurx._core.grid import Grid, Knots
-from recurx._core.risk_sets import RiskSets, Timeline
+from recurx._core.risk_sets import RiskIndex, Timeline
 from recurx._core.sparse import Matrix
 from recurx._core.sums import group_sums
 from recurx._core.types import Array, Floats, Ints
@@ -81,7 +81,7 @@ class Block(NamedTuple):
 
     sample: "Sample"
     grid: Grid
-    sets: RiskSets
+    sets: RiskIndex
     x: Matrix
     offset: Floats | None
 
@@ -153,7 +153,7 @@ class Sample:
     """Whether the strata or the clock depend on earlier events."""
     copies: Floats | None = None
     """Per spell, how often a resample holds it. `weight` includes this."""
-    _indexed: dict[str, tuple[Grid, RiskSets]] = field(default_factory=dict, repr=False)
+    _indexed: dict[str, tuple[Grid, RiskIndex]] = field(default_factory=dict, repr=False)
 
     @property
     def whole(self) -> "Sample":
@@ -178,7 +178,7 @@ class Sample:
         """The same spells with other ends and events, and so with grids of their own."""
         return replace(self, spells=spells, timeline=timeline, _indexed={})
 
-    def index(self, cells: Cells, also: Knots | None = None) -> tuple[Grid, RiskSets]:
+    def index(self, cells: Cells, also: Knots | None = None) -> tuple[Grid, RiskIndex]:
         """A grid, and who is at risk in its cells."""
         line = self.timeline
         if cells == "fewer":

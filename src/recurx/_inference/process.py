@@ -10,7 +10,7 @@ import numpy as np
 from recurx._core import squares
 from recurx._core.grid import Grid
 from recurx._core.matrices import combine_rows, scale_rows
-from recurx._core.risk_sets import RiskSets, RiskSums, ratio
+from recurx._core.risk_sets import RiskIndex, RiskSums, ratio
 from recurx._core.sums import add_by_group, group_sums, running_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import take
@@ -26,7 +26,7 @@ class Process:
     """
 
     grid: Grid
-    sets: RiskSets
+    sets: RiskIndex
     cluster: Ints
     """(spells,)"""
     n_clusters: int
@@ -36,14 +36,14 @@ class Process:
     """(spells, k), k from 1 to 4."""
     increments: Floats
     """(cells, k)"""
-    careful: bool = False
+    by_tree: bool = False
 
     @classmethod
     def of_residuals(
         cls,
         sample: Sample,
         grid: Grid,
-        sets: RiskSets,
+        sets: RiskIndex,
         at_risk: RiskSums,
         loading: Floats | None,
         increments: Floats,
@@ -65,7 +65,7 @@ class Process:
             event_term,
             loading if weight is None else scale_rows(loading, weight),
             scale_rows(increments, inverse),
-            at_risk.careful,
+            at_risk.by_tree,
         )
 
     def weighted(self, integrand: Floats) -> "Process":
@@ -78,7 +78,7 @@ class Process:
 
     def by_spell(self) -> Floats:
         """Each spell's part of A at the end of time."""
-        lost = self.sets.integrals(self.increments, careful=self.careful)
+        lost = self.sets.integrals(self.increments, by_tree=self.by_tree)
         return self.sets.events_by_spell(self.event_term) - np.einsum(
             "ik,ik->i", self.loading, lost
         )
@@ -114,7 +114,7 @@ class Process:
             self.event_term,
             self.grid.bounds,
         )
-        if self.careful or not squares.sum_of_squares(
+        if self.by_tree or not squares.sum_of_squares(
             *arguments, self.grid.cumulate(self.increments), False, out
         ):
             squares.sum_of_squares(*arguments, _tree_sums(self.increments), True, out)

@@ -8,7 +8,7 @@ import numpy as np
 
 from recurx._core.grid import Grid
 from recurx._core.matrices import as_rows
-from recurx._core.risk_sets import RiskSets, ratio
+from recurx._core.risk_sets import RiskIndex, ratio
 from recurx._core.types import Floats, Ints
 from recurx._inference.process import Process
 
@@ -45,7 +45,7 @@ class ProductLimit(LifeTable):
     A spell of ``stays`` holds the cells that it gets through, and an event of ``stays`` is an exit.
     """
 
-    def __init__(self, grid: Grid, stays: RiskSets, weight: Floats | None) -> None:
+    def __init__(self, grid: Grid, stays: RiskIndex, weight: Floats | None) -> None:
         self.grid, self.stays, self._weight = grid, stays, weight
         exits = stays.events_by_cell(None if weight is None else weight[stays.event_spell])
         super().__init__(exits, stays.sums(weight).total, grid.cumulate)
@@ -84,7 +84,7 @@ def with_tails(process: Process, end: Ints, loading: Floats) -> Process:
     enter, leave = np.append(sets.enter, sets.leave), np.append(sets.leave, end)
     return replace(
         process,
-        sets=RiskSets(sets.n_cells, enter, leave, sets.event_spell, sets.event_cell),
+        sets=RiskIndex(sets.n_cells, enter, leave, sets.event_spell, sets.event_cell),
         cluster=np.tile(process.cluster, 2),
         loading=np.concatenate([process.loading, tails]),
     )

@@ -15,7 +15,7 @@ import numpy as np
 
 from recurx._core.grid import Grid, Knots
 from recurx._core.matrices import cross_products, linear_predictor
-from recurx._core.risk_sets import RiskSets, RiskSums, ratio
+from recurx._core.risk_sets import RiskIndex, RiskSums, ratio
 from recurx._core.sparse import Matrix
 from recurx._core.spell_sums import Gathered, SpellSums
 from recurx._core.sums import add_by_group
@@ -45,7 +45,7 @@ class AdditiveCells:
     sample: Sample
     x: Matrix
     grid: Grid
-    sets: RiskSets
+    sets: RiskIndex
     at_risk: RiskSums
     """Per cell, S0 and Zbar of all blocks."""
     event_jump: Floats
@@ -83,14 +83,14 @@ class AdditiveCells:
 
     def scores(self, beta: Floats) -> SpellSums:
         """Per spell, its weight times the integral of (Z - Zbar) dM: xi in Chen's theorem 3.1."""
-        sets, (_, mean, careful), weight = self.sets, self.at_risk, self.sample.weight
+        sets, (_, mean, by_tree), weight = self.sets, self.at_risk, self.sample.weight
         jump, excess = self.baseline_jump(beta), linear_predictor(self.x, beta)
         loading = excess if weight is None else excess * weight
         terms = (
             Gathered(self.x, self._residuals(jump, excess)),
             sets.event_term(mean, self.sample.event_weight),
-            sets.integral_term(mean, jump, weight, careful=careful),
-            sets.integral_term(mean, self.width, loading, careful=careful),
+            sets.integral_term(mean, jump, weight, by_tree=by_tree),
+            sets.integral_term(mean, self.width, loading, by_tree=by_tree),
         )
         return SpellSums(sets.n_spells, terms)
 
@@ -114,7 +114,7 @@ class AdditiveCells:
         return Curve(process, jump, -self.at_risk.values * width[:, None], width)
 
     def _residuals(self, jump: Floats, excess: Floats) -> Floats:
-        expected = self.sets.integrals(jump, careful=self.at_risk.careful)
+        expected = self.sets.integrals(jump, by_tree=self.at_risk.by_tree)
         if self.sample.weight is not None:
             expected *= self.sample.weight
         return self.spell_events - expected - excess * self.exposure

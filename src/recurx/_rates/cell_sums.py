@@ -23,8 +23,8 @@ class CellSums:
         means += scale_rows(two.values, ratio(two.total, total))
         # Huge risks may have a block to themselves, where nothing cancels against them.
         uneven = total.max(initial=0) > 1e9 * total.min(where=total > 0, initial=np.inf)
-        careful = bool(one.careful or two.careful or uneven)
-        return CellSums(RiskSums(total, means, careful), self.events + other.events)
+        by_tree = bool(one.by_tree or two.by_tree or uneven)
+        return CellSums(RiskSums(total, means, by_tree), self.events + other.events)
 
 
 def plain_sums(block: Block) -> CellSums:

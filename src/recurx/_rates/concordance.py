@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recurx._core import fenwick
+from recurx._core import ranks
 from recurx._core.types import Floats, Ints
 from recurx._data.sample import Sample
 from recurx._errors import DataError
@@ -28,6 +28,18 @@ class Concordance:
         return f"Concordance {self.estimate:.4f} (se {self.se:.4f}) over {self.pairs:,.0f} pairs"
 
 
+def _lower_before(time: Ints, rank: Ints, weight: Floats, when: Ints, under: Ints) -> Floats:
+    """Per question, the weight of earlier items: of lower rank (a tie counts half), and of all."""
+    order = np.argsort(np.append(when, time), kind="stable")
+    asks, rank = order < len(when), np.append(under, rank)[order]
+    amount, sums = np.append(np.zeros(len(when)), weight)[order], np.zeros((len(order), 2))
+    ranks.sweep(rank, amount, asks.view(np.uint8), np.zeros(rank.max() + 1), sums, 0, len(order))
+    (lower, higher), total = sums[asks].T, amount.cumsum()[asks]
+    found = np.empty((len(when), 2))
+    found[order[asks]] = np.column_stack([(lower + total - higher) / 2, total])
+    return found
+
+
 def concordance_of(sample: Sample, risk: Floats) -> Concordance:
     """``risk`` is per spell."""
     sample.counts.check_events()
@@ -39,19 +51,9 @@ def concordance_of(sample: Sample, risk: Floats) -> Concordance:
     spell = np.concatenate([spells, case, spells, case])
     time = np.concatenate([sets.enter, cell + 1, sets.leave, cell])
     change = weight[spell] * np.repeat([1.0, -1.0], len(spell) // 2)
-    order = np.argsort(time, kind="stable")
-    spell, time, change = spell[order], time[order], change[order]
-    order = np.argsort(cell, kind="stable")
-    case, cell, size = case[order], cell[order], size[order]
-
-    def lower(*lists: Ints | Floats) -> Floats:
-        out = np.empty((len(lists[-1]), 2))
-        fenwick.lower_before(*lists, np.zeros(len(risk) + 1), out)  # type: ignore[call-arg,arg-type]
-        return out
-
-    as_case = lower(time, rank[spell], change, cell + 1, rank[case]) * size[:, None]
+    as_case = _lower_before(time, rank[spell], change, cell + 1, rank[case]) * size[:, None]
     rank = rank.max() - rank
-    as_control = lower(cell, rank[case], size, time, rank[spell]) * -change[:, None]
+    as_control = _lower_before(cell, rank[case], size, time, rank[spell]) * -change[:, None]
     agree, pairs = as_case.sum(axis=0)
     if pairs <= 1e-12 * size.sum() * weight.sum():
         raise DataError("Nobody else is at risk at any event, so there is no pair to compare.")

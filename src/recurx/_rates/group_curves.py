@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.sparse import csr_array, diags_array
 
 from recurx._core.grid import Grid, Knots
-from recurx._core.risk_sets import RiskSets, ratio
+from recurx._core.risk_sets import RiskIndex, ratio
 from recurx._core.threads import parallel
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.groups import group_codes
@@ -260,10 +260,10 @@ class GroupCurves(Fit):
         return chi_square_test(name, statistic, cov)
 
 
-def _test_weights(sample: Sample, sets: RiskSets, group: Ints, n_groups: int) -> Floats:
+def _test_weights(sample: Sample, sets: RiskIndex, group: Ints, n_groups: int) -> Floats:
     """(groups, cells): each statistic's weight on each jump of each group's curve."""
     types = max(len(sample.spells.event_types), 1)
-    pooled: RiskSets = sample.timeline._replace(
+    pooled: RiskIndex = sample.timeline._replace(
         stratum=sample.spells.event_type, n_strata=types
     ).at_event_times()[1]
     at_risk = pooled.sums(sample.weight, np.eye(n_groups)[group], means=True)

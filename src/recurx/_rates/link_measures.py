@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from recurx._core.grid import Grid
-from recurx._core.risk_sets import RiskSets
+from recurx._core.risk_sets import RiskIndex
 from recurx._core.sums import running_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.sample import Sample
@@ -51,7 +51,7 @@ def _supremum(grid: Grid, equation: PartialLikelihood, rates: Rates, first: Ints
     risk = rates.risk[spell]
 
     def exposure(begin: Ints, end: Ints) -> Floats:
-        return risk * _ranges(sets, begin, end).integrals(jump, careful=rates.at_risk.careful)
+        return risk * _ranges(sets, begin, end).integrals(jump, by_tree=rates.at_risk.by_tree)
 
     change = gain - exposure(enter, leave)
     end = running_sums(change, np.append((np.cumsum(per_spell) - per_spell)[first], len(spell)))
@@ -72,5 +72,5 @@ def _supremum(grid: Grid, equation: PartialLikelihood, rates: Rates, first: Ints
     return float(np.cumsum(steps[order])[complete].max())
 
 
-def _ranges(sets: RiskSets, enter: Ints, leave: Ints) -> RiskSets:
-    return RiskSets(sets.n_cells, enter, leave, enter[:0], enter[:0])
+def _ranges(sets: RiskIndex, enter: Ints, leave: Ints) -> RiskIndex:
+    return RiskIndex(sets.n_cells, enter, leave, enter[:0], enter[:0])

@@ -24,7 +24,7 @@ from recurx._core.matrices import (
     scale_rows,
     weighted_log_sum,
 )
-from recurx._core.risk_sets import RiskSets, RiskSums, ratio, risk_set_information
+from recurx._core.risk_sets import RiskIndex, RiskSums, ratio, risk_set_information
 from recurx._core.sparse import Matrix, as_dense
 from recurx._core.spell_sums import Differences, Gathered, SpellSums
 from recurx._core.types import Floats, Ints
@@ -101,7 +101,7 @@ class LikelihoodPoint(Generic[R]):
 
 @dataclass(frozen=True)
 class PartialLikelihood:
-    sets: RiskSets
+    sets: RiskIndex
     x: Matrix
     offset: Floats | None
     weight: Floats | None
@@ -179,7 +179,7 @@ class PartialLikelihood:
         if self.ties is not None:
             efron = self.ties.terms(risk, risks.z, at_risk, sums.events)
             efron.adjust(jump, at_risk.values)
-        expected = self.sets.integrals(jump, careful=at_risk.careful)
+        expected = self.sets.integrals(jump, by_tree=at_risk.by_tree)
         if efron is not None:
             expected -= efron.spared_exposure(len(risk))
         expected *= risk
@@ -205,15 +205,15 @@ class PartialLikelihood:
 
     def scores(self, rates: Rates) -> SpellSums:
         """Per spell, the integral of {Z* - E} dM: equation 7."""
-        sets, mean, careful = self.sets, rates.at_risk.values, rates.at_risk.careful
+        sets, mean, by_tree = self.sets, rates.at_risk.values, rates.at_risk.by_tree
         terms: list[Gathered | Differences] = [
             Gathered(rates.z, self.spell_events - rates.expected),
             sets.event_term(mean, self.event_weight),
         ]
         if rates.efron is None:
-            terms += [sets.integral_term(mean, rates.baseline_jump, rates.risk, careful=careful)]
+            terms += [sets.integral_term(mean, rates.baseline_jump, rates.risk, by_tree=by_tree)]
         else:
-            terms += [sets.integral_term(self.drift(rates), None, rates.risk, careful=careful)]
+            terms += [sets.integral_term(self.drift(rates), None, rates.risk, by_tree=by_tree)]
             terms += [rates.efron.spared_drift(mean, rates.risk)]
         return SpellSums(sets.n_spells, terms)
 
@@ -244,5 +244,5 @@ class PartialLikelihood:
             event_term,
             rates.risk[:, None],
             increments[:, None],
-            rates.at_risk.careful,
+            rates.at_risk.by_tree,
         )

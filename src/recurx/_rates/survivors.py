@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from recurx._core.risk_sets import RiskSets
+from recurx._core.risk_sets import RiskIndex
 from recurx._core.sums import group_sums, running_sums
 from recurx._core.types import Bools, Floats
 from recurx._data.sample import Sample
@@ -30,7 +30,7 @@ class Survivors:
         grid, sets = deaths.between_changes()
         leave = sets.leave.copy()
         leave[dead] -= 1
-        stays = RiskSets(len(grid), sets.enter, leave, dead, sets.event_cell)
+        stays = RiskIndex(len(grid), sets.enter, leave, dead, sets.event_cell)
         self._sample, self._grid, self._name = sample, grid, sample.strata.name
         self._survival = ProductLimit(grid, stays, sample.weight)
         self._followed = sets.sums(sample.weight).total > 0

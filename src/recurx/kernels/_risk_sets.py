@@ -125,7 +125,7 @@ class RiskSets:
                 cells = ties.cells, ties.count, tied, self._events, at_risk.total, steps, spared
                 chunk = CHUNK * len(tied) // len(ties.spell) + 1
                 value += sum(run_chunks(partial(row_loss.efron_steps, *cells), len(tied), chunk))
-            integrals_of = self._sets.integrator(steps, careful=at_risk.careful)
+            integrals_of = self._sets.integrator(steps, by_tree=at_risk.by_tree)
             gradient = np.empty(len(eta))
 
             def finish(begin: int, end: int) -> float:
@@ -158,7 +158,7 @@ class RiskSets:
             if self._ties is not None:
                 efron = self._ties.terms(risk, rows, at_risk, self._events)
                 efron.adjust(jump, at_risk.values)
-            exposure = self._sets.integrals(jump, careful=at_risk.careful)
+            exposure = self._sets.integrals(jump, by_tree=at_risk.by_tree)
             if efron is not None:
                 exposure -= efron.spared_exposure(len(risk))
             risk *= exposure

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from recurx._core.grid import Grid, Knots
-from recurx._core.risk_sets import RiskSets
+from recurx._core.risk_sets import RiskIndex
 from recurx._core.types import Floats, Ints
 from recurx._data.design import Design
 from recurx._data.formula import Formula
@@ -51,7 +51,7 @@ class _Encoded(Spillable):
 
 @dataclass(frozen=True)
 class _InGrid(Spillable):
-    sets: RiskSets
+    sets: RiskIndex
 
 
 class PartitionedSample:

@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from recurx._core.risk_sets import RiskSets, Timeline, ratio
+from recurx._core.risk_sets import RiskIndex, Timeline, ratio
 from recurx._core.sparse import as_dense
 from recurx._core.spell_sums import Differences, Gathered, SpellSums
 from recurx._core.types import Floats, Ints
@@ -50,7 +50,7 @@ class _Line(NamedTuple):
 class _Cut(NamedTuple):
     """Each row up to the time at which an age passes a point."""
 
-    sets: RiskSets
+    sets: RiskIndex
     risk: Floats
     z: Floats
     whole: Floats
@@ -106,7 +106,7 @@ class _Intensity:
             inside = self.part.scales.grids[self.kind].after(end + line.pace * self.rounding)
             inside = np.where(some, inside.clip(sets.enter, sets.leave), sets.enter)
             leave = np.where(whole, sets.leave, inside)
-            sets = RiskSets(sets.n_cells, sets.enter, leave, _NO_EVENTS, _NO_EVENTS)
+            sets = RiskIndex(sets.n_cells, sets.enter, leave, _NO_EVENTS, _NO_EVENTS)
             return _Cut(sets, risk, z, whole.astype(float))
         if isinstance(process, WeibullLikelihood):
             power, stop = self.params[process.index[-1]], np.where(some, end, ages.stop)
@@ -125,24 +125,24 @@ class _Intensity:
     def terms(self, f: Floats | None, cut: _Cut | None = None) -> Floats:
         """(groups, columns) for the weights ``f`` by row, or with None for Z - E."""
         process, rates = self.part.processes[self.kind], self.rates
-        own, jump, careful = process.likelihood, rates.baseline_jump, rates.at_risk.careful
+        own, jump, by_tree = process.likelihood, rates.baseline_jump, rates.at_risk.by_tree
         sets, risk, z, whole = cut or (own.sets, rates.risk, as_dense(rates.z), np.ones(len(own.x)))
         mean_z, weights = np.ascontiguousarray(rates.at_risk.values), z if f is None else f
-        expected = risk * sets.integrals(jump, careful=careful)
+        expected = risk * sets.integrals(jump, by_tree=by_tree)
         sums = sets.sums(risk, weights)
         total = sums.values if f is not None else sums.values - sums.total[:, None] * mean_z
         mean = np.ascontiguousarray(total * ratio(1.0, rates.at_risk.total)[:, None])
         slope = (weights.T * expected) @ z - (total.T * jump) @ mean_z
         terms: list[Gathered | Differences] = [
             Gathered(weights, own.spell_events * whole - expected),
-            own.sets.integral_term(mean, jump, rates.risk, careful=careful),
+            own.sets.integral_term(mean, jump, rates.risk, by_tree=by_tree),
             own.sets.event_term(mean, own.event_weight),
         ]
         if f is None:
             slope -= (mean_z.T * jump) @ sums.values
             weight = whole[own.sets.event_spell]
             terms += [
-                sets.integral_term(mean_z, jump, risk, careful=careful),
+                sets.integral_term(mean_z, jump, risk, by_tree=by_tree),
                 own.sets.event_term(
                     mean_z, weight if own.event_weight is None else weight * own.event_weight
                 ),

@@ -17,7 +17,7 @@ import numpy as np
 
 from recurx._core.grid import Knots
 from recurx._core.matrices import column_sums, cross_products, linear_predictor
-from recurx._core.risk_sets import RiskSets
+from recurx._core.risk_sets import RiskIndex
 from recurx._core.sparse import Matrix
 from recurx._core.spell_sums import Gathered, SpellSums
 from recurx._core.threads import one_blas_thread, run
@@ -36,7 +36,7 @@ MAX_GROUPS = 10_000
 class _Period(NamedTuple):
     """The spells that are at risk in some cells, cut to those cells."""
 
-    sets: RiskSets
+    sets: RiskIndex
     spells: Ints | None
     """Which spells; None for all."""
     group: Ints
@@ -83,7 +83,7 @@ class Residuals:
             self.z, at_risk = rates.z, rates.at_risk
             self.risk, self._base = rates.risk, rates.baseline_jump
             self._expected = [(self.risk, rates.baseline_jump)]
-        self._total, self._careful = at_risk.total, at_risk.careful
+        self._total, self._careful = at_risk.total, at_risk.by_tree
         self.mean = np.ascontiguousarray(at_risk.values)
         self.n_groups = min(len(sample.clusters), MAX_GROUPS)
         self._group = sample.cluster % self.n_groups
@@ -138,10 +138,10 @@ class Residuals:
         spells, owner = np.flatnonzero(enter < leave), sets.event_spell
         kept = np.flatnonzero((enter[owner] <= sets.event_cell) & (sets.event_cell < leave[owner]))
         events = spells.searchsorted(owner[kept]), sets.event_cell[kept]
-        part = RiskSets(sets.n_cells, enter[spells], leave[spells], *events)
+        part = RiskIndex(sets.n_cells, enter[spells], leave[spells], *events)
         return self._during(part, spells, kept)
 
-    def _during(self, sets: RiskSets, spells: Ints | None, events: Ints | None = None) -> _Period:
+    def _during(self, sets: RiskIndex, spells: Ints | None, events: Ints | None = None) -> _Period:
         own = slice(None) if spells is None else spells
         weight = np.ones(len(sets.event_cell))
         if self._event_weight is not None:
@@ -149,7 +149,7 @@ class Residuals:
         expected = [(loading[own], increment) for loading, increment in self._expected]
         residual, exposure = sets.events_by_spell(weight), np.zeros(self.sets.n_spells)
         for loading, increment in expected:
-            length = sets.integrals(increment, careful=self._careful)
+            length = sets.integrals(increment, by_tree=self._careful)
             residual -= loading * length
         exposure[own] = self.risk[own] * length  # the last increment is _base
         mass = self._total * self._base * (sets.sums(None).total > 0)
@@ -161,7 +161,7 @@ class Residuals:
         terms = [
             Gathered(f, period.residual, period.spells),
             *(
-                sets.integral_term(f_mean, increment, loading, careful=self._careful)
+                sets.integral_term(f_mean, increment, loading, by_tree=self._careful)
                 for loading, increment in period.expected
             ),
             sets.event_term(f_mean, period.events),

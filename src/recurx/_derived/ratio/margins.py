@@ -14,7 +14,7 @@ import numpy as np
 from recurx._core import rectangles
 from recurx._core.grid import Grid
 from recurx._core.matrices import combine_rows, linear_predictor, scale_rows
-from recurx._core.risk_sets import RiskSets, RiskSums, ratio
+from recurx._core.risk_sets import RiskIndex, RiskSums, ratio
 from recurx._core.sparse import Matrix, SparseRows
 from recurx._core.sums import add_by_group, group_sums, running_sums
 from recurx._core.types import Floats, Ints
@@ -69,7 +69,7 @@ class FirstStage:
 class FittedMargin:
     fit: FirstStage
     grid: Grid
-    sets: RiskSets
+    sets: RiskIndex
     at_risk: RiskSums
     jump: Floats
     """Per cell, the baseline's jump at its time."""
@@ -181,7 +181,7 @@ class FittedMargin:
         if rate.max() <= 100 * rate.min():
             return 1.0
         total = group_sums(self.grid.stratum, len(self.sample.strata), self.jump)
-        expected = rate * self.sets.integrals(self.jump, careful=self.at_risk.careful)
+        expected = rate * self.sets.integrals(self.jump, by_tree=self.at_risk.by_tree)
         return float((rate * total[0 if stratum is None else stratum]).max() / expected.max())
 
     def _events_in(self, cells: slice) -> tuple[Ints, Ints, Floats | None]:

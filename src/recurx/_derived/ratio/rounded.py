@@ -5,7 +5,7 @@ from functools import cached_property
 
 from recurx._core.grid import Grid, Knots
 from recurx._core.matrices import cross_products
-from recurx._core.risk_sets import RiskSets
+from recurx._core.risk_sets import RiskIndex
 from recurx._core.types import Floats
 from recurx._data.design import Design
 from recurx._data.parts import Parts, Whole
@@ -29,7 +29,7 @@ class RoundedEquation(AdditiveEquation[Sample]):
     """It has one grid, of the points and of any events, entries and exits between them."""
 
     grid: Grid
-    sets: RiskSets
+    sets: RiskIndex
     width: Floats
     """Per cell, the mass of dt at its time."""
 

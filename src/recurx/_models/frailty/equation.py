@@ -94,7 +94,7 @@ class FrailtyEquation(RatesEquation[Sample, Profiled]):
         (grid, subjects), fitted = self._on("events"), self.fitted.posterior
         at_risk = subjects.sets.sums(fitted.risk * fitted.spell_frailty)
         jump = ratio(subjects.equation.cell_events, at_risk.total)
-        posterior = Posterior(subjects, fitted.risk, fitted.theta, jump, at_risk.careful)
+        posterior = Posterior(subjects, fitted.risk, fitted.theta, jump, at_risk.by_tree)
         point = profile(posterior, params[: len(self.names)], self.fitted.has_theta, EXACT)
         process: Any = _BaselineProcess(grid, posterior, np.ones(len(jump)))
         return grid, Whole(PointwiseCurve(process, jump, -point.response))

@@ -90,11 +90,11 @@ class Posterior:
     """The frailties given the events, at some coefficients, variance and baseline jumps."""
 
     def __init__(
-        self, subjects: SubjectCounts, risk: Floats, theta: float, jump: Floats, careful: bool
+        self, subjects: SubjectCounts, risk: Floats, theta: float, jump: Floats, by_tree: bool
     ) -> None:
         self.subjects, self.risk, self.theta = subjects, risk, theta
-        self.jump, self.careful = jump, careful
-        self.spell_expected = risk * subjects.sets.integrals(jump, careful=careful)
+        self.jump, self.by_tree = jump, by_tree
+        self.spell_expected = risk * subjects.sets.integrals(jump, by_tree=by_tree)
         self.expected = subjects.by_owner(self.spell_expected)
         self.shrink = 1 / (1 + theta * self.expected)
         self.frailty = (1 + theta * subjects.count) * self.shrink
@@ -179,7 +179,7 @@ class Posterior:
         sets, loading = self.subjects.sets, self.risk * self.spell_frailty
         relative = scale_rows(change, ratio(1.0, self.jump))
         terms = (
-            sets.integral_term(change, None, loading, careful=self.careful),
+            sets.integral_term(change, None, loading, by_tree=self.by_tree),
             sets.event_term(relative, self.subjects.equation.event_weight),
         )
         return SpellSums(sets.n_spells, terms)
@@ -193,10 +193,10 @@ class Posterior:
         """``H @ columns``."""
         sets, subjects = self.subjects.sets, self.subjects
         if columns.shape[1] < _MANY_COLUMNS:
-            moved = sets.integrals(columns, careful=self.careful)
+            moved = sets.integrals(columns, by_tree=self.by_tree)
             moved = subjects.by_owner(scale_rows(moved, self.risk))
         else:
-            term = sets.integral_term(columns, None, self.risk, careful=self.careful)
+            term = sets.integral_term(columns, None, self.risk, by_tree=self.by_tree)
             moved = SpellSums(sets.n_spells, [term]).by_group(subjects.owner, subjects.n_owners)
         out = scale_rows(columns, diagonal)
         combine_rows(out, None, np.full(len(out), -1.0), self.through_frailties(moved))
@@ -247,7 +247,7 @@ def fit_baseline(posterior: Posterior) -> Posterior | None:
         for share in 0.5 ** np.arange(30):
             jump = posterior.jump * np.exp(share * step)
             trial = Posterior(
-                posterior.subjects, posterior.risk, posterior.theta, jump, posterior.careful
+                posterior.subjects, posterior.risk, posterior.theta, jump, posterior.by_tree
             )
             if trial.height >= floor:
                 break
@@ -402,7 +402,7 @@ class ProfileLikelihood:
             origin, jump = self._climbed or (self._best[0], near.posterior.jump)
             change = near.response @ ((params - origin) * near.units)
             jump = jump * np.exp(-ratio(change, near.posterior.jump))
-        return fit_baseline(Posterior(subjects, risk, theta, jump, at_risk.careful))
+        return fit_baseline(Posterior(subjects, risk, theta, jump, at_risk.by_tree))
 
 
 def _theta_derivatives(posterior: Posterior) -> tuple[Floats, Floats]:

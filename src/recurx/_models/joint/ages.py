@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from recurx._core.grid import Grid
-from recurx._core.risk_sets import RiskSets, Timeline
+from recurx._core.risk_sets import RiskIndex, Timeline
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.columns import as_numbers
 from recurx._data.messages import name_ids
@@ -164,7 +164,7 @@ def _on_age_scale(timeline: Timeline, age: Age, origin: Floats, slope: Floats | 
     )
 
 
-def risk_sets(ages: Timeline) -> tuple[Grid, RiskSets]:
+def risk_sets(ages: Timeline) -> tuple[Grid, RiskIndex]:
     """One cell for each distinct age at an event. Every event is at its segment's stop.
 
     Under a falling hazard a large cohort has real gaps no longer than the rounding error of its
@@ -179,4 +179,4 @@ def risk_sets(ages: Timeline) -> tuple[Grid, RiskSets]:
         enter[jumps[ages.start[jumps] == 0]] = 0
     cell = leave[ages.event_spell] - 1
     enter[ages.event_spell] = np.minimum(enter[ages.event_spell], cell)
-    return grid, RiskSets(len(grid), enter, leave, ages.event_spell, cell)
+    return grid, RiskIndex(len(grid), enter, leave, ages.event_spell, cell)

@@ -52,7 +52,7 @@ def baseline_covariance(
         for end, size in zip(n_cells, factor, strict=True):
             weight = size * inverse * (np.arange(len(jump)) < end)
             seen = own.sets.events_by_spell(weight[own.sets.event_cell] * own.event_weight)
-            expected = own.sets.integrals(weight * jump, careful=rates.at_risk.careful)
+            expected = own.sets.integrals(weight * jump, by_tree=rates.at_risk.by_tree)
             direct.append(group_sums(cluster, n_clusters, seen - rates.risk * expected))
 
     slope = slopes.reshape(n, len(fit.params))

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from recurx._core.risk_sets import RiskSets, Timeline
+from recurx._core.risk_sets import RiskIndex, Timeline
 from recurx._core.sparse import as_dense
 from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
@@ -15,9 +15,9 @@ from recurx._errors import DataError
 from recurx._rates.partial_likelihood import LikelihoodPoint, PartialLikelihood, Rates
 
 
-def state_sets(state: Ints, n_states: int, event_segment: Ints) -> RiskSets:
+def state_sets(state: Ints, n_states: int, event_segment: Ints) -> RiskIndex:
     """Risk sets with one cell for each state."""
-    return RiskSets(n_states, state, state + 1, event_segment, state[event_segment])
+    return RiskIndex(n_states, state, state + 1, event_segment, state[event_segment])
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class ProcessLikelihood:
         cell = sets.event_cell[events]
         before = np.append(0, np.cumsum(np.bincount(cell, minlength=sets.n_cells) > 0))
         enter, leave = before[sets.enter[rows]], before[sets.leave[rows]]
-        sets = RiskSets(int(before[-1]), enter, leave, row[events], before[cell])
+        sets = RiskIndex(int(before[-1]), enter, leave, row[events], before[cell])
         weights = take(own.weight, rows), take(own.event_weight, events)
         return replace(self, likelihood=PartialLikelihood(sets, x, None, *weights))
 

@@ -22,7 +22,7 @@ from recurx._models.joint_frailty.likelihood import (
     JointData,
     JointForm,
     JointLikelihood,
-    JointParameters,
+    Unpacked,
 )
 from recurx._models.joint_frailty.result import PARTS, joint_names
 from recurx._models.joint_frailty.samples import JointSamples
@@ -109,7 +109,7 @@ class JointFrailtyEquation(EstimatingEquation[JointFrailtyPoint]):
         sizes = [*(len(design.names) for design in self.designs), *map(np.sum, self.free)]
         return np.concatenate(np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1]))[part::2])
 
-    def unpack(self, params: Floats) -> JointParameters:
+    def unpack(self, params: Floats) -> Unpacked:
         beta, coef = [], []
         for j, (design, free) in enumerate(zip(self.designs, self.free, strict=True)):
             own, p, form = params[self.positions(j)], len(design.names), self.data.processes[j].form
@@ -118,7 +118,7 @@ class JointFrailtyEquation(EstimatingEquation[JointFrailtyPoint]):
             coef[j][free] = own[p:]
         theta, power, *_ = [*params[self._n_rates :], self.power or 0.0, 0.0]
         has_frailty = len(params) > self._n_rates
-        return JointParameters(beta, coef, float(theta) if has_frailty else 0.0, float(power))
+        return Unpacked(beta, coef, float(theta) if has_frailty else 0.0, float(power))
 
     def likelihood(self, params: Floats) -> JointLikelihood | None:
         at = self.unpack(params)

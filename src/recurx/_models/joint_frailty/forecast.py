@@ -15,8 +15,8 @@ from recurx._data.sample import Sample
 from recurx._data.selection import select_sample
 from recurx._errors import DataError
 from recurx._inference.fitted import FittedModel
-from recurx._models.joint_frailty.likelihood import JointData, JointForm, JointParameters
-from recurx._models.joint_frailty.processes import Stretches, strata_of
+from recurx._models.joint_frailty.likelihood import JointData, JointForm, Unpacked
+from recurx._models.joint_frailty.processes import CellRuns, strata_of
 from recurx._models.joint_frailty.samples import JointSamples
 
 #: The steps to the horizon, each with Simpson's rule.
@@ -62,7 +62,7 @@ def _in_strata_of(model: FittedModel, sample: Sample) -> Sample:
 
 class FrailtyForecast:
     def __init__(
-        self, samples: JointSamples, designs: Sequence[Design], form: JointForm, at: JointParameters
+        self, samples: JointSamples, designs: Sequence[Design], form: JointForm, at: Unpacked
     ) -> None:
         if (first := samples.deaths.spells.start.min()) < form.origin:
             raise DataError(f"These data begin at {first:g}, and the model at {form.origin:g}.")
@@ -102,7 +102,7 @@ class FrailtyForecast:
         process = self.data.processes[part]
         subject = process.subject[spells]
         window = now[subject] + begin, now[subject] + end
-        over = Stretches(process.form, process.stratum[spells], *window)
+        over = CellRuns(process.form, process.stratum[spells], *window)
         rate = over.across(over.cells(self.at.coef[part]).value) * self.so_far[part].risk[spells]
         return group_sums(subject, len(now), rate)
 

@@ -20,10 +20,10 @@ from recurx._core.threads import CHUNK, one_blas_thread, run_chunks
 from recurx._core.types import Floats
 from recurx._data.design import Design
 from recurx._models.joint_frailty.processes import (
-    Cumulative,
+    CellRuns,
+    CumulativeRates,
     Observed,
-    Process,
-    Stretches,
+    RateModel,
     alive,
     strata_of,
 )
@@ -45,7 +45,7 @@ class JointForm(NamedTuple):
 
 
 @stored("joint_frailty_parameters")
-class JointParameters(NamedTuple):
+class Unpacked(NamedTuple):
     beta: list[Floats]
     coef: list[Floats]
     """For the events and for death, (strata, k)."""
@@ -62,7 +62,7 @@ class JointData:
         parts = (events, samples.subject, form[0]), (deaths, deaths.spells.subject, form[1])
         for (sample, subject, own), design in zip(parts, designs, strict=True):
             strata = len(sample.strata), strata_of(sample)
-            self.processes.append(Process(design.matrix, design.offset, own, *strata, subject, n))
+            self.processes.append(RateModel(design.matrix, design.offset, own, *strata, subject, n))
             self.observed.append(Observed(self.processes[-1], sample, form.origin, form.whole))
 
         (start, stop), spells = alive(deaths, form.origin, form.whole), events.spells
@@ -72,19 +72,19 @@ class JointData:
             end[deaths.spells.subject[deaths.spells.event_spell]] = stop[deaths.spells.event_spell]
             until = end.take(samples.subject).clip(spells.start, spells.stop)
         self.stretches = [
-            Stretches(form.recurrent, self.processes[0].stratum, spells.start, until),
-            Stretches(form.terminal, self.processes[1].stratum, start, stop),
+            CellRuns(form.recurrent, self.processes[0].stratum, spells.start, until),
+            CellRuns(form.terminal, self.processes[1].stratum, start, stop),
         ]
         if (deaths.spells.start > start).any():
             before = start, deaths.spells.start
-            self.stretches.append(Stretches(form.terminal, self.processes[1].stratum, *before))
+            self.stretches.append(CellRuns(form.terminal, self.processes[1].stratum, *before))
         sizes = [each.x.shape[1] + each.n_strata * len(each.form.flat) for each in self.processes]
         self.parts, self.width = (slice(sizes[0]), slice(sizes[0], sum(sizes))), sum(sizes) + 2
 
-    def cumulative(self, at: JointParameters) -> list[Cumulative]:
+    def cumulative(self, at: Unpacked) -> list[CumulativeRates]:
         """A, H, and H0 if anyone enters late."""
         return [
-            Cumulative(self.processes[j], over, at.beta[j], at.coef[j])
+            CumulativeRates(self.processes[j], over, at.beta[j], at.coef[j])
             for j, over in zip((0, 1, 1), self.stretches, strict=False)
         ]
 
@@ -94,13 +94,13 @@ class _Term(NamedTuple):
 
     sign: float
     integrals: FrailtyIntegrals
-    arguments: dict[int, Cumulative]
+    arguments: dict[int, CumulativeRates]
 
 
 class JointLikelihood:
     """The likelihood at some parameters. Its `value` is not finite where they are out of reach."""
 
-    def __init__(self, data: JointData, at: JointParameters) -> None:
+    def __init__(self, data: JointData, at: Unpacked) -> None:
         self.data, self.at, self.value = data, at, -np.inf
         with np.errstate(all="ignore"):
             self.cumulative = events, deaths, *late = data.cumulative(at)

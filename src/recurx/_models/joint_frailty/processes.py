@@ -29,7 +29,7 @@ def _distinct(stratum: Ints, time: Floats) -> tuple[Ints, Ints, Floats]:
     return position.astype(np.int64, copy=False), keys // len(times), times[keys % len(times)]
 
 
-class Stretches:
+class CellRuns:
     """Stretches of time, each the cells ``before + 1`` to ``last`` of a grid."""
 
     def __init__(
@@ -62,7 +62,7 @@ class Stretches:
 
 
 @dataclass(frozen=True)
-class Process:
+class RateModel:
     """A design on some spells, with the form of their baseline."""
 
     x: Matrix
@@ -98,10 +98,10 @@ class Process:
         return np.hstack([terms, base.reshape(n, -1)])
 
 
-class Cumulative:
+class CumulativeRates:
     """Each subject's cumulative rate over some stretches of its spells, at a frailty of 1."""
 
-    def __init__(self, process: Process, over: Stretches, beta: Floats, coef: Floats) -> None:
+    def __init__(self, process: RateModel, over: CellRuns, beta: Floats, coef: Floats) -> None:
         self.process, self.over, self.cells = process, over, over.cells(coef)
         self.risk = exp_risk(process.x, beta, process.offset)
         self.mu = self.risk * over.across(self.cells.value)
@@ -155,7 +155,7 @@ class Cumulative:
         return group_sums(self.over.stratum, n, values, weight=weight).reshape(n, -1)
 
 
-class LogRates(NamedTuple):
+class EventLogRates(NamedTuple):
     """The weighted sum of the log rates at the events, with its derivatives."""
 
     value: float
@@ -168,7 +168,7 @@ class LogRates(NamedTuple):
 class Observed:
     """The events of a process. One on a ``whole`` time fell in the unit that ends there."""
 
-    def __init__(self, process: Process, sample: Sample, origin: float, whole: bool) -> None:
+    def __init__(self, process: RateModel, sample: Sample, origin: float, whole: bool) -> None:
         self.process, self.spell, time = (
             process,
             sample.spells.event_spell,
@@ -187,7 +187,7 @@ class Observed:
         self.totals = group_sums(self.stratum, process.n_strata, self.basis, weight=self.weight)
         self.units = form.spans((np.ceil(times) - 1).clip(min=origin), times) if whole else None
 
-    def log_rates(self, beta: Floats, coef: Floats) -> LogRates:
+    def log_rates(self, beta: Floats, coef: Floats) -> EventLogRates:
         form, n, k = self.process.form, *coef.shape
 
         def summed(values: Floats | None) -> Floats:
@@ -205,9 +205,9 @@ class Observed:
         seen = self.weight > 0
         total = float((self.weight[seen] * value[seen]).sum() + self.x @ beta + self.offset)
         gradient = np.append(self.x, summed(slopes))
-        return LogRates(total, gradient, _by_blocks(len(beta), bends), slopes)
+        return EventLogRates(total, gradient, _by_blocks(len(beta), bends), slopes)
 
-    def rows(self, found: LogRates, low: int, high: int) -> Floats:
+    def rows(self, found: EventLogRates, low: int, high: int) -> Floats:
         """The derivatives of the log rates of the subjects ``low:high``."""
         own = slice(*self.spell.searchsorted(self.process.subject.searchsorted([low, high])))
         items = self.spell[own], self.position[own], self.size[own]

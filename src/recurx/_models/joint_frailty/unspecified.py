@@ -17,7 +17,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 from scipy.special import digamma, polygamma
 
-from recurx._core.risk_sets import RiskSets, ratio
+from recurx._core.risk_sets import RiskIndex, ratio
 from recurx._core.sparse import as_dense
 from recurx._core.sums import group_sums
 from recurx._core.types import Floats
@@ -59,7 +59,7 @@ class EventShape:
         none, count = np.empty(0, np.int64), np.ones(len(spell)) if size is None else size
         self._weight = count if sample.event_weight is None else sample.event_weight
         #: An event stays in the risk sets after its own time, up to its subject's exit.
-        self._stays = RiskSets(len(grid), sets.event_cell + 1, sets.leave[spell], none, none)
+        self._stays = RiskIndex(len(grid), sets.event_cell + 1, sets.leave[spell], none, none)
         copies = count if sample.copies is None else count * sample.copies[spell]
         tied = sets.events_by_cell(copies * (self._weight > 0))
         exits = sets.events_by_cell(self._weight)
@@ -67,7 +67,7 @@ class EventShape:
         slope = polygamma(1, others + tied + 1) - polygamma(1, others + 1)
         self._by_stay, self._by_exit = ratio(slope * tied, exits), ratio(-slope * others, exits)
         end = stratum_ends(grid, line.stratum, sets.n_spells)
-        self._later = RiskSets(len(grid), sets.leave, end, none, none)
+        self._later = RiskIndex(len(grid), sets.leave, end, none, none)
         hazard = digamma(others + tied + 1) - digamma(others + 1)
         #: Per spell, q.
         self.total = sets.events_by_spell(count) * np.exp(self._later.integrals(hazard))
@@ -187,7 +187,7 @@ class HuangWangEquation(EstimatingEquation[TwoStages]):
         """Poisson regression of q with an intercept in each stratum: one risk set a stratum."""
         line, design, every = self.events.timeline, self.designs[0], np.arange(len(self._weight))
         stratum = np.zeros_like(every) if line.stratum is None else line.stratum
-        sets = RiskSets(line.n_strata, stratum, stratum + 1, every, stratum)
+        sets = RiskIndex(line.n_strata, stratum, stratum + 1, every, stratum)
         weight = self._weight
         return PartialLikelihood(
             sets, design.matrix, design.offset, weight, weight * self.shape.total
@@ -205,7 +205,7 @@ class HuangWangEquation(EstimatingEquation[TwoStages]):
 
 def _by_frailty(death: PartialLikelihood, rates: Rates) -> Floats:
     """Per subject, the derivative of death's U in its log frailty."""
-    drift = death.sets.integrals(death.drift(rates), careful=rates.at_risk.careful)
+    drift = death.sets.integrals(death.drift(rates), by_tree=rates.at_risk.by_tree)
     return rates.risk[:, None] * drift - rates.expected[:, None] * as_dense(death.x)
 
 

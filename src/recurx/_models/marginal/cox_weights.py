@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from recurx._core.risk_sets import RiskSets, ratio
+from recurx._core.risk_sets import RiskIndex, ratio
 from recurx._core.sparse import Matrix, as_dense
 from recurx._core.sums import add_by_group, group_sums, running_sums
 from recurx._core.types import Floats, Ints
@@ -49,7 +49,7 @@ class CoxCensoring(WeightedDead):
         super().__init__(sample, level)
         grid, weight, gone = self.grid, sample.weight, censored_early(sample)
         leave = self.exit_cell + ~np.asarray(sample.spells.terminal)
-        sets = RiskSets(len(grid), grid.bounds[self.group], leave, gone, self.exit_cell[gone])
+        sets = RiskIndex(len(grid), grid.bounds[self.group], leave, gone, self.exit_cell[gone])
         self.cox = cox = PartialLikelihood(
             sets, design.matrix, design.offset, weight, None if weight is None else weight[gone]
         )
@@ -114,7 +114,7 @@ class CoxCensoring(WeightedDead):
         out += group_sums(
             sets.event_spell, sets.n_spells, by_jump[sets.event_cell], weight=self.cox.event_weight
         )
-        expected = sets.integrals(by_jump, rates.baseline_jump, careful=rates.at_risk.careful)
+        expected = sets.integrals(by_jump, rates.baseline_jump, by_tree=rates.at_risk.by_tree)
         return out - rates.risk[:, None] * expected
 
     @cached_property
@@ -184,7 +184,7 @@ class CoxWeightedProcess(Process):
 
     def by_spell(self) -> Floats:
         sets, risk, increments = self.sets, self.loading[:, 0], self.increments
-        expected = risk * sets.integrals(increments[:, 0].copy(), careful=self.careful)
-        by_piece = sets.pieces.integrals(increments, careful=self.careful)
+        expected = risk * sets.integrals(increments[:, 0].copy(), by_tree=self.by_tree)
+        by_piece = sets.pieces.integrals(increments, by_tree=self.by_tree)
         through_weights = self.censoring.moves(risk, by_piece)[:, 0]
         return sets.events_by_spell(self.event_term) - expected - through_weights

@@ -18,7 +18,7 @@ import numpy as np
 
 from recurx._core.grid import Grid
 from recurx._core.matrices import as_rows, combine_rows, scale_rows
-from recurx._core.risk_sets import RiskSets, RiskSums, ratio
+from recurx._core.risk_sets import RiskIndex, RiskSums, ratio
 from recurx._core.sparse import Matrix
 from recurx._core.spell_sums import Gathered
 from recurx._core.sums import add_by_group, running_sums
@@ -70,7 +70,7 @@ class Censoring(WeightedDead):
         super().__init__(sample, level)
         grid, cell = self.grid, self.exit_cell
         censored = np.flatnonzero(~np.asarray(sample.spells.terminal))
-        stays = RiskSets(len(grid), grid.bounds[self.group], cell, censored, cell[censored])
+        stays = RiskIndex(len(grid), grid.bounds[self.group], cell, censored, cell[censored])
         self.curve = ProductLimit(grid, stays, sample.weight)
         #: Per death, 1 / G(D-).
         self.inverse = ratio(1.0, self.curve.before[self.first_piece])
@@ -101,10 +101,10 @@ class Censoring(WeightedDead):
         return running_sums(values[::-1].copy(), bounds, self.curve.after[::-1].copy())[::-1]
 
 
-class WeightedSets(RiskSets):
+class WeightedSets(RiskIndex):
     """The risk sets ``living``, whose sums and integrals also take in the weighted dead."""
 
-    def __init__(self, grid: Grid, living: RiskSets, censoring: WeightedDead) -> None:
+    def __init__(self, grid: Grid, living: RiskIndex, censoring: WeightedDead) -> None:
         events = living.event_spell, living.event_cell
         super().__init__(living.n_cells, living.enter, living.leave, *events)
         self.censoring = censoring
@@ -113,7 +113,7 @@ class WeightedSets(RiskSets):
         last = censoring.grid.bounds[1:] - 1
         self.piece_leave[last] = grid.bounds[censoring.piece_stratum[last] + 1]
         none = np.empty(0, np.int64)
-        self.pieces = RiskSets(living.n_cells, self.piece_enter, self.piece_leave, none, none)
+        self.pieces = RiskIndex(living.n_cells, self.piece_enter, self.piece_leave, none, none)
 
     def sums(
         self,
@@ -129,27 +129,27 @@ class WeightedSets(RiskSets):
         pieces = self.pieces.sums(dead[:, 0].copy(), mean)
         total, sums = living.total + pieces.total, living.values + pieces.values
         sums = scale_rows(sums, ratio(1.0, total)) if means else sums
-        return RiskSums(total, sums, living.careful or pieces.careful)
+        return RiskSums(total, sums, living.by_tree or pieces.by_tree)
 
     def integral_term(
-        self, values: Floats, weight: Floats | None, loading: Floats | None, *, careful: bool
+        self, values: Floats, weight: Floats | None, loading: Floats | None, *, by_tree: bool
     ) -> Gathered:
-        return Gathered(self.integrals(values, weight, careful=careful), loading)
+        return Gathered(self.integrals(values, weight, by_tree=by_tree), loading)
 
     def integrals(
-        self, values: Floats, weight: Floats | None = None, *, careful: bool = False
+        self, values: Floats, weight: Floats | None = None, *, by_tree: bool = False
     ) -> Floats:
         censoring = self.censoring
-        out = super().integrals(values, weight, careful=careful)
-        by_piece = as_rows(self.pieces.integrals(values, weight, careful=careful))
+        out = super().integrals(values, weight, by_tree=by_tree)
+        by_piece = as_rows(self.pieces.integrals(values, weight, by_tree=by_tree))
         add_by_group(as_rows(out), censoring.dead, censoring.after_death(by_piece), ordered=True)
         return out
 
     def censoring_scores(self, rates: Rates) -> Floats:
         """Per spell, what it adds to U by moving G."""
-        jump, mean, careful = rates.baseline_jump, rates.at_risk.values, rates.at_risk.careful
-        drift = self.pieces.integrals(mean, jump, careful=careful)
-        return self.censoring.scores(rates, drift, self.pieces.integrals(jump, careful=careful))
+        jump, mean, by_tree = rates.baseline_jump, rates.at_risk.values, rates.at_risk.by_tree
+        drift = self.pieces.integrals(mean, jump, by_tree=by_tree)
+        return self.censoring.scores(rates, drift, self.pieces.integrals(jump, by_tree=by_tree))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -193,10 +193,10 @@ class WeightedProcess(Process):
         for level in range(int(censoring.level.max()) + 1):
             own, pieces = censoring.level == level, censoring.piece_level == level
             spells, events = np.flatnonzero(own), own[sets.event_spell]
-            g = RiskSets(
+            g = RiskIndex(
                 sets.n_cells, sets.piece_enter[pieces], sets.piece_leave[pieces], none, none
             ).sums(censoring.curve.after[pieces], gained[pieces])
-            living = RiskSets(
+            living = RiskIndex(
                 sets.n_cells,
                 sets.enter[spells],
                 sets.leave[spells],
@@ -211,6 +211,6 @@ class WeightedProcess(Process):
                 self.event_term[events],
                 np.column_stack([self.loading[spells, 0], weight[spells], np.zeros(len(spells))]),
                 np.column_stack([base, base * g.values[:, 0], base * g.total]),
-                self.careful,
+                self.by_tree,
             )
             yield spells, with_tails(part, end[spells], lasting[spells])

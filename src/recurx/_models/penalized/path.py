@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.blas import dger
 
 from recurx._core import descent
-from recurx._core.risk_sets import RiskSets, ratio
+from recurx._core.risk_sets import RiskIndex, ratio
 from recurx._core.types import Floats, Ints
 from recurx._errors import DataError
 from recurx._inference.elastic_net import ElasticNet
@@ -33,7 +33,7 @@ class BreslowLoss:
     """Minus the log partial likelihood over ``n``, as a function of the linear predictor."""
 
     def __init__(
-        self, sets: RiskSets, weight: Floats | None, event_weight: Floats | None, n: float
+        self, sets: RiskIndex, weight: Floats | None, event_weight: Floats | None, n: float
     ) -> None:
         self.sets, self.weight = sets, weight
         self.by_cell = sets.events_by_cell(event_weight) / n
@@ -49,7 +49,7 @@ class BreslowLoss:
             value = np.einsum("i,i", self.by_cell[self._cells], np.log(sums.total[self._cells]))
             value -= np.einsum("i,i", self.by_spell, eta)
             jump = ratio(self.by_cell, sums.total)
-            risk *= self.sets.integrals(jump, careful=sums.careful)
+            risk *= self.sets.integrals(jump, by_tree=sums.by_tree)
         return LossPoint(float(value) if np.isfinite(value) else np.inf, risk, jump)
 
 

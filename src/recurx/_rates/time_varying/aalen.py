@@ -31,7 +31,7 @@ def cumulative_coefficients(sample: Sample, design: Design, times: Floats) -> tu
     x = as_dense(design.matrix)
     x = (x - x.mean(axis=0)) / (unit := x.std(axis=0))
     weight = np.ones(len(x)) if sample.weight is None else sample.weight
-    total, mean, careful = sets.sums(weight, x, means=True)
+    total, mean, by_tree = sets.sums(weight, x, means=True)
     cov = np.stack([sets.sums(weight, x * c[:, None], means=True).values for c in x.T], axis=1)
     cov -= mean[:, :, None] * mean[:, None]
     solvable = np.linalg.eigvalsh(cov)[:, 0] > _SINGULAR
@@ -64,7 +64,7 @@ def cumulative_coefficients(sample: Sample, design: Design, times: Floats) -> tu
         for a, b in combinations_with_replacement(range(p + 1), 2):
             table = hat[:, :, a] * expected[:, [b]] + (a != b) * hat[:, :, b] * expected[:, [a]]
             load = weight * rows[:, a] * rows[:, b]
-            moved -= load[:, None] * sets.integrals(table, so_far, careful=careful)
+            moved -= load[:, None] * sets.integrals(table, so_far, by_tree=by_tree)
         estimate[:, :, j] = (group_sums(grid.stratum, grid.n_strata, jump, weight=so_far) / unit).T
         variance[:, :, j] = group_sums(stratum, grid.n_strata, (add(moved) / unit) ** 2).T
     return estimate, variance

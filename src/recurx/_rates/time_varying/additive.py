@@ -11,7 +11,7 @@ import numpy as np
 
 from recurx._core.grid import Grid, Knots
 from recurx._core.matrices import cross_products, linear_predictor
-from recurx._core.risk_sets import RiskSets, RiskSums, ratio
+from recurx._core.risk_sets import RiskIndex, RiskSums, ratio
 from recurx._core.spell_sums import Differences, Gathered
 from recurx._core.types import Bools, Floats
 from recurx._data.queries import check_size
@@ -48,7 +48,7 @@ class VaryingAdditive(VaryingEquation[LinearPoint]):
     """Further times for the grid, at which a curve is wanted."""
 
     @cached_property
-    def indexed(self) -> tuple[Grid, RiskSets]:
+    def indexed(self) -> tuple[Grid, RiskIndex]:
         return self.sample.index("both", self.also)
 
     @cached_property
@@ -56,7 +56,7 @@ class VaryingAdditive(VaryingEquation[LinearPoint]):
         """Per cell, S0 and the mean of (x, z)."""
         sets, weight = self.indexed[1], self.sample.weight
         x, z = (sets.sums(weight, each, means=True) for each in (self.design.matrix, self.z))
-        return RiskSums(x.total, np.hstack([x.values, z.values]), x.careful)
+        return RiskSums(x.total, np.hstack([x.values, z.values]), x.by_tree)
 
     @cached_property
     def event_jump(self) -> Floats:
@@ -96,21 +96,21 @@ class VaryingAdditive(VaryingEquation[LinearPoint]):
 
     def expectation(self, params: Floats) -> Expectation:
         products = [(load, values[:, 0].copy()) for load, values in self._expected(params)]
-        return Expectation(self.indexed[1], lambda: products, self.at_risk.careful)
+        return Expectation(self.indexed[1], lambda: products, self.at_risk.by_tree)
 
     def residuals(self, params: Floats) -> Floats:
         residuals, sets = self.observed.copy(), self.indexed[1]
         for load, values in self._expected(params):
-            residuals -= load[:, None] * sets.integrals(values, careful=self.at_risk.careful)
+            residuals -= load[:, None] * sets.integrals(values, by_tree=self.at_risk.by_tree)
         return residuals
 
     def at_events(self, point: LinearPoint) -> tuple[Floats, Floats]:
         return self.residuals(point.params), at_times(self.timed, self.at_risk.values, self.basis)
 
     def mean_terms(self, point: LinearPoint) -> tuple[int, Iterator[Gathered | Differences]]:
-        sets, (_, mean, careful) = self.indexed[1], self.at_risk
+        sets, (_, mean, by_tree) = self.indexed[1], self.at_risk
         terms = (
-            sets.integral_term(at_times(self.timed, mean, values), None, load, careful=careful)
+            sets.integral_term(at_times(self.timed, mean, values), None, load, by_tree=by_tree)
             for load, values in self._expected(point.params)
         )
         return (1 + self.basis.shape[1]) * sets.n_cells, terms

@@ -122,7 +122,7 @@ class LiveCells:
             share[sets.event_cell] * weight,
             risk[:, None] * (levels.level[:, None] == np.arange(len(levels.values))),
             np.ascontiguousarray((expected.reshape(-1, len(grid)) * share).T),
-            self.rates.expectation.careful or share.max() > 1e6 * share.min(),
+            self.rates.expectation.by_tree or share.max() > 1e6 * share.min(),
         )
         curve = Curve(process, jump, slope)
         return grid, Whole(curve.with_variance(fit.robust_cov, self.influence))

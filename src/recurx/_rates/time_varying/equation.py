@@ -15,7 +15,7 @@ import numpy as np
 
 from recurx._core.grid import Grid
 from recurx._core.matrices import column_sums, combine_rows, cross_products
-from recurx._core.risk_sets import RiskSets
+from recurx._core.risk_sets import RiskIndex
 from recurx._core.sparse import Entries, Matrix, SparseRows
 from recurx._core.spell_sums import Differences, Gathered, SpellSums
 from recurx._core.sums import group_sums
@@ -30,18 +30,18 @@ from recurx._inference.newton import P
 class Expectation(NamedTuple):
     """The events that a fit expects of each spell in each cell: a sum of ``load * values``."""
 
-    sets: RiskSets
+    sets: RiskIndex
     """On the grid, or on one copy of it for each level."""
     products: Callable[[], Iterable[tuple[Floats, Floats]]]
     """Pairs of a load by spell and values by cell of `sets`."""
-    careful: bool
+    by_tree: bool
 
     def integrals(self, integrand: Floats) -> Floats:
         """Per spell, the sums of some functions of the grid's cell against its expected events."""
         total = np.zeros((self.sets.n_spells, integrand.shape[1]))
         repeated = self.repeated(integrand)
         for load, values in self.products():
-            found = self.sets.integrals(repeated, values, careful=self.careful)
+            found = self.sets.integrals(repeated, values, by_tree=self.by_tree)
             combine_rows(total, None, load, found)
         return total
 
@@ -70,7 +70,7 @@ class VaryingEquation(Regression[Sample, P]):
 
     @property
     @abstractmethod
-    def indexed(self) -> tuple[Grid, RiskSets]: ...
+    def indexed(self) -> tuple[Grid, RiskIndex]: ...
 
     @abstractmethod
     def residuals(self, params: Floats) -> Floats:
@@ -183,7 +183,7 @@ class VaryingEquation(Regression[Sample, P]):
         return chain(own, self.mean_terms(point)[1])
 
 
-def event_sums(sample: Sample, sets: RiskSets, values: Floats) -> Floats:
+def event_sums(sample: Sample, sets: RiskIndex, values: Floats) -> Floats:
     """Per spell, the weighted sum over its events of a row for each cell."""
     weight, cell = sample.event_weight, sets.event_cell
     return group_sums(

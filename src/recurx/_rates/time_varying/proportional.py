@@ -12,7 +12,7 @@ import numpy as np
 
 from recurx._core.grid import Grid
 from recurx._core.matrices import cross_products, exp_risk, weighted_log_sum
-from recurx._core.risk_sets import RiskSets, ratio
+from recurx._core.risk_sets import RiskIndex, ratio
 from recurx._core.spell_sums import Differences, Gathered
 from recurx._core.types import Bools, Floats, Ints
 from recurx._errors import DataError
@@ -25,7 +25,7 @@ _LARGEST, _KEPT = 200.0, 24
 
 
 class ByLevel(NamedTuple):
-    sets: RiskSets
+    sets: RiskIndex
     """On one copy of the grid for each level."""
     level: Ints
     values: Floats
@@ -59,7 +59,7 @@ class VaryingPoint:
 @dataclass(frozen=True)
 class VaryingLikelihood(VaryingEquation[VaryingPoint]):
     @property
-    def indexed(self) -> tuple[Grid, RiskSets]:
+    def indexed(self) -> tuple[Grid, RiskIndex]:
         return self.sample.index("events")
 
     @cached_property
@@ -69,7 +69,7 @@ class VaryingLikelihood(VaryingEquation[VaryingPoint]):
         if len(values) > 1:
             shift = level * sets.n_cells
             events = sets.event_spell, sets.event_cell + shift[sets.event_spell]
-            sets = RiskSets(
+            sets = RiskIndex(
                 len(values) * sets.n_cells, sets.enter + shift, sets.leave + shift, *events
             )
         return ByLevel(sets, level, values, smooth, self.z.compress(smooth, axis=1))
@@ -82,14 +82,14 @@ class VaryingLikelihood(VaryingEquation[VaryingPoint]):
         sets, n_cells = self.levels.sets, len(self.basis)
         x, p = self.design.matrix, len(self.design.names)
         total, mean = np.zeros(n_cells), np.zeros((n_cells, (p + self.z.shape[1]) * means))
-        careful, n_products, kept = False, 0, []
+        by_tree, n_products, kept = False, 0, []
         for load, factor in products():
             sums = sets.sums(load, self.z if means else None)
             total += (sums.total.reshape(factor.shape) * factor).sum(axis=0)
             parts = [(mean[:, p:], sums), (mean[:, :p], sets.sums(load, x))] if means else []
             for out, part in parts:
                 out += np.einsum("lg,lgj->gj", factor, part.values.reshape(*factor.shape, -1))
-            careful, n_products = careful or sums.careful, n_products + 1
+            by_tree, n_products = by_tree or sums.by_tree, n_products + 1
             kept += [(load, factor)] * (n_products <= _KEPT)
         mean *= ratio(1.0, total)[:, None]
         jump = ratio(self.cell_events, total)
@@ -98,7 +98,7 @@ class VaryingLikelihood(VaryingEquation[VaryingPoint]):
             for load, factor in kept if n_products <= _KEPT else products():
                 yield load, (factor * jump).ravel()
 
-        return VaryingRates(total, mean, jump, Expectation(sets, expected, careful), n_products)
+        return VaryingRates(total, mean, jump, Expectation(sets, expected, by_tree), n_products)
 
     def fitted_rates(self, params: Floats) -> VaryingRates:
         if (rates := self.rates(params)) is None:
@@ -134,14 +134,14 @@ class VaryingLikelihood(VaryingEquation[VaryingPoint]):
         return point.residuals, at_times(self.timed, point.rates.mean, self.basis)
 
     def mean_terms(self, point: VaryingPoint) -> tuple[int, Iterator[Gathered | Differences]]:
-        sets, products, careful = expectation = point.rates.expectation
+        sets, products, by_tree = expectation = point.rates.expectation
 
         def terms() -> Iterator[Gathered | Differences]:
             mean = expectation.repeated(self.at_events(point)[1])
             for load, values in products():
-                yield sets.integral_term(mean, values, load, careful=careful)
+                yield sets.integral_term(mean, values, load, by_tree=by_tree)
 
-        return point.rates.n_products * (sets.n_spells if careful else sets.n_cells), terms()
+        return point.rates.n_products * (sets.n_spells if by_tree else sets.n_cells), terms()
 
     @cached_property
     def _event_totals(self) -> tuple[Floats, float]:

@@ -15,7 +15,7 @@ import numpy as np
 
 from recurx._core.grid import Grid, Knots
 from recurx._core.matrices import as_rows, scale_rows
-from recurx._core.risk_sets import RiskSets, RiskSums, ratio
+from recurx._core.risk_sets import RiskIndex, RiskSums, ratio
 from recurx._core.sums import add_by_group, group_sums
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.ordering import take
@@ -38,7 +38,7 @@ class Nodes:
 
     sample: Sample
     grid: Grid
-    sets: RiskSets
+    sets: RiskIndex
     width: Floats
     """Per node, its share of dt; 0 where nobody is at risk."""
     counted: Bools | None = None
@@ -114,7 +114,7 @@ class Average(ABC):
         """(nodes, k): K' values."""
 
     @abstractmethod
-    def _spread(self, values: Floats, careful: bool) -> Floats:
+    def _spread(self, values: Floats, by_tree: bool) -> Floats:
         """(rows, k): K values."""
 
     @cached_property
@@ -139,9 +139,9 @@ class Average(ABC):
         means = self.means(np.column_stack([factor, values * factor[:, None]]))
         return RiskSums(means[:, 0], means[:, 1:] * ratio(1.0, means[:, 0])[:, None], False)
 
-    def spread(self, values: Floats, *, careful: bool = False) -> Floats:
+    def spread(self, values: Floats, *, by_tree: bool = False) -> Floats:
         """Per row, the sum over nodes of its share times ``values``: a vector, or a matrix."""
-        out = self._spread(scale_rows(as_rows(values), self._inverse_total), careful)
+        out = self._spread(scale_rows(as_rows(values), self._inverse_total), by_tree)
         if self.weight is not None:
             out = scale_rows(out, self.weight)
         return out if values.ndim == 2 else out[:, 0]
@@ -163,15 +163,15 @@ class Average(ABC):
 class Exact(Average):
     """Rows that hold on ranges of nodes: the spells, or else the pieces ``sets`` of ``spell``."""
 
-    def __init__(self, nodes: Nodes, spell: Ints | None = None, sets: RiskSets | None = None):
+    def __init__(self, nodes: Nodes, spell: Ints | None = None, sets: RiskIndex | None = None):
         super().__init__(nodes, spell)
         self.sets = nodes.sets if sets is None else sets
 
     def _gather(self, values: Floats) -> Floats:
         return self.sets.sums(None, values).values
 
-    def _spread(self, values: Floats, careful: bool) -> Floats:
-        return self.sets.integrals(values, careful=careful)
+    def _spread(self, values: Floats, by_tree: bool) -> Floats:
+        return self.sets.integrals(values, by_tree=by_tree)
 
     @cached_property
     def _inverse_total(self) -> Floats:
@@ -182,8 +182,8 @@ class Exact(Average):
 
     def tilted(self, factor: Floats, values: Floats) -> RiskSums:
         risk = factor if self.weight is None else factor * self.weight
-        total, means, careful = self.sets.sums(risk, values, means=True)
-        return RiskSums(total * self._inverse_total, means, careful)
+        total, means, by_tree = self.sets.sums(risk, values, means=True)
+        return RiskSums(total * self._inverse_total, means, by_tree)
 
 
 class Pooled(Average):
@@ -198,7 +198,7 @@ class Pooled(Average):
     def _gather(self, values: Floats) -> Floats:
         return group_sums(self._rows, len(self.nodes.sample.strata), values)[self._nodes]
 
-    def _spread(self, values: Floats, careful: bool) -> Floats:
+    def _spread(self, values: Floats, by_tree: bool) -> Floats:
         return group_sums(self._nodes, len(self.nodes.sample.strata), values)[self._rows]
 
 

@@ -45,7 +45,7 @@ class _Expectations:
     baseline: Floats
     """Per row, its share of `gain`."""
     expected: Floats
-    careful: bool
+    by_tree: bool
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class MixedEquation(TwoPartEquation):
         assert state is not None
         nodes, (block,), at_events = self.layout
         average, sets, (g, h, d, *_), mean = block.average, nodes.sets, state.rows, state.mean
-        by_row = average.spread(mean * state.gain[:, None], careful=state.careful) * h[:, None]
+        by_row = average.spread(mean * state.gain[:, None], by_tree=state.by_tree) * h[:, None]
         by_row -= d * state.expected[:, None]
         scores = np.zeros((sets.n_spells, len(theta)))
         if g.any():
@@ -132,7 +132,7 @@ class MixedEquation(TwoPartEquation):
         slope = -state.mean * jump[:, None]
         slope[:, :k] = -state.mean[:, :k] * nodes.width[:, None]
         if at_events is None:
-            at_risk = RiskSums(state.level * nodes.at_risk, state.mean, state.careful)
+            at_risk = RiskSums(state.level * nodes.at_risk, state.mean, state.by_tree)
             loading, increments = np.column_stack([h, g]), np.column_stack([jump, nodes.width])
             process = Process.of_residuals(
                 nodes.sample, nodes.grid, nodes.sets, at_risk, loading, increments
@@ -152,14 +152,14 @@ class MixedEquation(TwoPartEquation):
         events = rows if at_events is None else rate_parts(self.rate, at_events, theta)
         if not all(((each.h > 1e-150) & (each.h < 1e150)).all() for each in (rows, events)):
             return None
-        level, means, careful = block.average.tilted(
+        level, means, by_tree = block.average.tilted(
             rows.h, np.column_stack([rows.d, rows.g / rows.h])
         )
         gain = ratio(nodes.events, level) - nodes.exposure * means[:, -1]
-        baseline = block.average.spread(gain, careful=careful)
+        baseline = block.average.spread(gain, by_tree=by_tree)
         expected = baseline * rows.h + self._exposure * rows.g
         return _Expectations(
-            rows, events, level, means[:, :-1], means[:, -1], gain, baseline, expected, careful
+            rows, events, level, means[:, :-1], means[:, -1], gain, baseline, expected, by_tree
         )
 
     def _bend(self, rows: DesignRows, terms: RateParts, weight: Floats) -> Floats:

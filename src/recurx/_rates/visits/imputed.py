@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recurx._core.grid import Knots
-from recurx._core.risk_sets import RiskSets
+from recurx._core.risk_sets import RiskIndex
 from recurx._core.smoothing import Pieces, multiply_polynomials
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.sample import Sample
@@ -43,7 +43,7 @@ class Polynomial(Average):
     def _gather(self, values: Floats) -> Floats:
         return self._pieces.gather(values)
 
-    def _spread(self, values: Floats, careful: bool) -> Floats:
+    def _spread(self, values: Floats, by_tree: bool) -> Floats:
         return self._pieces.spread(values)
 
 
@@ -111,7 +111,7 @@ class Imputed:
         enter[later] = leave[:-1][later[1:]] = grid.at_or_after(cuts.begin[later], stratum[later])
         average: Average
         if n == 1:
-            average = Exact(nodes, cuts.spell, RiskSets(len(grid), enter, leave, *[enter[:0]] * 2))
+            average = Exact(nodes, cuts.spell, RiskIndex(len(grid), enter, leave, *[enter[:0]] * 2))
         else:
             pieces = Pieces(grid.times, enter.repeat(n), leave.repeat(n), cuts.lagrange)
             average = Polynomial(nodes, cuts.spell.repeat(n), pieces)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recurx._core.grid import Grid, Knots
-from recurx._core.risk_sets import RiskSets
+from recurx._core.risk_sets import RiskIndex
 from recurx._core.sums import group_sums
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.ordering import group_offsets, search_groups, take
@@ -71,7 +71,7 @@ def make_nodes(
     grid = _grid([gauss, *marks], line.n_strata)
     width = group_sums(grid.at_or_after(*gauss), len(grid), (right - left).repeat(2) / 2)
     enter, leave = grid.after(line.start, line.stratum), grid.after(line.stop, line.stratum)
-    sets = RiskSets(len(grid), enter, leave, line.event_spell, grid.at_or_after(*events))
+    sets = RiskIndex(len(grid), enter, leave, line.event_spell, grid.at_or_after(*events))
     return Nodes(sample, grid, sets, width)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recurx._core.matrices import linear_predictor, multiply_rows
-from recurx._core.risk_sets import RiskSets
+from recurx._core.risk_sets import RiskIndex
 from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.formula import Formula
@@ -63,7 +63,7 @@ class VisitRate:
 
     sample: Sample
     design: VisitDesign
-    sets: RiskSets
+    sets: RiskIndex
     row: Ints
     """Per visit, in the schedule's order, its row of the design."""
     alpha: Floats
@@ -86,7 +86,7 @@ class VisitRate:
         order = np.argsort(row)
         owner = take(row, order)
         cell = take(cell, order).clip(take(sets.enter, owner), take(sets.leave, owner) - 1)
-        sets = RiskSets(len(grid), sets.enter, sets.leave, owner, cell)
+        sets = RiskIndex(len(grid), sets.enter, sets.leave, owner, cell)
         return cls(sample, design, sets, row, np.zeros(len(design.names)))
 
     def equation(self, x: Floats) -> PartialLikelihood:

@@ -45,7 +45,7 @@ class Windowed(Average):
     def _gather(self, values: Floats) -> Floats:
         return window_sums(self._visits, values, self._at, *self._kernel)
 
-    def _spread(self, values: Floats, careful: bool) -> Floats:
+    def _spread(self, values: Floats, by_tree: bool) -> Floats:
         return window_sums(self._at, values, self._visits, *self._kernel)
 
 

@@ -24,7 +24,7 @@ def martingale(equation: PartialLikelihood, beta: Floats) -> Floats:
     sets = equation.sets
     at_risk = sets.sums(rates_at(equation, beta).risk)
     jump = ratio(equation.cell_events, at_risk.total)
-    expected = exp_risk(equation.x, beta) * sets.integrals(jump, careful=at_risk.careful)
+    expected = exp_risk(equation.x, beta) * sets.integrals(jump, by_tree=at_risk.by_tree)
     return sets.events_by_spell(None) - expected
 
 
