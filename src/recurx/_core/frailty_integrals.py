@@ -45,8 +45,10 @@ def frailty_integrals(
     if not theta:
         out[0], out[1:3] = -expected - hazard, -1.0
         return found
-    k, nodes = 1 / theta, _EVEN if power < 0 else _STRETCHED
-    kernel = partial(quadrature.integrate, count, expected, dead, hazard, k, power, *nodes, out)
+    k, (node, width) = 1 / theta, _EVEN if power < 0 else _STRETCHED
+    kernel = partial(
+        quadrature.integrate, count, expected, dead, hazard, k, power, node, width, out
+    )
     run_chunks(kernel, len(count), CHUNK // 8)
     # Add the density's constant, and pass from its shape k to theta.
     out[0] += k * np.log(k) - gammaln(k)

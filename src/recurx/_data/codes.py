@@ -47,7 +47,7 @@ def table_columns(table: Table, names: Sequence[str]) -> Any:
         elif isinstance(column := table.column(name), pd.Categorical):
             raise DataError(f"Column {name!r} must hold numbers.")
         else:
-            rows.append(np.flatnonzero(column))
+            rows.append(np.flatnonzero(column).astype(np.int32))
             values.append(column[rows[-1]])
     parts = np.concatenate(values), np.concatenate(rows), np.cumsum([*map(len, rows)])
     return sparse.csc_matrix(parts, shape=(table.n_rows, len(names)))

@@ -60,7 +60,9 @@ def _stratum(sample: Sample) -> Ints:
 def fitted_strata(sample: Sample, outline: Outline) -> Ints:
     """Per spell, its stratum among those of the fit."""
     labels = {name: np.asarray(values) for name, values in sample.strata.labels.items()}
-    return outline.strata.match(labels or {"": [0]}, len(sample.strata))[1][_stratum(sample)]
+    return outline.strata.match(labels or {"": np.zeros(1, int)}, len(sample.strata))[1][
+        _stratum(sample)
+    ]
 
 
 def combine(x: Floats, params: Floats) -> Floats:

@@ -106,7 +106,7 @@ class JointFrailtyEquation(EstimatingEquation[JointFrailtyPoint]):
 
     def positions(self, part: int) -> Ints:
         """Those of a part's terms and then of its baseline, among the parameters."""
-        sizes = [*(len(design.names) for design in self.designs), *map(np.sum, self.free)]
+        sizes = [len(each.names) for each in self.designs] + [int(np.sum(f)) for f in self.free]
         return np.concatenate(np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1]))[part::2])
 
     def unpack(self, params: Floats) -> Unpacked:

@@ -155,7 +155,7 @@ class CumulativeRates:
         return group_sums(self.over.stratum, n, values, weight=weight).reshape(n, -1)
 
 
-class EventLogRates(NamedTuple):
+class LogRateSum(NamedTuple):
     """The weighted sum of the log rates at the events, with its derivatives."""
 
     value: float
@@ -187,7 +187,7 @@ class Observed:
         self.totals = group_sums(self.stratum, process.n_strata, self.basis, weight=self.weight)
         self.units = form.spans((np.ceil(times) - 1).clip(min=origin), times) if whole else None
 
-    def log_rates(self, beta: Floats, coef: Floats) -> EventLogRates:
+    def log_rates(self, beta: Floats, coef: Floats) -> LogRateSum:
         form, n, k = self.process.form, *coef.shape
 
         def summed(values: Floats | None) -> Floats:
@@ -205,9 +205,9 @@ class Observed:
         seen = self.weight > 0
         total = float((self.weight[seen] * value[seen]).sum() + self.x @ beta + self.offset)
         gradient = np.append(self.x, summed(slopes))
-        return EventLogRates(total, gradient, _by_blocks(len(beta), bends), slopes)
+        return LogRateSum(total, gradient, _by_blocks(len(beta), bends), slopes)
 
-    def rows(self, found: EventLogRates, low: int, high: int) -> Floats:
+    def rows(self, found: LogRateSum, low: int, high: int) -> Floats:
         """The derivatives of the log rates of the subjects ``low:high``."""
         own = slice(*self.spell.searchsorted(self.process.subject.searchsorted([low, high])))
         items = self.spell[own], self.position[own], self.size[own]

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from recurx._core.risk_sets import ratio
+from recurx._core.sums import group_sums
 from recurx._core.types import Floats
 from recurx._data.codes import (
     check_complete,
@@ -40,7 +41,7 @@ _UNSOLVED = "Some points of the path did not converge; raise max_iter, or the sm
 
 
 @fit_call(without=["by_type", "aliased", "variance", "init", "n_boot", "executor", "progress"])
-def penalized_rates(
+def penalized_rates(  # type: ignore[misc]  # three shared options have defaults of their own
     data: EventData,
     formula: str = "1",
     *,
@@ -208,7 +209,7 @@ def _standardize(x: Any, sample: Sample, names: list[str]) -> tuple[Floats, Floa
     """
     spells, sd, centre = sample.spells, np.zeros(len(names)), np.zeros(len(names))
     weight = spells.stop - spells.start
-    weight = ratio(weight, np.bincount(spells.subject, weight)[spells.subject])
+    weight = ratio(weight, group_sums(spells.subject, spells.n_subjects, weight)[spells.subject])
     weight *= 1.0 if sample.weight is None else sample.weight
     weight /= weight.sum()
     x.sum_duplicates()
@@ -254,7 +255,7 @@ def _cross_validate(
     for k in range(folds):
         rest = sample.resampled((fold != k).astype(np.float64))
         size = np.count_nonzero(np.bincount(sample.spells.subject, rest.copies))
-        loss = BreslowLoss(whole.sets, rest.weight, rest.event_weight, size)
+        loss = BreslowLoss(whole.sets, rest.weight, rest.event_weight, int(size))
         for j, point in enumerate(problem.follow(loss, penalties)):
             scores[k, j] = 2 * folds * (whole(point.eta).value - point.loss.value * size / n)
             converged &= point.converged

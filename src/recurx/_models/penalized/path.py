@@ -73,8 +73,8 @@ class _HeldCurvature:
     def learn(self, step: Floats, change: Floats) -> None:
         foreseen = self.matrix @ step
         if step @ change > 1e-4 * (step @ foreseen) > 0:
-            self._add(change, 1 / (step @ change))
-            self._add(foreseen, -1 / (step @ foreseen))
+            self._add(change, 1 / float(step @ change))
+            self._add(foreseen, -1 / float(step @ foreseen))
 
 
 class _ImplicitCurvature:
