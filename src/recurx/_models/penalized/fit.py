@@ -209,7 +209,9 @@ def _standardize(x: Any, sample: Sample, names: list[str]) -> tuple[Floats, Floa
     """
     spells, sd, centre = sample.spells, np.zeros(len(names)), np.zeros(len(names))
     weight = spells.stop - spells.start
-    weight = ratio(weight, group_sums(spells.subject, spells.n_subjects, weight)[spells.subject])
+    weight = ratio(
+        weight, group_sums(spells.subject, spells.subject.max() + 1, weight)[spells.subject]
+    )
     weight *= 1.0 if sample.weight is None else sample.weight
     weight /= weight.sum()
     x.sum_duplicates()
