@@ -48,6 +48,7 @@ nav:
       - API: api.md
       - Limits: limits.md
       - Benchmarks: benchmarks.md
+      - Benchmarks by model: benchmarks-models.md
       - Validation: validation.md
       - Platforms: platforms.md
       - Architecture: architecture.md

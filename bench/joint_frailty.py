@@ -29,17 +29,23 @@ def fit_trial(tables, **options):
     return rx.joint_frailty(rx.EventData.from_events(*tables, terminal="died"), "x", **options)
 
 
-def against_surpyval(n: int, quick: bool) -> list[Row]:
+def surpyval_fit(tables):
+    """The peer's fit, on arrays that are laid out already."""
     from surpyval.recurrent import JointFrailty
 
-    subjects, events = tables = trial(n, 0)
+    subjects, events = tables
     ends = subjects.rename(columns={"exit": "time"}).assign(c=1)
     long = pd.concat([events.assign(c=0, died=False), ends]).sort_values(["id", "time"])
     x, died = subjects.x.to_numpy(float)[long.id, None], long.died.to_numpy(int)
     columns = long.time.to_numpy(), x, long.id.to_numpy(), long.c.to_numpy(), died
+    return partial(JointFrailty.fit, *columns)
+
+
+def against_surpyval(n: int, quick: bool) -> list[Row]:
+    tables = trial(n, 0)
     ours = partial(fit_trial, tables, baseline="weibull")
     own, fit = best_times({"ours": ours})["ours"]
-    peer, theirs = best_times({"peer": partial(JointFrailty.fit, *columns)}, repeats=1)["peer"]
+    peer, theirs = best_times({"peer": surpyval_fit(tables)}, repeats=1)["peer"]
     found = [*fit.params, fit.frailty_variance, fit.power]
     apart = np.abs(np.hstack([theirs.beta, theirs.gamma, theirs.theta, theirs.alpha]) - found).max()
     case, times = f"{n:,} subjects", f"{seconds(own)} and {seconds(peer)}"

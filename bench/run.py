@@ -8,11 +8,11 @@ from pathlib import Path
 from _harness import write_section
 
 HERE = Path(__file__).parent
+FIRST_PAGE = ["headline", "extract", "scaling"]
 BENCHMARKS = [
+    *FIRST_PAGE,
     "overview",
     "proportional",
-    "extract",
-    "scaling",
     "loss",
     "peers",
     "data_build",
@@ -49,7 +49,8 @@ def main() -> None:
         if done.returncode:
             unmet.append(name)
         if "\n| " in done.stdout and not options.quick:
-            write_section("benchmarks.md", name, done.stdout[done.stdout.index("## ") :].strip())
+            page = "benchmarks.md" if name in FIRST_PAGE else "benchmarks-models.md"
+            write_section(page, name, done.stdout[done.stdout.index("## ") :].strip())
     if unmet:
         sys.exit(f"Failed, or missed a target: {', '.join(unmet)}")
 
