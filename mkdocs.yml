@@ -69,6 +69,11 @@ plugins:
           paths: [src]
           options:
             docstring_style: auto
+            docstring_options:  # a model documents the shared options that it reads in its own way
+              per_style_options:
+                google:
+                  warn_unknown_params: false
+                  warn_missing_types: false
             filters: ["!^_"]
             heading_level: 3
             show_root_heading: true

@@ -54,7 +54,7 @@ _SUBMODULES = (
 )
 
 __all__ = ["ConvergenceWarning", "DataError", "DataWarning", "__version__"]
-__all__ += [*_HOMES, *_SUBMODULES]
+__all__ += list(_HOMES) + list(_SUBMODULES)
 
 
 def __getattr__(name: str) -> Any:

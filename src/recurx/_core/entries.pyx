@@ -1,7 +1,7 @@
 """Passes over a matrix of which only the non-zero entries are held. `sparse` drives them.
 
-Row i is the sum of row ``unit[i]`` of the `shared` entries and row i of its `own`. The rows of a unit
-are neighbours, so its shared entries are read once for all of them.
+Row i is the sum of row ``unit[i]`` of the `shared` entries and row i of its `own`. The rows of a
+unit are neighbours, so its shared entries are read once for all of them.
 """
 
 from libc.stdint cimport int32_t, int64_t

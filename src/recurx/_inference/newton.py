@@ -194,6 +194,14 @@ def invert(slope: Floats) -> Floats:
         return np.full_like(slope, np.nan)
 
 
+def uphill(information: Floats) -> Floats:
+    """The information, with its curvatures turned over where the objective is not concave."""
+    size = np.sqrt(np.abs(information.diagonal()))
+    units = np.outer(*[np.where(size > 0, size, 1.0)] * 2)
+    values, vectors = np.linalg.eigh(information / units)
+    return information if values[0] > 0 else (vectors * np.abs(values)) @ vectors.T * units
+
+
 def starting_values(init: object, names: Sequence[str], what: str = "init") -> Floats:
     """Read ``init``: None for zeros, one number per term, or a mapping or Series by name."""
     if init is None:

@@ -18,7 +18,14 @@ from recurx._data.parts import Parts
 from recurx._data.sample import Summable
 from recurx._errors import AliasedError
 from recurx._inference.equation import Regression
-from recurx._inference.newton import Solution, check_identified, invert, solve, starting_values
+from recurx._inference.newton import (
+    Solution,
+    check_identified,
+    invert,
+    solve,
+    starting_values,
+    uphill,
+)
 from recurx._models.counts.likelihood import CountLikelihood, CountParameters, EventTotals, Expected
 from recurx._rates.parametric import ParametricBaseline, PiecewiseBaseline
 
@@ -40,14 +47,7 @@ class CountPoint:
 
     @cached_property
     def slope(self) -> Floats:
-        """The information; where the likelihood is not concave, with its curvatures turned over."""
-        size = np.sqrt(np.abs(self.information.diagonal()))
-        if not size.all():
-            return self.information
-        values, vectors = np.linalg.eigh(self.information / size / size[:, None])
-        if values[0] > 0:
-            return self.information
-        return (vectors * np.abs(values)) @ vectors.T * size * size[:, None]
+        return uphill(self.information)
 
 
 @dataclass(frozen=True)

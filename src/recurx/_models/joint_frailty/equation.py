@@ -17,7 +17,7 @@ from recurx._core.types import Bools, Floats, Ints
 from recurx._data.design import Design
 from recurx._data.sample import Counts
 from recurx._inference.equation import EstimatingEquation
-from recurx._inference.newton import Solution, check_identified, invert, solve
+from recurx._inference.newton import Solution, check_identified, invert, solve, uphill
 from recurx._models.joint_frailty.likelihood import (
     JointData,
     JointForm,
@@ -44,11 +44,7 @@ class JointFrailtyPoint:
 
     @cached_property
     def slope(self) -> Floats:
-        """The information, made positive definite so that a step climbs."""
-        size = np.sqrt(np.abs(self.information.diagonal())).clip(min=1e-150)
-        units = np.outer(size, size)
-        values, vectors = np.linalg.eigh(self.information / units)
-        return self.information if values[0] > 0 else (vectors * abs(values)) @ vectors.T * units
+        return uphill(self.information)
 
 
 @dataclass(frozen=True)
