@@ -58,8 +58,12 @@ class RiskIndex:
         *,
         means: bool = False,
         source: Ints | None = None,
+        beside: Floats | None = None,
     ) -> RiskSums:
-        """Per cell, its spells' sums of ``weight`` (>= 0) and ``weight * values[source]``."""
+        """Per cell, its spells' sums of ``weight`` (>= 0) and ``weight * values[source]``.
+
+        ``beside`` is a total that these will be added to, next to which their rounding is judged.
+        """
         width = 0 if values is None else 1 if values.ndim == 1 else values.shape[1]
         if isinstance(values, SparseRows):
             check_dense(self.n_cells, 3 * width)
@@ -67,12 +71,15 @@ class RiskIndex:
         add_by_group(table, self._last, values, weight=weight, source=source, minus=self._before)
         total = np.empty(self.n_cells)
         shrink = min(run_by_bounds(partial(scatter.sweep_back, table, means, total), self._runs))
+        if beside is not None and total.max(initial=0.0) > 0:
+            both = total + beside
+            shrink = max(shrink, both[both != 0].min() / total.max())
         # A risk set may honestly be n times smaller than another. Well past that, a huge risk has
         # been added and taken away, and it took the small ones' digits with it.
         if shrink * max(1e5, 30.0 * self.n_spells) < 1:
             rows = None if values is None else as_dense(values)
             rows = rows if rows is None or source is None else rows[source]
-            return self._careful_sums(weight, rows, means)
+            return self._tree_sums(weight, rows, means)
         return RiskSums(total, table[:, 1:], by_tree=False)
 
     def integrals(
@@ -129,7 +136,7 @@ class RiskIndex:
         """Per spell, the sum of the events' weights."""
         return group_sums(self.event_spell, self.n_spells, weight=weight, ordered=True)
 
-    def _careful_sums(self, weight: Floats | None, values: Floats | None, means: bool) -> RiskSums:
+    def _tree_sums(self, weight: Floats | None, values: Floats | None, means: bool) -> RiskSums:
         rows = np.ones((self.n_spells, 1))
         if values is not None:
             rows = np.ascontiguousarray(np.column_stack([rows, values]))

@@ -83,7 +83,7 @@ class Residuals:
             self.z, at_risk = rates.z, rates.at_risk
             self.risk, self._base = rates.risk, rates.baseline_jump
             self._expected = [(self.risk, rates.baseline_jump)]
-        self._total, self._careful = at_risk.total, at_risk.by_tree
+        self._total, self._by_tree = at_risk.total, at_risk.by_tree
         self.mean = np.ascontiguousarray(at_risk.values)
         self.n_groups = min(len(sample.clusters), MAX_GROUPS)
         self._group = sample.cluster % self.n_groups
@@ -149,7 +149,7 @@ class Residuals:
         expected = [(loading[own], increment) for loading, increment in self._expected]
         residual, exposure = sets.events_by_spell(weight), np.zeros(self.sets.n_spells)
         for loading, increment in expected:
-            length = sets.integrals(increment, by_tree=self._careful)
+            length = sets.integrals(increment, by_tree=self._by_tree)
             residual -= loading * length
         exposure[own] = self.risk[own] * length  # the last increment is _base
         mass = self._total * self._base * (sets.sums(None).total > 0)
@@ -161,7 +161,7 @@ class Residuals:
         terms = [
             Gathered(f, period.residual, period.spells),
             *(
-                sets.integral_term(f_mean, increment, loading, by_tree=self._careful)
+                sets.integral_term(f_mean, increment, loading, by_tree=self._by_tree)
                 for loading, increment in period.expected
             ),
             sets.event_term(f_mean, period.events),

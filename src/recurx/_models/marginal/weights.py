@@ -122,11 +122,12 @@ class WeightedSets(RiskIndex):
         *,
         means: bool = False,
         source: Ints | None = None,
+        beside: Floats | None = None,
     ) -> RiskSums:
-        assert source is None
+        assert source is None and beside is None
         dead, living = self.censoring.kept(weight, values), super().sums(weight, values)
         mean = scale_rows(dead[:, 1:], ratio(1.0, dead[:, 0]))
-        pieces = self.pieces.sums(dead[:, 0].copy(), mean)
+        pieces = self.pieces.sums(dead[:, 0].copy(), mean, beside=living.total)
         total, sums = living.total + pieces.total, living.values + pieces.values
         sums = scale_rows(sums, ratio(1.0, total)) if means else sums
         return RiskSums(total, sums, living.by_tree or pieces.by_tree)
