@@ -49,6 +49,7 @@ nav:
       - Limits: limits.md
       - Benchmarks: benchmarks.md
       - Benchmarks by model: benchmarks-models.md
+      - Benchmarks of the limits: benchmarks-limits.md
       - Validation: validation.md
       - Platforms: platforms.md
       - Architecture: architecture.md

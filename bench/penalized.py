@@ -67,7 +67,7 @@ def rows(quick):
         Row(case, "time", took.seconds, unit=" s"),
         Row(case, "memory per non-zero", peak / tables[2].nnz, megabytes(peak), unit=" B"),
     ]
-    n = n if quick else n // 4
+    n, p = (n, p) if quick else (20_000, 500)  # adelie takes long beyond this
     tables, case = cohort(n, p, False), f"first events, {n:,} subjects by {p:,} codes"
     penalties = ours(tables, standardize=False, tol=1e-5).index.to_numpy().copy()
     import_module("adelie")  # so that loading it is not timed

@@ -8,10 +8,7 @@ from pathlib import Path
 from _harness import write_section
 
 HERE = Path(__file__).parent
-FIRST_PAGE = ["headline", "extract", "scaling"]
-BENCHMARKS = [
-    *FIRST_PAGE,
-    "overview",
+BY_MODEL = [
     "proportional",
     "loss",
     "peers",
@@ -29,9 +26,13 @@ BENCHMARKS = [
     "penalized",
     "omitted",
     "lifelines_drop_in",
-    "interrupt",
-    "cluster",
 ]
+#: Each benchmark, and the page that holds its table.
+BENCHMARKS = (
+    dict.fromkeys(["headline", "extract", "scaling"], "benchmarks.md")
+    | dict.fromkeys(BY_MODEL, "benchmarks-models.md")
+    | dict.fromkeys(["overview", "interrupt", "cluster"], "benchmarks-limits.md")
+)
 
 
 def main() -> None:
@@ -49,8 +50,8 @@ def main() -> None:
         if done.returncode:
             unmet.append(name)
         if "\n| " in done.stdout and not options.quick:
-            page = "benchmarks.md" if name in FIRST_PAGE else "benchmarks-models.md"
-            write_section(page, name, done.stdout[done.stdout.index("## ") :].strip())
+            table = done.stdout[done.stdout.index("## ") :].strip()
+            write_section(BENCHMARKS[name], name, table)
     if unmet:
         sys.exit(f"Failed, or missed a target: {', '.join(unmet)}")
 

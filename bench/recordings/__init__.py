@@ -215,10 +215,8 @@ MODELS = {
         -EFFECT / SHAPE,
         0.5,
     ),
-    "ratio": Model("Rate ratio, proportional", "types", partial(_near_ratio, _RATES), 0.0, 0.25),
-    "ratio_additive": Model(
-        "Rate ratio, additive", "types", partial(_near_ratio, _ADDITIVE), 0.0, 0.25
-    ),
+    "ratio": Model("Rate ratio, proportional", "types", partial(_near_ratio, _RATES), 0.0),
+    "ratio_additive": Model("Rate ratio, additive", "types", partial(_near_ratio, _ADDITIVE), 0.0),
     "independence": Model(
         "Independence test", "types", partial(_independence, _ADDITIVE), None, 0.25
     ),
