@@ -9,14 +9,17 @@ So every sum over k needs only the mean and the variance of u, and the mean of l
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from recurx._core import row_loss
 from recurx._core.matrices import cross_products
 from recurx._core.risk_sets import RiskIndex, RiskSums, ratio
 from recurx._core.sparse import Matrix
 from recurx._core.spell_sums import Gathered
 from recurx._core.sums import add_by_group, group_sums
+from recurx._core.threads import CHUNK, run_chunks
 from recurx._core.types import Floats, Ints
 
 
@@ -31,51 +34,38 @@ class Ties:
     spell: Ints
     slot: Ints
     """Per tied event, a position in `cells`."""
-    step_slot: Ints
-    fraction: Floats
-    """Per tied cell and k, f; `step_slot` says which cell."""
 
     @classmethod
     def find(
         cls, sets: RiskIndex, event_weight: Floats | None, copies: Floats | None = None
     ) -> "Ties | None":
         """None if nothing is tied. ``copies``, per spell, is how often a bootstrap drew it."""
-        present = np.ones(len(sets.event_cell)) if copies is None else copies[sets.event_spell]
+        present = None if copies is None else copies[sets.event_spell]
         if event_weight is not None:
-            present *= event_weight > 0
+            present = np.where(event_weight > 0, 1.0 if present is None else present, 0.0)
         count = sets.events_by_cell(present)
         is_tied = count > 1
         if not is_tied.any():
             return None
         cells = np.flatnonzero(is_tied)
-        event = np.flatnonzero(is_tied[sets.event_cell] & (present > 0))
-        slot = (np.cumsum(is_tied) - 1)[sets.event_cell[event]]
-        count = count[cells]
-        step_slot = np.repeat(np.arange(len(cells)), count.astype(np.int64))
-        fraction = (np.arange(len(step_slot)) - (np.cumsum(count) - count)[step_slot]) / count[
-            step_slot
-        ]
-        return cls(cells, count, event, sets.event_spell[event], slot, step_slot, fraction)
+        slot = np.where(is_tied, np.cumsum(is_tied) - 1, -1).take(sets.event_cell)
+        event = np.flatnonzero(slot >= 0 if present is None else (slot >= 0) & (present > 0))
+        return cls(cells, count[cells], event, sets.event_spell.take(event), slot.take(event))
 
     def terms(
         self, risk: Floats, z: Matrix, at_risk: RiskSums, cell_events: Floats
     ) -> "EfronTerms":
         tied = np.zeros((len(self.cells), 1 + z.shape[1]))
-        add_by_group(tied, self.slot, z, weight=risk[self.spell], source=self.spell)
+        add_by_group(tied, self.slot, z, weight=risk.take(self.spell), source=self.spell)
         inverse, events = ratio(1.0, at_risk.total[self.cells]), cell_events[self.cells]
         tied *= inverse[:, None]
-        share = tied[:, 0]
+        share, moments = tied[:, 0], np.empty((3, len(tied)))
         delta = share[:, None] * at_risk.values[self.cells] - tied[:, 1:]
-        left = 1 - self.fraction * share[self.step_slot]
-        u = self.fraction / left
-        mean, square, log_left = (
-            group_sums(self.step_slot, len(self.cells), weight=values, ordered=True) / self.count
-            for values in (u, u * u, np.log(left))
-        )
+        chunk = CHUNK * len(tied) // int(self.count.sum()) + 1
+        run_chunks(partial(row_loss.efron_moments, self.count, share, moments), len(tied), chunk)
+        mean, variance, log_left = moments
         objective = -float(np.sum(events * log_left))
-        return EfronTerms(
-            self, events, events * inverse, share, delta, mean, square - mean**2, objective
-        )
+        return EfronTerms(self, events, events * inverse, share, delta, mean, variance, objective)
 
 
 @dataclass(frozen=True)
@@ -118,6 +108,15 @@ class EfronTerms:
         )
         spared *= self.breslow_jump[:, None]
         return Gathered(spared, risk[self.ties.spell], self.ties.slot, self.ties.spell, -1.0)
+
+    def adjust_steps(self, steps: Floats) -> Floats:
+        """Average the `row_loss.steps` over k, in place. Returns what a tied row is spared of
+        each, since it counts 1 - f times in the k-th risk set."""
+        share, mean, own = self.share, self.u_mean, steps[self.ties.cells]
+        factor, square = 1 + share * mean, self.u_variance + mean**2
+        kept = factor, factor**2 + share**2 * self.u_variance
+        steps[self.ties.cells] = own * np.column_stack(kept)
+        return own * np.column_stack([mean, 2 * mean + (2 * share - 1) * square])
 
     def adjust_process(
         self, event_term: Floats, increments: Floats, risk: Floats, inverse: Floats

@@ -1,4 +1,4 @@
-from recurx._core.types import Floats, Ints
+from recurx._core.types import Floats
 
 def steps(events: Floats, total: Floats, out: Floats) -> None: ...
 def derivatives(
@@ -10,14 +10,4 @@ def derivatives(
     gradient: Floats,
     hessian: Floats,
 ) -> float: ...
-def efron_steps(
-    cells: Ints,
-    count: Floats,
-    tied_risk: Floats,
-    events: Floats,
-    total: Floats,
-    steps: Floats,
-    spared: Floats,
-    begin: int,
-    end: int,
-) -> float: ...
+def efron_moments(count: Floats, share: Floats, out: Floats, begin: int, end: int) -> None: ...

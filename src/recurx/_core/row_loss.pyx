@@ -58,33 +58,22 @@ def derivatives(const double[::1] risk, const double[::1] events, const double[:
     return observed
 
 
-def efron_steps(const int64_t[::1] cells, const double[::1] count, const double[::1] tied_risk,
-                const double[::1] events, const double[::1] total, double[:, ::1] steps,
-                double[:, ::1] spared, int64_t begin, int64_t end):
-    """Turn the `steps` of some tied ``cells`` into Efron's, and return what the value gains.
-
-    The k-th of m tied events sees S0 (1 - f s), where f = k / m and s is the tied rows' share of
-    S0. Those rows count 1 - f times there, so they are ``spared`` a part of each step.
-    """
-    cdef int64_t j, g
-    cdef int k, m
-    cdef double share, f, q, first, second, less_first, less_second, product, logs, gain = 0
+def efron_moments(const double[::1] count, const double[:] share, double[:, ::1] out,
+                  int64_t begin, int64_t end):
+    """The rows of ``out`` get the mean and variance of u, and the mean of log(1 - f s), of
+    `efron`, for the tied cells ``begin:end``."""
+    cdef int64_t j, k
+    cdef double d, s, left, u, first, second, product, logs
     with nogil:
         for j in range(begin, end):
-            g, m = cells[j], <int>count[j]
-            share = min(tied_risk[j] / total[g], 1.0)
-            first = second = less_first = less_second = logs = 0
+            d, s = count[j], min(share[j], 1.0)
+            first = second = logs = 0
             product = 1
-            for k in range(m):
-                f = k * (1.0 / m)
-                q = 1 / (1 - f * share)
-                first, second = first + q, second + q * q
-                less_first, less_second = less_first + f * q, less_second + f * (2 - f) * q * q
-                product *= q
-                if product > 1e200:
+            for k in range(1, <int64_t>d):
+                left = d - k * s
+                u = k / left
+                first, second, product = first + u, second + u * u, product * (left * (1 / d))
+                if product < 1e-200:
                     logs, product = logs + log(product), 1
-            gain -= events[g] * (logs + log(product)) / m
-            spared[j, 0], spared[j, 1] = steps[g, 0] * less_first / m, steps[g, 1] * less_second / m
-            steps[g, 0] *= first / m
-            steps[g, 1] *= second / m
-    return gain
+            out[0, j], out[1, j] = first / d, second / d - (first / d) * (first / d)
+            out[2, j] = (logs + log(product)) / d

@@ -1,6 +1,5 @@
 """Risk-set sums, and the partial likelihood as a loss in the linear predictor."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from recurx._core import row_loss
 from recurx._core.efron import Ties
 from recurx._core.matrices import as_rows, weighted_log_sum
 from recurx._core.risk_sets import RiskSums, Timeline, risk_set_information
-from recurx._core.sums import add_by_group, group_sums
+from recurx._core.sums import add_by_group
 from recurx._core.threads import CHUNK, parallel, run_chunks
 from recurx._core.types import Array, Floats, Ints
 from recurx._errors import DataError, check_option
@@ -120,11 +119,8 @@ class RiskSets:
             row_loss.steps(self._events, at_risk.total, steps)
             value, ties = weighted_log_sum(at_risk.total, self._events), self._ties
             if ties is not None:
-                tied = group_sums(ties.slot, len(ties.cells), risk, source=ties.spell)
-                spared = np.empty((len(tied), 2))
-                cells = ties.cells, ties.count, tied, self._events, at_risk.total, steps, spared
-                chunk = CHUNK * len(tied) // len(ties.spell) + 1
-                value += sum(run_chunks(partial(row_loss.efron_steps, *cells), len(tied), chunk))
+                efron = ties.terms(risk, np.empty((len(eta), 0)), at_risk, self._events)
+                value, spared = value - efron.objective, efron.adjust_steps(steps)
             integrals_of = self._sets.integrator(steps, by_tree=at_risk.by_tree)
             gradient = np.empty(len(eta))
 

@@ -71,23 +71,23 @@ class CoxFitter(ABC):
         self,
         rows: FitRows,
         formula: Any,
-        check: Callable[[Floats, pd.Index], None],
+        check: Callable[[list[Floats], pd.Index], None],
         *,
         robust: bool,
         initial_point: Any,
         options: Mapping[str, Any] | None,
         show_progress: bool,
-    ) -> tuple[CoxEstimate, Floats]:
-        """Set the shared attributes. Returns the estimate and the standardized design."""
+    ) -> CoxEstimate:
+        """Fit, and set the shared attributes."""
         began = datetime.now(UTC)
         regressors = Covariates(formula, rows.covariates, bool(np.any(self.penalizer)))
-        names, x = regressors.names, regressors.matrix(rows.covariates)
-        check(x, names)
+        names, columns, n = regressors.names, regressors.columns(rows.covariates), len(rows.times)
+        check(columns, names)
         fit = estimate(
             rows,
-            x,
+            columns,
             list(names),
-            ElasticNet.read(self.penalizer, self.l1_ratio, len(x), len(names)),
+            ElasticNet.read(self.penalizer, self.l1_ratio, n, len(names)),
             robust=robust,
             initial_point=initial_point,
             options=options or {},
@@ -97,7 +97,7 @@ class CoxFitter(ABC):
             if isinstance(getattr(type(self), name, None), cached_property):
                 del vars(self)[name]
 
-        self.formula, self.regressors, self._n_examples = formula, regressors, len(x)
+        self.formula, self.regressors, self._n_examples = formula, regressors, n
         self._time_fit_was_called = f"{began:%Y-%m-%d %H:%M:%S} UTC"
         self._norm_mean, self._norm_std = pd.Series(fit.mean, names), pd.Series(fit.sd, names)
         self.params_ = pd.Series(fit.params, names)
@@ -112,7 +112,7 @@ class CoxFitter(ABC):
         )
         self.log_likelihood_ = fit.log_likelihood
         self._log_likelihood_null, self._baseline = fit.null_log_likelihood, fit.baseline
-        return fit, x
+        return fit
 
     def fit_right_censoring(self, *args: Any, **kwargs: Any) -> Self:
         """The same as `fit`."""

@@ -124,7 +124,7 @@ class CoxPHFitter(CoxFitter):
             require_events(rows.timeline.event_spell, event_col)
             if not sandwich:
                 warn_of_sampling_weights(rows.weight)
-            fit, x = self._fit_rows(
+            fit = self._fit_rows(
                 rows,
                 formula,
                 warn_of_low_variance,
@@ -133,7 +133,6 @@ class CoxPHFitter(CoxFitter):
                 options=fit_options,
                 show_progress=show_progress,
             )
-            self._log_hazard = linear_predictor(x, fit.params * fit.sd)
 
         self.duration_col, self.event_col, self.entry_col = duration_col, event_col, entry_col
         self.weights_col, self.cluster_col = weights_col, cluster_col
@@ -141,7 +140,7 @@ class CoxPHFitter(CoxFitter):
         self.params_.name = "coef"
         self.variance_matrix_ = pd.DataFrame(fit.model_cov, self.params_.index, self.params_.index)
         self._rows = rows.times.assign(weight=1.0 if rows.weight is None else rows.weight.copy())
-        self._stratum = rows.timeline.stratum
+        self._stratum, self._log_hazard = rows.timeline.stratum, fit.log_hazard
         if timeline is not None:
             self.timeline = timeline
         return self
@@ -181,7 +180,7 @@ class CoxPHFitter(CoxFitter):
     @cached_property
     def baseline_cumulative_hazard_(self) -> pd.DataFrame:
         """Breslow's estimate at the covariates' means, by duration; a column per stratum."""
-        at_events, times = self._baseline.cumulative(), np.unique(self._rows["stop"])
+        at_events, times = self._baseline.cumulative(), np.sort(self._rows["stop"].unique())
         check_size(len(times) * at_events.shape[1], "The baseline at every time in every stratum")
         table = at_events.reindex(times, method="ffill", fill_value=0.0)
         if self._baseline.strata is None:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recurx._core.matrices import exp_risk
+from recurx._core.matrices import exp_risk, linear_predictor
 from recurx._core.risk_sets import ratio
 from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
+from recurx._data.formula import stack
 from recurx._data.messages import show
 from recurx._data.queries import check_size
 from recurx._errors import AliasedError, DataError, DataWarning, check_count, first_few, warn
@@ -63,11 +64,13 @@ class CoxEstimate:
     baseline: BreslowBaseline
     model_cov: Floats
     """The inverse of the information, whether or not `cov` is robust."""
+    log_hazard: Floats
+    """Per row."""
 
 
 def estimate(
     periods: FitRows,
-    x: Floats,
+    columns: list[Floats],
     names: list[Any],
     penalty: ElasticNet,
     *,
@@ -76,11 +79,11 @@ def estimate(
     options: Mapping[str, Any],
     show_progress: bool,
 ) -> CoxEstimate:
-    """Fit on the scale of standard deviations, where lifelines penalizes. Overwrites ``x``."""
+    """Fit on the scale of standard deviations, where lifelines penalizes."""
     if unknown := [name for name in options if name not in _FIT_OPTIONS]:
         raise TypeError(f"fit_options takes {show(_FIT_OPTIONS)}; got {show(unknown)}.")
     check_count("max_steps", max_steps := options.get("max_steps", MAX_ITER), 0)
-    mean, sd = _standardize(x, names)
+    x, mean, sd = _standardize(columns, names, len(periods.times))
     grid, equation = periods.likelihood(x)
     sets, weight = equation.sets, periods.weight
 
@@ -130,7 +133,9 @@ def estimate(
     point = solution.point
     beta = np.where(point.held & solution.converged, 0.0, solution.params)
     cov = _covariance(equation, point, periods, robust)
-    jump = ratio(equation.cell_events, sets.sums(exp_risk(x, beta, None, weight)).total)
+    log_hazard = linear_predictor(x, beta)
+    risk = exp_risk(log_hazard[:, None], np.ones(1), None, weight)
+    jump = ratio(equation.cell_events, sets.sums(risk).total)
     row = np.empty(sets.n_cells, np.int64)
     row[sets.event_cell] = sets.event_spell
     time = pd.Index(periods.times["stop"].array.take(row))
@@ -138,19 +143,23 @@ def estimate(
     model_cov = _covariance(equation, point, periods, robust=False) if robust else cov
     cov, model_cov = cov / np.outer(sd, sd), model_cov / np.outer(sd, sd)
     return CoxEstimate(
-        beta / sd, cov, mean, sd, point.objective, null_objective, baseline, model_cov
+        beta / sd, cov, mean, sd, point.objective, null_objective, baseline, model_cov, log_hazard
     )
 
 
-def _standardize(x: Floats, names: list[Any]) -> tuple[Floats, Floats]:
-    mean = np.einsum("ij->j", x) / len(x)
-    x -= mean
-    sd = np.sqrt(np.einsum("ij,ij->j", x, x) / max(len(x) - 1, 1))
-    for j in np.flatnonzero(sd <= 1e-8 * np.abs(mean)):
-        if np.ptp(x[:, j]) == 0:
+def _standardize(columns: list[Floats], names: list[Any], n: int) -> tuple[Floats, Floats, Floats]:
+    """The design on the scale of standard deviations, with the means and those deviations."""
+    mean, sd = np.empty((2, len(columns)))
+    for j, column in enumerate(columns):
+        mean[j] = column.mean()
+        centred = column - mean[j]
+        sd[j] = np.sqrt(np.einsum("i,i", centred, centred) / max(n - 1, 1))
+        if sd[j] <= 1e-8 * abs(mean[j]) and np.ptp(column) == 0:
             raise convergence_error(f"{names[j]!r} is constant, so it has no effect. Remove it.")
+    x = stack(columns, n)
+    x -= mean
     x /= sd
-    return mean, sd
+    return x, mean, sd
 
 
 def _covariance(

@@ -75,7 +75,7 @@ class CoxTimeVaryingFitter(CoxFitter):
             periods = FitRows.read(
                 df, event_col, start_col, stop_col, weights_col, id_col, as_names(strata)
             )
-            fit, _ = self._fit_rows(
+            fit = self._fit_rows(
                 periods,
                 formula,
                 partial(warn_of_low_variance, event=periods.times["event"].to_numpy()),

@@ -130,11 +130,14 @@ class Covariates:
         self.names = pd.Index(names, name="covariate")
 
     def matrix(self, frame: pd.DataFrame, allow_missing: bool = False) -> Floats:
+        return stack(self.columns(frame, allow_missing), len(frame))
+
+    def columns(self, frame: pd.DataFrame, allow_missing: bool = False) -> list[Floats]:
         if self._formula is None:
             require_columns(frame, list(self.names))
         else:
             frame = self._formula.columns(frame, allow_missing)
-        return stack([numbers(frame, name, allow_missing) for name in self.names], len(frame))
+        return [numbers(frame, name, allow_missing) for name in self.names]
 
     def transform_df(self, df: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """The design for a frame, under the key ``"beta_"``."""

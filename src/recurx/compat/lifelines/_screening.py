@@ -11,9 +11,11 @@ _LOW_VARIANCE = 1e-4
 _GLANCE = 2000
 
 
-def warn_of_low_variance(x: Floats, names: pd.Index, event: Bools | None = None) -> None:
+def warn_of_low_variance(
+    columns: list[Floats], names: pd.Index, event: Bools | None = None
+) -> None:
     """Over all rows; and given ``event``, among the rows with an event and among those without."""
-    low = _has_low_variance(x, np.arange(len(x)))
+    low = _has_low_variance(columns, slice(None))
     if low.any():
         warn(
             f"Column(s) {names[low].tolist()} have very low variance. Remove a column that is "
@@ -22,7 +24,9 @@ def warn_of_low_variance(x: Floats, names: pd.Index, event: Bools | None = None)
         )
     if event is None:
         return
-    among_events, among_rest = (_has_low_variance(x, np.flatnonzero(e)) for e in (event, ~event))
+    among_events, among_rest = (
+        _has_low_variance(columns, np.flatnonzero(e)) for e in (event, ~event)
+    )
     for name in names[(among_events | among_rest) & ~low][:1]:
         warn(
             f"Column {name} have very low variance when conditioned on death event present or "
@@ -41,13 +45,11 @@ def warn_of_sampling_weights(weight: Floats | None) -> None:
         )
 
 
-def _has_low_variance(x: Floats, rows: Ints) -> Bools:
+def _has_low_variance(columns: list[Floats], rows: Ints | slice) -> Bools:
     """The sum of squares of some rows is at most that of all, so a glance clears most columns."""
-    if len(rows) < 2:
-        return np.zeros(x.shape[1], np.bool_)
-    limit = _LOW_VARIANCE * (len(rows) - 1)
-    some = x[rows[:: len(rows) // _GLANCE + 1]]
-    low = len(some) * some.var(axis=0) < limit
-    for j in np.flatnonzero(low):
-        low[j] = len(rows) * x[rows, j].var() < limit
-    return low
+
+    def is_low(values: Floats) -> bool:
+        limit, some = _LOW_VARIANCE * (len(values) - 1), values[:: len(values) // _GLANCE + 1]
+        return limit > 0 and all(len(each) * each.var() < limit for each in (some, values))
+
+    return np.array([is_low(column[rows]) for column in columns], np.bool_)
