@@ -7,6 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import recurx as rx
 from recurx._inference.options import Shared
@@ -28,7 +29,7 @@ EXAMPLES = {each.name: each for each in examples()}
 
 
 def public_functions():
-    for module in (rx, rx.simulate, rx.kernels):
+    for module in (rx, rx.simulate, rx.kernels, rx.plotting):
         yield from filter(inspect.isfunction, [getattr(module, name) for name in module.__all__])
 
 
@@ -41,7 +42,9 @@ def test_function_has_returns_and_an_example(function):
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("Agg")
     assert doctest.DocTestRunner(verbose=False).run(EXAMPLES[name]).failed == 0
+    pyplot.close("all")
 
 
 def test_results_has_every_kind_of_result():

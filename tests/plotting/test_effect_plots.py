@@ -39,8 +39,50 @@ def test_a_forest_is_in_words(data, tmp_path):
     table = np.exp(fit.conf_int().assign(estimate=fit.params))
     expected = [f"{e:.2f} ({low:.2f}, {high:.2f})" for low, high, e in table.to_numpy()]
     assert list(found.values()) == expected
-    with pytest.raises(ValueError, match="labels"):
+    with pytest.warns(UserWarning, match="No key of labels .* 'site'"):
         fit.plot(labels={"age": "Age"})
+    with pytest.raises(TypeError, match="labels maps names"):
+        fit.plot(labels=["Age"])
+
+
+@pytest.mark.filterwarnings("error:No key of labels")
+def test_one_mapping_labels_every_plot():
+    data = cohort(n=80).assign(drug=np.where(np.arange(80) % 2, "yes", "no")).data()
+    labels = {"drug": "Drug", "x": "Age", "site": "", "unused": "Unused"}
+
+    def legend(thing, kind=None, **options):
+        return thing.plot(kind, labels=labels, **options).get_legend_handles_labels()[1]
+
+    fit = rx.proportional_rates(data, "drug + x")
+    assert list(rows(fit.plot(labels=labels))) == ["Drug: no", "Drug: yes", "Age"]
+    found = rx.subgroups(fit, "drug", "site")
+    assert found.plot(labels=labels).get_xlabel() == "Rate ratio for Drug: yes"
+    assert legend(fit, "averages", settings={"drug": ["no"]}) == ["Drug = no"]
+    ax = fit.plot("dose_response", variable="x", reference=0, labels=labels)
+    assert ax.get_xlabel() == "Age" and "against Age = 0" in ax.get_title("right")
+    assert legend(rx.proportional_rates(data, "drug", time_varying="drug:t")) == ["Drug: yes"]
+    curves = rx.mean_function(data, "site")
+    assert legend(curves) == ["a", "b", "c"]
+    heads = [text for text in curves.plot(labels=labels).texts if text.get_gid() == "at risk"]
+    assert [text.get_text() for text in heads] == ["At risk", "a", "b", "c"]
+
+
+@pytest.mark.parametrize("frailty", ["gamma", "unspecified"])
+def test_a_joint_frailty_forest_is_in_words(frailty):
+    fit = rx.joint_frailty(rx.simulate.terminal_trial(200, seed=0), "C(trt)", frailty=frailty)
+    assert list(rows(fit.plot(labels={"trt": "Drug"}))) == [
+        f"Drug: {level} ({part})" for part in ("recurrent", "terminal") for level in (0, 1)
+    ]
+
+
+def test_only_a_narrow_interval_gets_more_decimals(data):
+    fit = rx.proportional_rates(data, "arm + I(30 * x)")
+    figures = np.exp(fit.conf_int().assign(estimate=fit.params)).to_numpy()
+    assert 0.005 < figures[1, 1] - figures[1, 0] < 0.05
+    assert list(rows(fit.plot()).values()) == [
+        f"{estimate:.{n}f} ({low:.{n}f}, {high:.{n}f})"
+        for n, (low, high, estimate) in zip((2, 3), figures, strict=True)
+    ]
 
 
 def test_rates_carry_their_unit(data):

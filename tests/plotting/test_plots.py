@@ -106,7 +106,7 @@ def test_every_rates_model_has_its_curves(model):
 
 
 def test_a_costly_curve_of_a_large_fit_is_read_at_few_times(monkeypatch):
-    monkeypatch.setattr(plotting._curves, "_LARGE", 30)
+    monkeypatch.setattr(plotting._strata, "_LARGE", 30)
     ax = rx.frailty_rates(rx.simulate.terminal_trial(40, seed=0), "trt").plot("baseline")
     assert len(ax.lines[0].get_xdata()) == 12 and "read at 12 times" in note(ax)
 
@@ -295,7 +295,12 @@ def test_mistakes_are_named_and_leave_no_figure(registry):
 
 
 def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    for name in list(sys.modules):
+        if name.startswith("recurx.plotting"):  # so that importing it is tried too
+            monkeypatch.delitem(sys.modules, name)
+        elif name.split(".")[0] == "matplotlib":
+            monkeypatch.setitem(sys.modules, name, None)
+    monkeypatch.setattr(rx, "plotting", plotting)
     with pytest.raises(ImportError, match=r"recurx\[plot\]"):
         small().plot()
 

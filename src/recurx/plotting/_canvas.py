@@ -1,7 +1,7 @@
 """What all plots share: the axes, the colours, and text that is shown as it was written."""
 
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -130,9 +130,12 @@ class Canvas:
         return ax
 
 
-def describe(values: Mapping[Any, object], lead: str | None = None) -> str:
-    """A legend's entry, such as ``trt = 1, site = B``."""
-    parts: Iterable[str] = (f"{name} = {brief(value)}" for name, value in values.items())
+def describe(
+    values: Mapping[Any, object], lead: str | None = None, words: Mapping[str, str] | None = None
+) -> str:
+    """A legend's entry, such as ``trt = 1, site = B``. ``words`` renames the columns."""
+    named = (((words or {}).get(name, name), brief(value)) for name, value in values.items())
+    parts = [value if name == "" else f"{name} = {value}" for name, value in named]
     return ", ".join(filter(None, [lead, *parts]))
 
 

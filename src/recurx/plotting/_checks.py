@@ -22,6 +22,16 @@ def cumulative_residuals(
         check: A result of `recurx.check_constancy` or `recurx.check_form`.
         term: By default the one with the largest statistic.
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes, with the observed path over the simulated ones.
+
+    Examples:
+        >>> data = rx.simulate.terminal_trial(200, seed=0)
+        >>> fit = rx.proportional_rates(data, "trt")
+        >>> ax = rx.plotting.cumulative_residuals(rx.check_constancy(fit, seed=0))
+        >>> ax.get_ylabel()
+        'Cumulative score'
     """
     name = check.table["statistic"].idxmax() if term is None else term
     paths, canvas = check.paths(name), Canvas(ax)
@@ -49,6 +59,16 @@ def residual_process(
         term: The component to colour. By default the only one, or the norm of several.
         alpha: The level of the test.
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes, with the surface and a colour bar beside it.
+
+    Examples:
+        >>> data = rx.simulate.piecewise_pair(200, frailty_variance=(1.0, 0.5), seed=0)
+        >>> a, b = (rx.proportional_rates(data.select(k), f"z{k}") for k in (1, 2))
+        >>> ax = rx.plotting.residual_process(rx.independence_test(a, b, seed=0))
+        >>> ax.get_xlabel()
+        's: time in the first margin'
     """
     critical_value(alpha)
     process = test.process

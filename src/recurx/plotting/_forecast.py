@@ -37,6 +37,18 @@ def forecast(
         alpha: The level of the bands, which hold the simulation's error alone.
         label: Text to lead each entry of the legend.
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes, with a curve for each event type or state.
+
+    Examples:
+        >>> tables = rx.simulate.joint_cohort(100, seed=1)
+        >>> data = rx.EventData.from_events(**tables, event_type="type")
+        >>> fit = rx.joint_dynamic(data, "x1", marker="w", health="v", absorbing=[4])
+        >>> future = fit.forecast(data, [1, 2], at=4, n_draws=10, seed=0)
+        >>> ax = rx.plotting.forecast(future)
+        >>> ax.get_ylabel()
+        'Expected events'
     """
     check_option("outcome", outcome, [name for name in _AXES if getattr(future, name) is not None])
     table, ids, z = getattr(future, outcome), future.origin.index, critical_value(alpha)

@@ -1,21 +1,29 @@
 """Forest plots: of a fit's coefficients, and of one effect in subgroups."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from recurx._core.types import Floats
-from recurx._data.anatomy import design_columns
+from recurx._data.anatomy import DesignColumn, design_columns
 from recurx._data.encoders import AfterIntercept
 from recurx._data.sample import Names, as_names
 from recurx._derived.subgroups import Subgroups, effect_scale
 from recurx._errors import DataError, check_option
 from recurx._inference.result import Result, fitted_model
+from recurx._models.joint_frailty.result import PARTS, JointFrailtyResult
 from recurx.plotting._canvas import COLOURS, GREY, Axes, Canvas
 from recurx.plotting._kinds import draws
-from recurx.plotting._labels import column_label, reference_label, scale_label
+from recurx.plotting._labels import (
+    Labels,
+    column_label,
+    own_words,
+    reference_label,
+    scale_label,
+    term_label,
+    term_names,
+)
 
 _MAX_TERMS = 60
 #: Limits beyond this, on the log scale, belong to a coefficient that is heading for infinity.
@@ -29,7 +37,7 @@ def forest(
     /,
     terms: Names = None,
     *,
-    labels: Mapping[str, str] | None = None,
+    labels: Labels = None,
     alpha: float = 0.05,
     ax: Axes | None = None,
 ) -> Axes:
@@ -43,12 +51,21 @@ def forest(
         labels: Your own words for variables or for whole coefficients, as ``{"trt": "Drug"}``.
         alpha: The level of the intervals.
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes, with a row for each coefficient and its figures at the right.
+
+    Examples:
+        >>> data = rx.simulate.terminal_trial(200, seed=0)
+        >>> fit = rx.proportional_rates(data, "trt")
+        >>> ax = rx.plotting.forest(fit, labels={"trt": "Drug"})
+        >>> ax.get_yticklabels()[0].get_text()
+        'Drug'
     """
     model, table = fitted_model(fit), fit.conf_int(alpha).assign(estimate=fit.params)
-    columns, words = {each.name: each for each in design_columns(model.encoder)}, labels or {}
-    named = dict.fromkeys([*(n for each in columns.values() for n in each.variables), *model.names])
-    for name in words:
-        check_option("A key of labels", name, list(named))
+    columns = _columns(fit)
+    variables = [name for column, _ in columns.values() for name in column.variables]
+    words = own_words(labels, [*variables, *model.names])
     if terms is not None:
         known = {name: [j] for j, name in enumerate(table.index)} | dict(model.terms)
         for term in as_names(terms):
@@ -62,14 +79,15 @@ def forest(
 
     rows, place, references, previous = list[str](), list[int](), list[int](), None
     for name in table.index:
-        column = columns.get(name)
-        reference = column and reference_label(column, words)
+        column, part = columns.get(name, (None, ""))
+        if reference := column and reference_label(column, words):
+            reference += part
         if reference and reference != previous:
             references.append(len(rows))
             rows.append(reference)
         previous = reference
         place.append(len(rows))
-        rows.append(words.get(name) or (column_label(column, words) if column else name))
+        rows.append(words.get(name) or (column_label(column, words) + part if column else name))
     with np.errstate(over="ignore"):
         canvas = _draw_rows(ax, rows, place, np.exp(table) if ratio else table, ratio)
     for y in references:
@@ -82,12 +100,23 @@ def forest(
     return canvas.finish(scale_label(model), "")
 
 
+def _columns(fit: Result) -> dict[str, tuple[DesignColumn, str]]:
+    """By coefficient, its column of the design and the words for its part of the model."""
+    if isinstance(fit, JointFrailtyResult):
+        return {
+            f"{name}[{part}]": (column, f" ({part})")
+            for part in PARTS
+            for name, (column, _) in _columns(getattr(fit, part)).items()
+        }
+    return {each.name: (each, "") for each in design_columns(fitted_model(fit).encoder)}
+
+
 @draws(Subgroups, usual=True)
 def subgroups(
     found: Subgroups,
     /,
     *,
-    labels: Mapping[str, str] | None = None,
+    labels: Labels = None,
     alpha: float = 0.05,
     ax: Axes | None = None,
 ) -> Axes:
@@ -98,10 +127,19 @@ def subgroups(
         labels: Your own words for the columns and the term, as ``{"sex": "Sex"}``.
         alpha: The level of the intervals.
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes, with a row for each subgroup and its figures at the right.
+
+    Examples:
+        >>> data = rx.EventData.from_intervals(rx.simulate.registry(300, seed=0))
+        >>> found = rx.subgroups(rx.proportional_rates(data, "x2"), "x2", by="x1")
+        >>> ax = rx.plotting.subgroups(found, labels={"x2": "dose"})
+        >>> ax.get_xlabel()
+        'Rate ratio for dose'
     """
-    table, (scale, ratio), words = found.to_frame(alpha), effect_scale(found), labels or {}
-    for name in words:
-        check_option("A key of labels", name, [found.term, *found.tests])
+    table, (scale, ratio) = found.to_frame(alpha), effect_scale(found)
+    words = own_words(labels, [*term_names(found.term), *found.tests])
     rows, place, heads = list[str](), list[int](), dict[int, float]()
     for by, own in table.groupby("by", sort=False):
         if by in found.tests:
@@ -118,8 +156,7 @@ def subgroups(
         _write(canvas, y, "interaction p " + ("< 0.001" if p < 0.001 else f"= {p:.3f}"))
     canvas.notes.append("events / subjects")
     canvas.note_level(alpha, table, "intervals")
-    term = words.get(found.term) or re.sub(r"\[T\.(.*?)\]", r": \1", found.term)
-    return canvas.finish(f"{scale.capitalize()} for {term}", "")
+    return canvas.finish(f"{scale.capitalize()} for {term_label(found.term, words)}", "")
 
 
 def _draw_rows(
@@ -138,18 +175,19 @@ def _draw_rows(
     ax.set_yticks(range(len(rows)), [canvas.text(name) for name in rows])
     ax.set_ylim(len(rows) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
-    decimals = _decimals(exact)
     for y, figures in zip(place, exact.T, strict=True):
+        decimals = _decimals(figures, ratio)
         value, low, high = (f"{x:.{decimals}f}" if abs(x) < 1e6 else f"{x:.1e}" for x in figures)
         _write(canvas, y, value + ("" if np.isnan(figures[1]) else f" ({low}, {high})"))
     return canvas
 
 
-def _decimals(figures: Floats) -> int:
-    """Enough to show two digits of the narrowest interval's width, or of the least estimate."""
-    with np.errstate(invalid="ignore"):
-        size = np.where(np.isnan(figures[1]), np.abs(figures[0]), figures[2] - figures[1])
-    return min(1 - int(np.floor(np.log10(size[size > 0].min(initial=0.5)))), 10)
+def _decimals(figures: Floats, ratio: bool) -> int:
+    """Two, or enough for five steps of the last digit across the interval, and to show a ratio."""
+    estimate, lower, upper = figures.tolist()
+    sizes = [abs(estimate) / 10 if np.isnan(lower) else (upper - lower) / 5, estimate * ratio]
+    step = min([0.01, *(size for size in sizes if size > 0)])
+    return min(int(np.ceil(-np.log10(step))), 10)
 
 
 def _write(canvas: Canvas, y: int, text: str) -> None:

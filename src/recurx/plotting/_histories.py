@@ -41,6 +41,15 @@ def histories(
             Each colours a lane of the line, and a square marks a change at exit.
         seed: For the sample.
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes, with a row for each subject.
+
+    Examples:
+        >>> data = rx.simulate.terminal_trial(200, seed=0)
+        >>> ax = rx.plotting.histories(data, n_subjects=10)
+        >>> ax.get_title("right")
+        'a random 10 of 200 subjects'
     """
     names, rng = as_names(states), np.random.default_rng(seed)
     if len(names) > len(_SHADES):

@@ -1,13 +1,42 @@
 """Coefficients in words, such as ``sex: M`` for ``sex[T.M]``, and their reference levels."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from recurx._data.anatomy import DesignColumn, Ingredient
+from recurx._errors import first_few, warn
 from recurx._inference.fitted import FittedModel
 from recurx._rates.means import Means
 
+Labels = Mapping[str, str] | None
+
+_LEVEL = re.compile(r"\[T\.(.*?)\]")
 _BASIS = re.compile(r"(bs|ns|cr|cc|poly)\(")
+
+
+def own_words(labels: Labels, names: Iterable[str]) -> Mapping[str, str]:
+    """One mapping serves all the plots of an analysis, so it may hold more than these names."""
+    if labels is None:
+        return {}
+    if not isinstance(labels, Mapping):
+        raise TypeError(f'labels maps names to words, as {{"trt": "Drug"}}; got {labels!r}.')
+    known = dict.fromkeys(names)
+    if labels and known and known.keys().isdisjoint(labels):
+        shown = first_few(map(repr, known), 12)
+        warn(f"No key of labels is in this plot, whose names are {shown}.", UserWarning)
+    return labels
+
+
+def term_names(term: str) -> list[str]:
+    """What a label can rename in a coefficient of which only the name is known."""
+    return [term, *_LEVEL.sub("", term).split(":")]
+
+
+def term_label(term: str, words: Mapping[str, str]) -> str:
+    """Such a coefficient in words."""
+    names = "|".join(map(re.escape, term_names(term)[1:]))
+    renamed = re.sub(rf"(?<![^:])({names})(?![^\[:])", lambda m: words.get(m[1], m[1]), term)
+    return words.get(term) or _LEVEL.sub(r": \1", renamed)
 
 
 def column_label(column: DesignColumn, words: Mapping[str, str]) -> str:

@@ -29,6 +29,15 @@ def omitted_covariate(
         x: A setting given as an array; by default the one with the most values.
         label: Text to lead each entry of the legend.
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes, with the curves.
+
+    Examples:
+        >>> found = rx.omitted_covariate("marginal", odds_ratio=[0.5, 1, 2])
+        >>> ax = rx.plotting.omitted_covariate(found)
+        >>> ax.get_xlabel()
+        'Odds ratio'
     """
     shape, table = np.shape(result.limit), result.to_frame()
     given = table.columns.drop(FIGURES)

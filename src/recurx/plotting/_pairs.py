@@ -46,6 +46,15 @@ def event_pairs(
         n_pairs: The most points to draw. Beyond it, every pair has the same chance.
         seed: For that sample.
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes, with the points and the diagonal.
+
+    Examples:
+        >>> data = rx.simulate.terminal_trial(200, seed=0)
+        >>> ax = rx.plotting.event_pairs(data)
+        >>> ax.get_xlabel()
+        's: time of earlier event'
     """
     check_count("n_pairs", n_pairs, 1)
     sources: list[Any] = [first] if second is None else [first, second]

@@ -30,6 +30,16 @@ def ratio_surface(
         ratio: A result of `recurx.rate_ratio`.
         newdata: One row of the form's covariates, if it has any.
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes, with the surface and a colour bar beside it.
+
+    Examples:
+        >>> data = rx.simulate.piecewise_pair(200, frailty_variance=(1.0, 0.5), seed=0)
+        >>> a, b = (rx.proportional_rates(data.select(k), f"z{k}") for k in (1, 2))
+        >>> ax = rx.plotting.ratio_surface(rx.rate_ratio(a, b, "1 + lag"))
+        >>> ax.get_xlabel()
+        's: time in the first margin'
     """
     details = fitted_model(ratio).details
     (s0, s1, t0, t1), unit = details["time_ranges"], details["unit"]
@@ -72,6 +82,16 @@ def ratio_by_lag(
         alpha: The level of the pointwise band.
         label: The curve's entry in the legend.
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes, with the curve and its band.
+
+    Examples:
+        >>> data = rx.simulate.piecewise_pair(200, frailty_variance=(1.0, 0.5), seed=0)
+        >>> a, b = (rx.proportional_rates(data.select(k), f"z{k}") for k in (1, 2))
+        >>> ax = rx.plotting.ratio_by_lag(rx.rate_ratio(a, b, "1 + lag"))
+        >>> ax.get_xlabel()
+        'Lag'
     """
     model, notes = fitted_model(ratio), []
     s0, s1, t0, t1 = model.details["time_ranges"]
@@ -104,6 +124,16 @@ def empirical_ratio(
         table: The bins.
         label: Their entry in the legend, as when laid under `ratio_by_lag`.
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes, with the bins or cells.
+
+    Examples:
+        >>> data = rx.simulate.piecewise_pair(200, frailty_variance=(1.0, 0.5), seed=0)
+        >>> a, b = (rx.proportional_rates(data.select(k), f"z{k}") for k in (1, 2))
+        >>> ax = rx.plotting.empirical_ratio(rx.empirical_rate_ratio(a, b, bins=[0, 1, 4]))
+        >>> ax.get_xlabel()
+        'Lag'
     """
     columns = table.columns if isinstance(table, pd.DataFrame) else ()
     by = next((name for name in ("lag", "difference", "s") if f"{name}_from" in columns), None)

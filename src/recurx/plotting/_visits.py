@@ -9,8 +9,8 @@ from recurx._inference.result import fitted_model
 from recurx._rates.two_part.result import TwoPartResult
 from recurx._rates.visits.smoothed import Smoothed
 from recurx.plotting._canvas import GREY, Axes, Canvas, with_unit
-from recurx.plotting._curves import Where, chosen_strata, stratum_label
 from recurx.plotting._kinds import draws
+from recurx.plotting._strata import Where, chosen_strata, stratum_label
 
 _N_TIMES = 300
 
@@ -37,6 +37,15 @@ def covariate_means(
         n_visits: The most visits to show as points. The mean uses them all.
         seed: For that sample.
         ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes, with a curve for each stratum over its visits.
+
+    Examples:
+        >>> fit = rx.additive_rates(rx.simulate.additive_visits(200, seed=0), "z")
+        >>> ax = rx.plotting.covariate_means(fit)
+        >>> ax.get_ylabel()
+        'z'
     """
     equation = fitted_model(fit).trained().equation
     source, sample = equation.source, equation.sample
@@ -83,7 +92,17 @@ def covariate_means(
 
 @draws(TwoPartResult)
 def cross_validation(fit: TwoPartResult, /, *, ax: Axes | None = None) -> Axes:
-    """The prediction error of each bandwidth tried, and the narrower one that the fit then used."""
+    """The prediction error of each bandwidth tried, and the narrower one that the fit then used.
+
+    Returns:
+        The axes, with a dashed line at the bandwidth used.
+
+    Examples:
+        >>> fit = rx.additive_rates(rx.simulate.additive_visits(200, seed=0), "z")
+        >>> ax = rx.plotting.cross_validation(fit)
+        >>> ax.get_xlabel()
+        'Bandwidth'
+    """
     search = fit.bandwidth_search
     if search is None or fit.bandwidth is None:
         raise DataError('This fit chose no bandwidth: that needs visits and bandwidth="auto".')
