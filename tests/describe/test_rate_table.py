@@ -51,3 +51,17 @@ def test_no_events_no_time_and_one_subject():
         rx.rate_table(data, breaks=[5, 4])
     with pytest.raises(ValueError, match="per must be"):
         rx.rate_table(data, per=0)
+
+
+def test_person_time_in_a_named_unit():
+    rows = messy_cohort(1, 60, whole_days=True)
+    data = build(rows, unit="days")
+    days = rx.rate_table(data, "arm", per=36525, breaks=[4])
+    years = rx.rate_table(data, "arm", per=100, breaks=[4], unit="years")
+    assert (days.attrs["unit"], years.attrs["unit"]) == ("days", "years")
+    assert_allclose(years.pop("person_years"), days.pop("person_time") / 365.25)
+    pd.testing.assert_frame_equal(years, days)
+    with pytest.raises(rx.DataError, match="build them with unit="):
+        rx.rate_table(build(rows), unit="years")
+    with pytest.raises(ValueError, match="unit must be one of"):
+        rx.rate_table(data, unit="decades")

@@ -271,6 +271,14 @@ class Clock:
         return lengths.values
 
 
+def conversion(unit: str | None, to: str) -> float:
+    """What turns a length of time in the data's unit into another unit."""
+    check_option("unit", to, tuple(_UNITS))
+    if unit is None:
+        raise DataError(f"To give {to}, the data must name their own unit: build them with unit=.")
+    return _UNITS[unit] / _UNITS[to]
+
+
 def _check_numbers_beside_dates(
     numbers: Times, dated: Sequence[Times], origin: Times, unit: str | None
 ) -> None:

@@ -18,6 +18,7 @@ from recurx._data.groups import dense_codes
 from recurx._data.ordering import after
 from recurx._data.queries import check_size, read_times
 from recurx._data.sample import Block, Names, Outline
+from recurx._data.times import conversion
 from recurx._errors import DataError, DataWarning, check_numbers, warn
 from recurx._inference.intervals import interval_columns
 from recurx._inference.options import NOT_A_REGRESSION, FitOptions, Shared, fit_call
@@ -42,6 +43,7 @@ def rate_table(
     by: Names = None,
     *,
     per: float = 1,
+    unit: str | None = None,
     breaks: Any = None,
     outcome: Any = None,
     alpha: float = 0.05,
@@ -52,8 +54,10 @@ def rate_table(
     Args:
         data: The events.
         by: Columns whose combinations get a row each. One that changes divides a subject's time.
-        per: The person-time that the rate refers to: 36525 turns days into 100 years.
-        breaks: Times at which to cut follow-up into bands ``(start, stop]``.
+        per: The person-time that the rate refers to, such as 100.
+        unit: ``"days"``, ``"weeks"``, ``"months"`` or ``"years"``, for person-time and ``per``.
+            The column is then named for it, as ``person_years``. By default the data's unit.
+        breaks: Times, in the data's unit, at which to cut follow-up into bands ``(start, stop]``.
         outcome: By default every event counts. Otherwise as in `proportional_hazards`.
         alpha: The level of the intervals, which allow for overdispersion.
 
@@ -61,7 +65,7 @@ def rate_table(
         A frame of ``subjects``, ``events``, ``person_time``, ``rate``, ``lower`` and ``upper``,
         after the columns that name the row. Events and time are weighted, and events count by
         their increments. The rate is NaN where nobody is at risk. ``attrs["dropped"]`` counts
-        what was left out.
+        what was left out, and ``attrs["unit"]`` is the unit of person-time.
 
     Examples:
         >>> data = rx.simulate.terminal_trial(200, seed=0)
@@ -71,6 +75,7 @@ def rate_table(
     options = replace(FitOptions(**shared), strata=by)
     check_numbers("positive", per=per)
     sample = options.summable(data, [], outcome=None if outcome is None else read_endpoint(outcome))
+    scale = 1.0 if unit is None else conversion(sample.outline.unit, unit)
     strata, edges = sample.outline.strata, _edges(breaks, sample.outline)
     check_size(len(_Totals._fields) * len(strata) * len(edges), "The table")
     blocks = sample.lay_out(sample.design(options.formula(data, "1")), "fewer")[1]
@@ -97,13 +102,14 @@ def rate_table(
     columns |= {
         "subjects": sums.subjects.astype(np.int64),
         "events": sums.events.astype(np.int64) if whole else sums.events,
-        "person_time": sums.time,
-        "rate": per * rate,
-        "lower": per * np.where(none, 0.0, limits["lower"]),
-        "upper": per * np.where(none, poisson, limits["upper"]),
+        f"person_{unit or 'time'}": scale * sums.time,
+        "rate": per / scale * rate,
+        "lower": per / scale * np.where(none, 0.0, limits["lower"]),
+        "upper": per / scale * np.where(none, poisson, limits["upper"]),
     }
     table = strata.table(stratum, columns)
     table.attrs["dropped"] = dict(sample.counts.dropped)
+    table.attrs["unit"] = unit or sample.outline.unit
     return table
 
 
