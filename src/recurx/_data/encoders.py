@@ -1,6 +1,7 @@
 """Encoders make the columns of a fitted design for new data. They hold none of the fitted rows."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
@@ -65,13 +66,11 @@ class Encoder:
         return {} if self.recipe is None else self.recipe.knots()
 
 
-@stored("chosen_columns")
 @dataclass(frozen=True)
-class ChosenColumns:
-    """An encoder of which only some columns are used."""
+class _Rearranged(ABC):
+    """An encoder that makes its columns of another's, and keeps that one's offset."""
 
     inner: Encoding
-    source: Ints
 
     @property
     def variables(self) -> list[str]:
@@ -81,33 +80,37 @@ class ChosenColumns:
         self, columns: Mapping[str, Column], n_rows: int, row_ids: RowIds = None
     ) -> tuple[Floats, Floats | None]:
         matrix, offset = self.inner.encode(columns, n_rows, row_ids)
-        return matrix.take(self.source, axis=1), offset
+        return self._rearrange(matrix, columns), offset
+
+    @abstractmethod
+    def _rearrange(self, matrix: Floats, columns: Mapping[str, Column]) -> Floats: ...
+
+
+@stored("chosen_columns")
+@dataclass(frozen=True)
+class ChosenColumns(_Rearranged):
+    """An encoder of which only some columns are used."""
+
+    source: Ints
+
+    def _rearrange(self, matrix: Floats, columns: Mapping[str, Column]) -> Floats:
+        return matrix.take(self.source, axis=1)
 
 
 @stored("after_intercept")
 @dataclass(frozen=True)
-class AfterIntercept:
+class AfterIntercept(_Rearranged):
     """An encoder whose columns follow one for an intercept. That is zero: a baseline holds it."""
 
-    inner: Encoding
-
-    @property
-    def variables(self) -> list[str]:
-        return self.inner.variables
-
-    def encode(
-        self, columns: Mapping[str, Column], n_rows: int, row_ids: RowIds = None
-    ) -> tuple[Floats, Floats | None]:
-        matrix, offset = self.inner.encode(columns, n_rows, row_ids)
-        return np.column_stack([np.zeros(n_rows), matrix]), offset
+    def _rearrange(self, matrix: Floats, columns: Mapping[str, Column]) -> Floats:
+        return np.column_stack([np.zeros(len(matrix)), matrix])
 
 
 @stored("columns_by_type")
 @dataclass(frozen=True)
-class ColumnsByType:
+class ColumnsByType(_Rearranged):
     """An encoder whose columns are repeated for each event type."""
 
-    inner: Encoding
     type_name: str
     types: tuple[object, ...]
     source: Ints
@@ -119,12 +122,9 @@ class ColumnsByType:
     def variables(self) -> list[str]:
         return [*dict.fromkeys([*self.inner.variables, self.type_name])]
 
-    def encode(
-        self, columns: Mapping[str, Column], n_rows: int, row_ids: RowIds = None
-    ) -> tuple[Floats, Floats | None]:
-        matrix, offset = self.inner.encode(columns, n_rows, row_ids)
+    def _rearrange(self, matrix: Floats, columns: Mapping[str, Column]) -> Floats:
         kinds = level_codes(columns[self.type_name], self.types, self.type_name)
-        return self.repeated(matrix, kinds), offset
+        return self.repeated(matrix, kinds)
 
     def repeated(self, matrix: Floats, kinds: Array) -> Floats:
         check_size(len(matrix) * len(self.source), "The design with by_type")
