@@ -142,6 +142,14 @@ def as_dense(x: Matrix) -> Floats:
     return x.dense() if isinstance(x, SparseRows) else x
 
 
+def some_rows(x: Matrix, most: int) -> Floats:
+    """Evenly spaced rows, dense."""
+    rows = np.arange(0, len(x), len(x) // most + 1)
+    if isinstance(x, SparseRows):
+        return replace(x, unit=x.unit[rows], own=x.own.of_rows(rows)).dense()
+    return x[rows]
+
+
 def take_columns(x: Matrix, kept: Ints) -> Matrix:
     return x.columns(kept) if isinstance(x, SparseRows) else x.take(kept, axis=1)
 

@@ -7,11 +7,14 @@ from typing import Any, Literal
 import numpy as np
 
 from recurx._core.matrices import centre_columns
-from recurx._core.sparse import MAX_COLUMNS, Matrix, SparseRows, take_columns
+from recurx._core.sparse import MAX_COLUMNS, Matrix, SparseRows, some_rows, take_columns
 from recurx._core.types import Floats, Ints
 from recurx._data.encoders import AfterIntercept, ChosenColumns, ColumnsByType, Encoding
 from recurx._data.spells import Spells
-from recurx._errors import DataError, first_few
+from recurx._errors import DataError, DataWarning, first_few, warn
+
+#: So many standard deviations from zero, a usual effect overflows its exponential.
+_FAR = 1000
 
 
 @dataclass(frozen=True)
@@ -118,6 +121,7 @@ def split_by_type(
     if spells.event_type is None or len(types := spells.event_types) < 2:
         raise DataError("by_type needs data with several event types; build them with event_type=.")
     split = columns_by_type(design.names, design.terms, chosen)
+    _warn_if_far_from_zero(design, split)
     pairs = [
         (j, k)
         for j in range(len(design.names))
@@ -139,3 +143,19 @@ def split_by_type(
     else:
         matrix = encoder.repeated(matrix, spells.event_type)
     return design._of_columns(source, matrix, names, encoder)
+
+
+def _warn_if_far_from_zero(design: Design, split: set[int]) -> None:
+    """A type's column is zero in the other types' rows, so `Design.centred` cannot help it."""
+    x = some_rows(design.matrix, 256)
+    mean, sd = np.abs(x.mean(axis=0)), x.std(axis=0)
+    if far := [
+        repr(design.names[j])
+        for j in sorted(split)
+        if 1e-12 < sd[j] / (mean[j] or np.inf) < 1 / _FAR
+    ]:
+        warn(
+            f"by_type can fail on {first_few(far)}, whose values lie far from zero beside their "
+            "spread. Write center(x) for such a covariate x.",
+            DataWarning,
+        )
