@@ -92,3 +92,24 @@ def test_a_gap_whose_start_was_dropped_is_not_measured_from_a_later_time():
     data = rx.EventData.from_intervals(rows.assign(lab=rows.x1.where(rows.start > 0)))
     with pytest.raises(rx.DataError, match="start of a gap"):
         rx.gap_time_aft(data, "lab", missing="drop")
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (rx.proportional_rates, {"event_strata": 2}),
+        (rx.proportional_rates, {"timescale": "gap"}),
+        (rx.proportional_hazards, {"outcome": [1, 2]}),
+        (rx.gap_time_aft, {}),
+        (rx.joint_dynamic, {}),
+    ],
+)
+def test_events_lost_in_building_are_missed_in_the_past(model, options):
+    rows = rx.simulate.registry(100, seed=0)
+    subjects = rows.groupby("id", as_index=False).agg(exit=("stop", "max"), x1=("x1", "first"))
+    events = rows.loc[rows.event == 1, ["id", "stop"]]
+    events.iloc[0, 1] = np.nan
+    data = rx.EventData.from_events(subjects, events, time="stop", missing="drop")
+    with pytest.warns(rx.DataWarning, match="undercounted: events with missing values"):
+        assert "undercounted" in str(model(data, "x1", **options))
+    assert "undercounted" not in str(rx.proportional_rates(data, "x1"))

@@ -1,5 +1,6 @@
 """Spells cut at their events, for models that condition on a subject's past."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,6 +8,10 @@ import numpy as np
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import after, group_offsets, search_groups, take
 from recurx._data.spells import Spells
+from recurx._errors import caution
+
+#: Events that happened during follow-up, and that the data do not hold.
+_UNCOUNTED = ("with missing values", "in zero-length rows", "between periods")
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,16 @@ def split_at_events(
         terminal=terminal,
     )
     return History(pieces, prior if up_to is None else np.minimum(prior, up_to), last_event)
+
+
+def caution_of_lost_events(dropped: Mapping[str, int]) -> None:
+    """For a fit that conditions on the past, given what was left out when the data were built."""
+    if reasons := [why for why in _UNCOUNTED if f"events {why}" in dropped]:
+        caution(
+            f"Earlier events are undercounted: events {' and '.join(reasons)} were left out when "
+            "the data were built. Later time of those subjects has too low a count, and too long "
+            "a gap. Mend those records, or end the subjects' follow-up at them."
+        )
 
 
 def _running_count(spells: Spells) -> Ints:

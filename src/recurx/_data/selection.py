@@ -10,7 +10,7 @@ from recurx._core.types import TIME_TOLERANCE, Floats, Ints
 from recurx._data.columns import as_numbers
 from recurx._data.endpoints import Endpoint, to_endpoint
 from recurx._data.groups import group_codes
-from recurx._data.history import split_at_events
+from recurx._data.history import caution_of_lost_events, split_at_events
 from recurx._data.messages import name_ids
 from recurx._data.outcomes import caution_of_outcomes
 from recurx._data.roles import id_columns, warn_of_lookalikes
@@ -59,6 +59,8 @@ def select_sample(
             whole = study.spells([])
         history = split_at_events(spells, up_to=up_to, whole=whole)
         spells = history.spells
+    if history is not None or outcome not in (None, "terminal"):
+        caution_of_lost_events(study.dropped)
     type_name = study.type_name or "event_type"
     stratifiers: dict[str, Column] = {}
     if spells.event_type is not None and len(spells.event_types) > 1:

@@ -7,6 +7,7 @@ import numpy as np
 from recurx._core.gehan import RankRows
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.event_data import EventData
+from recurx._data.history import caution_of_lost_events
 from recurx._data.messages import counted, name_ids
 from recurx._data.ordering import after, group_offsets
 from recurx._data.spells import Spells
@@ -75,6 +76,7 @@ def check_spells(study: Study, spells: Spells, zero_gaps: str) -> None:
     """Refuse follow-up that does not divide into gaps of positive length and fixed covariates."""
     if len(spells.subject) > len(spells.ids):
         _refuse_broken(spells)
+    caution_of_lost_events(study.dropped)
     if spells.dropped != study.dropped:
         whole = study.spells([])
         entry = whole.start[np.searchsorted(whole.subject, whole.ids.get_indexer(spells.ids))]

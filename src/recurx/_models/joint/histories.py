@@ -14,7 +14,7 @@ import pandas as pd
 
 from recurx._core.types import Array, Bools, Floats, Ints
 from recurx._data.event_data import EventData
-from recurx._data.history import split_at_events
+from recurx._data.history import caution_of_lost_events, split_at_events
 from recurx._data.messages import tally
 from recurx._data.ordering import after, group_offsets, opens_time, search_groups, take
 from recurx._data.sample import Sample
@@ -134,6 +134,7 @@ def read_histories(
 ) -> Histories:
     """Cut follow-up wherever an event happens, or a state or one of the columns changes."""
     known = read_follow_up(data, names, spaces, cluster, weights, missing, after_absorption)
+    caution_of_lost_events(data.dropped)
     rows, events = known.rows, known.events
     opens = opens_time(events.subject, events.time)
     owner, time = events.subject[opens], events.time[opens]
