@@ -295,3 +295,10 @@ def test_to_frame_and_printing(rows):
     html = build(rows.assign(t="<b>"), event_type="t")._repr_html_()
     assert "&lt;b&gt;" in html
     assert "<b>" not in html
+
+
+@pytest.mark.parametrize("start", ["start", None])
+def test_rows_with_one_time_are_sent_to_from_events(start):
+    rows = {"id": [1, 1, 2], "time": [3, 5, 4], "status": [1, 0, 0]}
+    with pytest.raises(rx.DataError, match=r"no column .* one time only, give from_events"):
+        rx.EventData.from_intervals(rows, start=start, stop="time", event="status")

@@ -14,7 +14,7 @@ from recurx._core.types import TIME_TOLERANCE, Array, Bools, Floats, Ints
 from recurx._data.columns import unusable
 from recurx._data.frames import Table
 from recurx._data.groups import dense_codes
-from recurx._data.messages import LAST_STOP, counted, name_ids, tally
+from recurx._data.messages import LAST_STOP, counted, name_ids, tally, unknown_column
 from recurx._data.ordering import after, group_offsets, match_times, order_by, take
 from recurx._data.roles import (
     IdName,
@@ -36,6 +36,11 @@ from recurx._data.suspects import (
 )
 from recurx._data.times import Clock, read_origin, read_times
 from recurx._errors import DataError, NoRowsError, check_option
+
+_ONE_TIME = (
+    "If a row has one time only, give from_events the rows that end follow-up as its subjects, and "
+    "the others as its events."
+)
 
 
 @dataclass
@@ -98,6 +103,8 @@ def read_intervals(
         raise ValueError("terminal_value needs terminal=, the column that holds it.")
     table = Table(frame, index=(*id_columns(id), start, stop))
     keys = read_ids(table, id)
+    if start is None or (start not in table.names and stop in table.names):
+        raise DataError(f"{unknown_column(start, table.names, table.place)} {_ONE_TIME}")
     times = read_times(table, start), read_times(table, stop)
     clock = Clock(times, read_origin(table, origin), unit)
     begins, ends = map(clock.scale, times)

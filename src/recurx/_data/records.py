@@ -138,7 +138,8 @@ def read_values(
         if repeats.any():
             raise DataError(
                 f"{counted(repeats.sum(), 'row')} of {place} repeat the id and time of another: "
-                f"{name_ids(ids[visits.subject[repeats]])}. Keep one record for each."
+                f"{name_ids(ids[visits.subject[repeats]])}. Keep one record for each; if "
+                "the table has a row for each test, pivot it to a column for each."
             )
         visits = _one_per_time(visits, ids)
     return _with_event_values(visits, events, fold, ids) if fold else visits
