@@ -4,14 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import csc_array
 
 import recurx as rx
-from recurx._core import matrices, spell_sums, sums
+from recurx._core import matrices, sparse_means, spell_sums, strips, sums
 from recurx._core.sparse import Entries, Slot, SparseRows
 from recurx._core.threads import CHUNK, parallel
 from recurx._data import compact, design, formula, sample
 from recurx._data.frames import read_columns
-from recurx._inference import equation
+from recurx._inference import equation, newton
 from recurx._inference.result import fitted_model
 
 
@@ -171,6 +172,42 @@ def test_fits(name, sparse):
         lambda fit: fit.predict(new, [10, 30])[["estimate", "se"]],
     ):
         assert_allclose(read(found), read(expected), rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::recurx.DataWarning")
+@pytest.mark.parametrize("name", ["plain", "options", "efron", "by_type", "marginal"])
+def test_fits_by_the_ways_of_hundreds_of_columns(name, sparse, monkeypatch):
+    (model, options), data, used = FITS[name], registry(n=1200), set()
+    options = {key: value for key, value in options.items() if key != "cluster"}
+    text = FIXED if name == "marginal" else f"C(drug) + {FIXED}"
+    expected = model(data, text, **options)
+    sparse()
+    monkeypatch.setattr(spell_sums, "_FOR_STRIPS", 0)
+    monkeypatch.setattr(spell_sums, "_AT_A_TIME", 1000)
+    monkeypatch.setattr(sparse_means, "_FEWEST_COLUMNS", 0)
+    monkeypatch.setattr(sparse_means, "_COST_OF_A_SPELL", 0)
+    monkeypatch.setattr(strips, "_PANEL", 16)
+    monkeypatch.setattr(newton, "_LARGE", 0)
+    plain = strips.cross_product
+    monkeypatch.setattr(strips, "cross_product", lambda *a: (used.add(bool(a[3])), plain(*a))[1])
+    one, three = (model(data, text, **options, n_threads=n) for n in (1, 3))
+    assert used == {"efron": {False}, "marginal": set()}.get(name, {True})
+    assert_allclose(one.params, expected.params, rtol=1e-8, atol=1e-8)
+    assert_allclose(one.cov_params(), expected.cov_params(), rtol=1e-8, atol=1e-11)
+    assert_array_equal(one.cov_params(), three.cov_params())
+
+
+@pytest.mark.parametrize("n_columns", [1, 13, 140])
+def test_strips(n_columns):
+    rng = np.random.default_rng(n_columns)
+    a = rng.normal(size=(50, n_columns)) * (rng.random((50, n_columns)) < 0.2)
+    table, (row, column) = (
+        rng.normal(size=(9, n_columns)),
+        rng.integers(9, size=(2, 70), dtype="i4"),
+    )
+    picks, u = strips.Picks(5 * row, column, rng.normal(size=70)), a.copy()
+    np.add.at(u, picks.row, picks.weight[:, None] * table[column])
+    assert_allclose(strips.cross_product(csc_array(a), [picks], [table]), u.T @ u, atol=1e-11)
 
 
 def test_a_term_that_is_not_finite_is_named(sparse):

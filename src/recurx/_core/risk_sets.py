@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from recurx._core import cells, dense, scatter, tree
 from recurx._core.grid import Grid, Knots
@@ -49,7 +50,8 @@ class RiskIndex:
         reach = np.zeros(n_cells, dtype=np.int64)
         late = cells.find_runs(enter, leave, reach, starts[:-1], self._last, before)
         self._before = before if late else None
-        self._runs = np.flatnonzero(starts.view(np.bool_)).astype(np.int64, copy=False)
+        #: The cells at which they restart, and the end.
+        self.runs = np.flatnonzero(starts.view(np.bool_)).astype(np.int64, copy=False)
 
     def sums(
         self,
@@ -70,7 +72,7 @@ class RiskIndex:
         table = np.zeros((self.n_cells, 1 + width))
         add_by_group(table, self._last, values, weight=weight, source=source, minus=self._before)
         total = np.empty(self.n_cells)
-        shrink = min(run_by_bounds(partial(scatter.sweep_back, table, means, total), self._runs))
+        shrink = min(run_by_bounds(partial(scatter.sweep_back, table, means, total), self.runs))
         if beside is not None and total.max(initial=0.0) > 0:
             both = total + beside
             shrink = max(shrink, both[both != 0].min() / total.max())
@@ -81,6 +83,13 @@ class RiskIndex:
             rows = rows if rows is None or source is None else rows[source]
             return self._tree_sums(weight, rows, means)
         return RiskSums(total, table[:, 1:], by_tree=False)
+
+    def steps(self, weight: Floats) -> sparse.coo_array:
+        """Cells by spells. Summed from the end of each run, it gives the weights at risk."""
+        cell = self._last if self._before is None else np.append(self._last, self._before)
+        side, spell = np.divmod(kept := np.flatnonzero(cell >= 0), self.n_spells)
+        shape = self.n_cells, self.n_spells
+        return sparse.coo_array((weight[spell] * (1 - 2 * side), (cell[kept], spell)), shape)
 
     def integrals(
         self, values: Floats, weight: Floats | None = None, *, by_tree: bool = False
@@ -94,7 +103,7 @@ class RiskIndex:
             tree.sum_over_ranges(self.enter, self.leave, nodes, out)
         else:
             out = np.empty((self.n_spells, rows.shape[1]))
-            table = running_sums(rows, self._runs, weight)
+            table = running_sums(rows, self.runs, weight)
             run_chunks(partial(scatter.differences, self._last, self._before, table, out), len(out))
         return out if values.ndim == 2 else out[:, 0]
 
@@ -102,7 +111,7 @@ class RiskIndex:
         """The `integrals` of a matrix, for a run of spells at a time. It overwrites ``values``."""
         if by_tree:
             return self.integrals(values, by_tree=True).__getitem__
-        table = running_sums(values, self._runs, in_place=True)
+        table = running_sums(values, self.runs, in_place=True)
 
         def of(spells: slice) -> Floats:
             last, before = (
@@ -121,7 +130,7 @@ class RiskIndex:
         """``loading`` times the `integrals` of a matrix, as a term of `SpellSums`."""
         if by_tree:
             return Gathered(self.integrals(values, weight, by_tree=True), loading)
-        table = running_sums(as_rows(values), self._runs, weight)
+        table = running_sums(as_rows(values), self.runs, weight)
         return Differences(table, loading, self._last, self._before)
 
     def event_term(self, values: Floats, weight: Floats | None) -> Gathered:
@@ -158,14 +167,22 @@ def ratio(numerator: Floats | float, total: Floats) -> Floats:
 
 
 def risk_set_information(
-    x: Matrix, expected: Floats, at_risk: RiskSums, events: Floats, residual: Floats | None = None
+    x: Matrix,
+    expected: Floats,
+    at_risk: RiskSums,
+    events: Floats,
+    residual: Floats | None = None,
+    squares: Callable[[Floats], Floats] | None = None,
 ) -> tuple[Floats, Floats, Floats]:
     """Breslow's information, its diagonal before the means are taken off, and ``x' residual``.
 
     ``expected`` is each spell's expected events, so that the sum of S2/S0 dN is one product.
+    ``squares`` is a faster way from ``events`` to the sum of E E' dN.
     """
-    moments, score = cross_products(x, expected, residual)
-    return moments - cross_products(at_risk.values, events)[0], moments.diagonal(), score
+    information, score = cross_products(x, expected, residual)
+    size = information.diagonal().copy()
+    information -= squares(events) if squares else cross_products(at_risk.values, events)[0]
+    return information, size, score
 
 
 class Timeline(NamedTuple):

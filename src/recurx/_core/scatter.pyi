@@ -1,4 +1,6 @@
-from recurx._core.types import Floats, Ints
+from recurx._core.types import Array, Floats, Ints
+
+STRIP: int
 
 def add(
     target: Ints,
@@ -11,6 +13,9 @@ def add(
     high: int,
     begin: int,
     end: int,
+) -> None: ...
+def add_strip(
+    target: Array, source: Array, weight: Floats, x: Floats, out: Floats, begin: int, end: int
 ) -> None: ...
 def differences(
     last: Ints, before: Ints | None, table: Floats, out: Floats, begin: int, end: int

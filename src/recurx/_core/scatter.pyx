@@ -1,6 +1,6 @@
 """Sums by index and running sums. `sums` and `risk_sets` drive them; scatter.h defines them."""
 
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 from libc.stdlib cimport free, malloc
 
 from recurx._core.cpu cimport level
@@ -9,12 +9,17 @@ from recurx._core.pointers cimport floats, ints, row_stride, rows
 cdef extern from "simd/scatter.h" nogil:
     void rx_scatter(int, const int64_t*, const int64_t*, const double*, double, int64_t,
                     const double*, int64_t, int64_t, int, int64_t, int64_t, double*)
+    enum: RX_STRIP
+    void rx_scatter_strip(int, const int32_t*, const int32_t*, const double*, int64_t,
+                          const double*, double*)
     void rx_differences(int, const int64_t*, const int64_t*, int64_t, const double*, int64_t,
                         double*)
     void rx_running_sums(int, const int64_t*, int64_t, const double*, const double*, int64_t,
                          int64_t, double*)
     void rx_sweep_back(int, const int64_t*, int64_t, double*, int64_t, int, double*, double*,
                        double*)
+
+STRIP = RX_STRIP
 
 
 def add(const int64_t[::1] target, const int64_t[::1] source, const double[::1] weight,
@@ -31,6 +36,16 @@ def add(const int64_t[::1] target, const int64_t[::1] source, const double[::1] 
     with nogil:
         rx_scatter(level(), &target[begin], ints(source, begin), floats(weight, begin), sign,
                    end - begin, first, p, row_stride(x), out.shape[1] > p, low, high, &out[0, 0])
+
+
+def add_strip(const int32_t[::1] target, const int32_t[::1] source, const double[::1] weight,
+              const double[:, ::1] x, double[:, ::1] out, int64_t begin, int64_t end):
+    """`add` for tables of `STRIP` columns."""
+    if begin == end:
+        return
+    with nogil:
+        rx_scatter_strip(level(), &target[begin], &source[begin], &weight[begin], end - begin,
+                         &x[0, 0], &out[0, 0])
 
 
 def differences(const int64_t[::1] last, const int64_t[::1] before, const double[:, :] table,

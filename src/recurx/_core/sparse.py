@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from recurx._core import entries
 from recurx._core.threads import CHUNK, run_chunks
@@ -125,6 +126,15 @@ class SparseRows:
         shared = self.shared.of_rows(self.unit[opens]).placed(table, kind[opens])
         unit = np.cumsum(opens, dtype=np.int64) - 1
         return SparseRows(int(place.max()) + 1, unit, shared, self.own.placed(table, kind))
+
+    def combined(self, weights: sparse.coo_array) -> sparse.csr_array:
+        """``weights @ self``."""
+        shared, own = (
+            sparse.csr_array((e.value, e.column, e.bounds), (len(e.bounds) - 1, self.n_columns))
+            for e in (self.shared, self.own)
+        )
+        places, shape = (weights.row, self.unit[weights.col]), (weights.shape[0], shared.shape[0])
+        return sparse.csr_array((weights.data, places), shape) @ shared + weights.tocsr() @ own
 
     def dense(self) -> Floats:
         check_dense(*self.shape)

@@ -6,18 +6,24 @@ a sandwich none of clusters by columns either.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
+from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from recurx._core.sparse import Matrix
+from recurx._core import strips
+from recurx._core.sparse import Matrix, SparseRows
 from recurx._core.sums import add_by_group, add_items
 from recurx._core.threads import CHUNK, checkpoint, one_blas_thread, run
 from recurx._core.types import Floats, Ints
 
 #: The numbers in a block of clusters' rows, which should stay in cache; and the tasks at most.
 _BLOCK, _TASKS = 2 * CHUNK, 32
+#: From this many columns `strips` is the faster, on so many clusters at a time.
+_FOR_STRIPS, _AT_A_TIME = 150, 2 * CHUNK
 
 
 class Gathered(NamedTuple):
@@ -46,6 +52,8 @@ class Differences(NamedTuple):
 class SpellSums:
     n_spells: int
     terms: Sequence[Gathered | Differences]
+    transposed: strips.Transposed | None = None
+    """A faster product with the dense tables, if there is one."""
 
     @property
     def n_columns(self) -> int:
@@ -73,7 +81,13 @@ class SpellSums:
     def squares(self, group: Ints, n_groups: int) -> Floats:
         """The cross-product of `by_group`, a block of groups at a time."""
         p = self.n_columns
-        if (group[1:] < group[:-1]).any():
+        ordered = not (group[1:] < group[:-1]).any()
+        n_rows = sum(len(t.table) for t in self.terms if not isinstance(t.table, SparseRows))
+        if p >= _FOR_STRIPS and 0 < 2 * n_rows < min(n_groups, _AT_A_TIME):
+            whole = [(0, n_groups, 0, self.n_spells)]
+            blocks = self._blocks(group, n_groups, _AT_A_TIME) if ordered else whole
+            return reduce(iadd, (self._by_strips(group, *block) for block in blocks))
+        if not ordered:
             sums = self.by_group(group, n_groups)
             return sums.T @ sums
         blocks = self._blocks(group, n_groups, max(_BLOCK // p, p))
@@ -89,6 +103,30 @@ class SpellSums:
         n_tasks = min(_TASKS, max(2, 2**24 // p**2), len(blocks))
         with one_blas_thread():
             return sum(run(square, [blocks[j::n_tasks] for j in range(n_tasks)]), np.zeros((p, p)))
+
+    def _by_strips(self, group: Ints, low: int, high: int, begin: int, end: int) -> Floats:
+        def picked(term: Gathered | Differences) -> strips.Picks | sparse.csc_array:
+            """The groups by the rows of a dense table, or else by the columns."""
+            parts = []
+            for target, (_, weight, source, _, sign) in self._items(term, group, begin, end):
+                signed = np.where(target < 0, 0.0, sign if weight is None else sign * weight)
+                parts.append(((target - low).clip(0), source, signed))
+            to, sources, weights = zip(*parts, strict=True)
+            row, column = (np.concatenate(each, dtype=np.int32) for each in (to, sources))
+            picks = strips.Picks(row, column, np.concatenate(weights))
+            if not isinstance(term.table, SparseRows):
+                return picks
+            shape = high - low, len(term.table)
+            return term.table.combined(
+                sparse.coo_array((picks.weight, (row, column)), shape)
+            ).tocsc()
+
+        found = run(picked, self.terms)
+        w = [each for each in found if isinstance(each, strips.Picks)]
+        own = [each for each in found if not isinstance(each, strips.Picks)]
+        a = reduce(iadd, own) if own else sparse.csc_array((high - low, self.n_columns))
+        tables = [term.table for term in self.terms if not isinstance(term.table, SparseRows)]
+        return strips.cross_product(a, w, tables, self.transposed)
 
     def _blocks(self, group: Ints, n_groups: int, size: int) -> list[tuple[int, int, int, int]]:
         """Runs of groups: the first and the end, and then those of their spells."""

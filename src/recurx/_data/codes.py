@@ -97,10 +97,5 @@ def check_complete(matrix: Any, names: Sequence[str], ids: pd.Index) -> None:
 
 def compressed(x: Matrix) -> Any:
     """A design's matrix as SciPy's."""
-    if not isinstance(x, SparseRows):
-        return sparse.csr_matrix(x)
-    shared, own = (
-        sparse.csr_matrix((e.value, e.column, e.bounds), shape=(len(e.bounds) - 1, x.n_columns))
-        for e in (x.shared, x.own)
-    )
-    return shared[x.unit] + own
+    rows = x.combined(sparse.eye_array(len(x), format="coo")) if isinstance(x, SparseRows) else x
+    return sparse.csr_matrix(rows)

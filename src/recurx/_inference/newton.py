@@ -6,14 +6,18 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
+from scipy.linalg import issymmetric, lapack
 
+from recurx._core import dense
 from recurx._core.types import Floats, Ints
 from recurx._errors import AliasedError, ConvergenceWarning, first_few, warn
 from recurx._inference.progress import count_step
 
 MAX_ITER = 50
 TOLERANCE = 1e-8
-_HALVINGS, _CLIMB = 40, 20
+_HALVINGS, _CLIMB = 40, 60
+#: A smaller ``max_iter`` asks for plain Newton steps. From so many columns, symmetry is used.
+_FEW_STEPS, _LARGE = 20, 200
 
 
 class UndefinedStart(ValueError):
@@ -54,6 +58,11 @@ class Solution(Generic[P]):
     """Whether the last step was cut short where the equation stops being defined."""
     reason: str | None = None
     """Why it is no fit, where the model knows better than the solver."""
+    inverted: tuple[Floats, Floats] | None = None
+    """The last slope and its inverse."""
+
+    def inverse_of(self, slope: Floats) -> Floats:
+        return self.inverted[1] if self.inverted and self.inverted[0] is slope else invert(slope)
 
     def warn_if_failed(self, names: Sequence[str]) -> str | None:
         """Warn of a failure, and return the message for the summary. ``max_iter=0`` is silent."""
@@ -137,7 +146,8 @@ def solve(
                 return Solution(params, point, False, n_iter, blocked=True)
             if diverging := lost(point):
                 return Solution(params, point, False, n_iter, diverging)
-            return Solution(params + step if n_iter < max_iter else params, point, True, n_iter)
+            params = params + step if n_iter < max_iter else params
+            return Solution(params, point, True, n_iter, inverted=(point.slope, inverse))
         if n_iter == max_iter:
             return Solution(params, point, False, n_iter, blocked=blocked)
         n_iter += 1
@@ -145,7 +155,7 @@ def solve(
         floor = height(point)
         if point.objective is not None:
             floor -= 1e-11 * (abs(floor) + scale)  # the rounding error of a long sum
-        if gradient is not None and n_iter == 1 and max_iter > _CLIMB:
+        if gradient is not None and n_iter == 1 and max_iter > _FEW_STEPS:
             step = _climb(gradient, params, point, inverse, scale * tol**2 / 10) - params
         blocked = False
         for _ in range(_HALVINGS):
@@ -187,6 +197,11 @@ def invert(slope: Floats) -> Floats:
     """The inverse, whatever the units of the coefficients; NaN if there is none."""
     size = np.sqrt(np.abs(slope.diagonal()))
     size[size == 0] = 1.0
+    if len(slope) >= _LARGE and issymmetric(slope):  # Cholesky's factor needs no scaling
+        factor, failed = lapack.dpotrf(slope.T, clean=False)
+        if not failed:
+            dense.mirror(inverse := lapack.dpotri(factor, overwrite_c=True)[0].T)
+            return inverse
     units = size[:, None] * size
     try:
         return np.linalg.inv(slope / units) / units

@@ -7,6 +7,7 @@ from typing import Any, Generic
 
 import numpy as np
 
+from recurx._core.strips import by_panels
 from recurx._core.types import Floats
 from recurx._data.parts import OnDemand, Parts
 from recurx._errors import (
@@ -20,7 +21,7 @@ from recurx._errors import (
 from recurx._inference.equation import EstimatingEquation, Regression
 from recurx._inference.fitted import E, FittedModel, Report, Training
 from recurx._inference.jackknife import jackknife
-from recurx._inference.newton import MAX_ITER, Solution, UndefinedStart, invert
+from recurx._inference.newton import MAX_ITER, Solution, UndefinedStart
 from recurx._inference.options import FitOptions
 from recurx._inference.resampling import bootstrap
 from recurx._inference.variance import Variance, influence_of, sandwich
@@ -124,9 +125,9 @@ def _robust(
 ) -> tuple[Floats, Parts[Floats]]:
     if (meat := equation.meat(solution.point)) is None:
         return sandwich(derivative, equation.scores(solution.point))
-    bread = invert(derivative)
-    cov = bread @ meat @ bread.T
-    return (cov + cov.T) / 2, OnDemand(partial(_influence, equation, solution.params, derivative))
+    bread = solution.inverse_of(derivative)
+    cov = by_panels(len(meat), lambda a, b: bread[a:] @ (meat @ bread[a:b].T))
+    return cov, OnDemand(partial(_influence, equation, solution.params, derivative))
 
 
 def _influence(equation: EstimatingEquation, params: Floats, derivative: Floats) -> Floats:

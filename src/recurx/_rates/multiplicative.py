@@ -56,7 +56,8 @@ class MultiplicativeEquation(RatesEquation[S, Point]):
     def on(self, cells: Cells) -> Indexed:
         """Breslow's sums treat events alike until the risk set changes, so any grid will do."""
         grid, blocks = self.sample.lay_out(self.design, "events" if self.ties == "efron" else cells)
-        return Indexed(grid, blocks, blocks.map(PartialLikelihood.of, self.link, self.ties))
+        alone = isinstance(self.sample, Sample)
+        return Indexed(grid, blocks, blocks.map(PartialLikelihood.of, self.link, self.ties, alone))
 
     @cached_property
     def indexed(self) -> Indexed:

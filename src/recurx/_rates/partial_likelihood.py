@@ -9,7 +9,7 @@ with strata by the number of earlier events. Given S0 and S1, every sum is one o
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -26,6 +26,7 @@ from recurx._core.matrices import (
 )
 from recurx._core.risk_sets import RiskIndex, RiskSums, ratio, risk_set_information
 from recurx._core.sparse import Matrix, as_dense
+from recurx._core.sparse_means import SparseMeans
 from recurx._core.spell_sums import Differences, Gathered, SpellSums
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import take
@@ -109,13 +110,18 @@ class PartialLikelihood:
     link: Link = EXP
     ties: Ties | None = None
     """The tied events, for Efron's method; None for Breslow's."""
+    alone: bool = False
+    """Whether the risk sets' sums are always those of these spells alone."""
 
     @classmethod
-    def of(cls, block: Block, link: Link = EXP, ties: str = "breslow") -> "PartialLikelihood":
+    def of(
+        cls, block: Block, link: Link = EXP, ties: str = "breslow", alone: bool = False
+    ) -> "PartialLikelihood":
         """Efron's ``ties`` need the grid of event times."""
         sample, sets = block.sample, block.sets
         tied = Ties.find(sets, sample.event_weight, sample.copies) if ties == "efron" else None
-        return cls(sets, block.x, block.offset, sample.weight, sample.event_weight, link, tied)
+        weights = sample.weight, sample.event_weight
+        return cls(sets, block.x, block.offset, *weights, link, tied, alone)
 
     @cached_property
     def cell_events(self) -> Floats:
@@ -190,8 +196,10 @@ class PartialLikelihood:
         """U and its derivative."""
         objective = rates.event_log_risk - weighted_log_sum(rates.at_risk.total, self.cell_events)
         residual = self.spell_events - rates.expected
+        means = self._sparse_means(rates)
+        squares = None if means is None else means.squares
         information, size, score = risk_set_information(
-            rates.z, rates.expected, rates.at_risk, self.cell_events, residual
+            rates.z, rates.expected, rates.at_risk, self.cell_events, residual, squares
         )
         if rates.efron is not None:
             objective += rates.efron.objective
@@ -215,7 +223,13 @@ class PartialLikelihood:
         else:
             terms += [sets.integral_term(self.drift(rates), None, rates.risk, by_tree=by_tree)]
             terms += [rates.efron.spared_drift(mean, rates.risk)]
-        return SpellSums(sets.n_spells, terms)
+        means = self._sparse_means(rates)
+        transposed = None if means is None else partial(means.with_integrals, rates.baseline_jump)
+        return SpellSums(sets.n_spells, terms, transposed)
+
+    def _sparse_means(self, rates: Rates) -> SparseMeans | None:
+        alone = self.alone and rates.efron is None
+        return SparseMeans.of(self.sets, rates.risk, rates.z, rates.at_risk) if alone else None
 
     def score_residuals(self, rates: Rates) -> Floats:
         return self.scores(rates).by_spell()

@@ -46,6 +46,16 @@ void RX_NAME(rx_scatter)(const int64_t *target, const int64_t *source, const dou
 #undef CALL
 }
 
+void RX_NAME(rx_scatter_strip)(const int32_t *target, const int32_t *source, const double *weight,
+                               int64_t n, const double *__restrict x, double *__restrict out) {
+    for (int64_t i = 0; i < n; i++) {
+        const double *from = x + (int64_t)source[i] * RX_STRIP, w = weight[i];
+        double *row = out + (int64_t)target[i] * RX_STRIP;
+        RX_KEEP_LOOP
+        for (int j = 0; j < RX_STRIP; j++) row[j] += w * from[j];
+    }
+}
+
 RX_INLINE void differences(const int64_t *last, const int64_t *before, int64_t n,
                            const double *__restrict table, int64_t p, double *__restrict out) {
     for (int64_t i = 0; i < n; i++, out += p) {

@@ -11,6 +11,12 @@ RX_KERNEL(rx_scatter,
            int64_t n, const double *x, int64_t p, int64_t stride, int totals, int64_t low,
            int64_t high, double *out),
           (target, source, weight, sign, n, x, p, stride, totals, low, high, out))
+/* out[target[i]] += weight[i] * x[source[i]], for rows of one cache line that are in cache. */
+#define RX_STRIP 8
+RX_KERNEL(rx_scatter_strip,
+          (const int32_t *target, const int32_t *source, const double *weight, int64_t n,
+           const double *x, double *out),
+          (target, source, weight, n, x, out))
 /* out[i] = table[last[i]] - table[before[i]], where the index -1 reads as zero. */
 RX_KERNEL(rx_differences,
           (const int64_t *last, const int64_t *before, int64_t n, const double *table, int64_t p,

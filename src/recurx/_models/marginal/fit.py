@@ -52,7 +52,7 @@ class GhoshLinEquation(MultiplicativeEquation[Sample]):
         living = super().on(cells)
         own = living.likelihoods.whole
         sets = WeightedSets(living.grid, own.sets, self.censoring)
-        return replace(living, likelihoods=Whole(replace(own, sets=sets)))
+        return replace(living, likelihoods=Whole(replace(own, sets=sets, alone=False)))
 
     @cached_property
     def indexed(self) -> Indexed:
