@@ -170,6 +170,16 @@ def solve(
         inverse = invert(point.slope)
 
 
+def solve_linear(
+    evaluate: Callable[[Floats], P], size: Floats, names: Sequence[str]
+) -> Solution[P]:
+    """The root of a linear estimating function. ``size`` is as in `check_identified`."""
+    at_zero = evaluate(np.zeros(len(size)))
+    check_identified(at_zero.slope, size, names)
+    params = invert(at_zero.slope) @ at_zero.score
+    return Solution(params, evaluate(params), True, 0)
+
+
 def _climb(
     gradient: Gradient, params: Floats, start: Point, inverse: Floats, goal: float
 ) -> Floats:

@@ -24,7 +24,7 @@ from recurx._data.parts import Parts
 from recurx._data.sample import Block, Cells, Sample
 from recurx._inference.curve import Curve
 from recurx._inference.equation import Evaluation, S
-from recurx._inference.newton import Solution, check_identified, invert
+from recurx._inference.newton import Solution, invert, solve_linear
 from recurx._inference.process import Process
 from recurx._rates.cell_sums import CellSums, plain_sums
 from recurx._rates.equation import RatesEquation
@@ -162,11 +162,7 @@ class AdditiveEquation(RatesEquation[S, AdditivePoint]):
         return AdditivePoint(at_zero - information @ beta, information, beta=beta)
 
     def solve(self, start: Floats, max_iter: int, tol: float) -> Solution[AdditivePoint]:
-        """The closed form, which needs no start."""
-        at_zero, information, size, _ = self._linear
-        check_identified(information, size, self.names)
-        beta = invert(information) @ at_zero
-        return Solution(beta, self(beta), True, 0)
+        return solve_linear(self, self._linear[2], self.names)
 
     def scores(self, point: AdditivePoint) -> Parts[Floats]:
         return self._linear[3].map(AdditiveCells.cluster_scores, point.beta)

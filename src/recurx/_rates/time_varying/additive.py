@@ -17,7 +17,7 @@ from recurx._core.types import Bools, Floats
 from recurx._data.queries import check_size
 from recurx._data.time_terms import TimeTerms
 from recurx._inference.equation import Evaluation
-from recurx._inference.newton import Solution, check_identified, invert
+from recurx._inference.newton import Solution, solve_linear
 from recurx._rates.time_varying.equation import (
     Expectation,
     VaryingEquation,
@@ -85,11 +85,7 @@ class VaryingAdditive(VaryingEquation[LinearPoint]):
         return LinearPoint(at_zero - information @ params, information, params=params)
 
     def solve(self, start: Floats, max_iter: int, tol: float) -> Solution[LinearPoint]:
-        """The closed form, which needs no start."""
-        at_zero, information, size = self._linear
-        check_identified(information, size, self.names)
-        params = invert(information) @ at_zero
-        return Solution(params, self(params), True, 0)
+        return solve_linear(self, self._linear[2], self.names)
 
     def model_cov(self, point: LinearPoint) -> Floats:
         raise ValueError('With time_varying, additive_rates has no variance="model".')

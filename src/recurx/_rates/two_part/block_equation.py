@@ -18,7 +18,7 @@ from recurx._core.risk_sets import ratio
 from recurx._core.sums import add_by_group
 from recurx._core.types import Floats
 from recurx._inference.curve import Curve
-from recurx._inference.newton import Solution, check_identified, invert
+from recurx._inference.newton import Solution, solve_linear
 from recurx._rates.additive import AdditivePoint
 from recurx._rates.two_part.averages import CovariateBlock, Exact
 from recurx._rates.two_part.curve import AveragedCurve, Sensitivity, averaged_process
@@ -34,11 +34,7 @@ class BlockEquation(TwoPartEquation):
         return AdditivePoint(at_zero - information @ beta, information, beta=beta)
 
     def solve(self, start: Floats, max_iter: int, tol: float) -> Solution[AdditivePoint]:
-        """The closed form, which needs no start."""
-        at_zero, information, size = self._linear
-        check_identified(information, size, self.names)
-        beta = invert(information) @ at_zero
-        return Solution(beta, self(beta), True, 0)
+        return solve_linear(self, self._linear[2], self.names)
 
     @cached_property
     def _linear(self) -> tuple[Floats, Floats, Floats]:
