@@ -1,83 +1,161 @@
-"""Bias and coverage on whole days: Cox censoring weights, unspecified and shared frailties.
+"""Bias and coverage of the models for informative death, on exact times and on whole days.
 
-python bench/death_coverage.py [--runs 500] [--subjects 500] [--quick]
+python bench/death_coverage.py [--runs 1000] [--subjects 500] [--calls NAME ...] [--quick]
 """
 
 import argparse
+import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
+from joint_frailty import trial
 
 import recurx as rx
 
 DAYS, ON_EVENTS, ON_DEATH, VARIANCE = 730, -0.4, -0.5, 0.5
+RATE, HAZARD, FORMULA = 4 / DAYS, 0.5 / DAYS, "trt + age"
+#: More events than anyone has.
+MOST_EVENTS = 150
 
 
-def subjects(n: int, rng: np.random.Generator) -> pd.DataFrame:
+def subjects(n, rng):
     """Treated and older subjects are lost sooner. A hospital has about five subjects."""
-    trt, age = rng.integers(0, 2, n), rng.normal(size=n)
+    trt, age = rng.integers(0, 2, n), rng.integers(-2, 3, n) / np.sqrt(2)
     lost = np.ceil(rng.exponential(2 * DAYS * np.exp(-0.6 * trt - 0.5 * age))).clip(max=DAYS)
     hospital = rng.integers(0, n // 5, n)
-    return pd.DataFrame({"trt": trt, "age": age, "lost": lost, "hospital": hospital})
+    return pd.DataFrame({"id": range(n), "trt": trt, "age": age, "exit": lost, "site": hospital})
 
 
-def follow(
-    people: pd.DataFrame, frailty: np.ndarray, hazard: np.ndarray, rng: np.random.Generator
-) -> rx.EventData:
-    """At most one event a day, at a constant rate, so that the waits are geometric."""
-    death = np.ceil(rng.exponential(1 / hazard))
-    end = np.minimum(death, people.lost.to_numpy()).astype(int)
-    chance = 4 / DAYS * frailty * np.exp(ON_EVENTS * people.trt + 0.3 * people.age).to_numpy()
-    who = np.repeat(np.arange(len(end)), end)
-    day = np.arange(len(who)) - np.repeat(end.cumsum() - end, end) + 1
-    event, last = rng.random(len(who)) < chance[who], day == end[who]
-    who, day, event = (each[event | last] for each in (who, day, event))
-    rows = people.iloc[who].assign(id=who, stop=day, event=event, dies=day == death[who])
-    rows["start"] = rows.groupby("id").stop.shift(fill_value=0)
-    return rx.EventData.from_intervals(rows, terminal="dies")
+def follow(people, frailty, hazard, rng, whole, shape=1.0):
+    """Weibull waits between events, which at a shape of 1 are those of a Poisson process."""
+    death = rng.exponential(1 / hazard)
+    exit = np.minimum(death, people.exit.to_numpy())
+    risk = frailty * np.exp(ON_EVENTS * people.trt.to_numpy() + 0.3 * people.age.to_numpy())
+    waits = rng.exponential(size=(len(exit), MOST_EVENTS)) / risk[:, None]
+    times = (waits ** (1 / shape)).cumsum(axis=1) / RATE
+    seen, read = times < exit[:, None], np.ceil if whole else np.asarray
+    events = pd.DataFrame({"id": seen.nonzero()[0], "time": read(times[seen])})
+    people = people.assign(exit=read(exit), died=death == exit)
+    return rx.EventData.from_events(people, events, terminal="died")
 
 
-def one_run(n: int, rng: np.random.Generator) -> dict[str, tuple[float, float]]:
-    """By estimand, the error and the standard error."""
-    people, u = subjects(n, rng), rng.gamma(1 / VARIANCE, VARIANCE, n)
-    formula, base = "trt + age", 0.5 / DAYS
-    means = rx.marginal_means(follow(people, u, base * u, rng), formula, censoring=formula)
-    data = follow(people, u, base * u * np.exp(ON_DEATH * people.trt.to_numpy()), rng)
-    joint = rx.joint_frailty(data, formula, frailty="unspecified")
-    data = follow(people, u[people.hospital], np.full(n, base), rng)
-    shared = rx.frailty_rates(data, formula, timescale="gap", group="hospital")
-    fits = {
-        "marginal means, Cox censoring": (means, ON_EVENTS),
-        "unspecified frailty, events": (joint.recurrent, ON_EVENTS),
-        "unspecified frailty, death": (joint.terminal, ON_DEATH),
-        "hospital frailty, gap times": (shared, ON_EVENTS),
+def trial_data(n, rng, whole):
+    return rx.EventData.from_events(*trial(n, rng, whole), terminal="died")
+
+
+def term(fit, name):
+    """The estimate and the interval that a user is shown."""
+    return fit.params[name], *fit.conf_int().loc[name]
+
+
+def first_row(table):
+    return tuple(table[column].iloc[0] for column in ("estimate", "lower", "upper"))
+
+
+def gamma_frailty(n, rng, whole):
+    """Each of these gives, by estimand, the truth, the estimate and its limits."""
+    fit = rx.joint_frailty(trial_data(n, rng, whole), "x")
+    return {
+        "events": (0.3, *term(fit.recurrent, "x")),
+        "death": (-0.5, *term(fit.terminal, "x")),
+        "variance": (0.8, *first_row(fit.contrast("frailty_variance"))),
+        "power": (1.5, *first_row(fit.contrast("power"))),
+        "events' baseline": (0.02 * 365**0.8, *first_row(fit.recurrent.baseline([365]))),
+        "death's baseline": (0.365**1.2, *first_row(fit.terminal.baseline([365]))),
     }
-    found = {name: (fit.params["trt"] - true, fit.bse["trt"]) for name, (fit, true) in fits.items()}
-    # E[u exp(-u h t)] = (1 + VARIANCE h t)^(-1 / VARIANCE - 1), and exp(0.3 age) is 1 at age 0.
-    mean = 4 / DAYS * np.sum((1 + VARIANCE * base * np.arange(365)) ** (-1 / VARIANCE - 1))
-    baseline = means.baseline([365]).iloc[0]
-    found["marginal means, baseline at a year"] = baseline.estimate - mean, baseline.se
-    found["hospital frailty, variance"] = (
-        shared.frailty_variance - VARIANCE,
-        shared.frailty_variance_se,
+
+
+def unspecified_frailty(n, rng, whole):
+    people, u = subjects(n, rng), rng.lognormal(-0.2, np.sqrt(0.4), n)
+    data = follow(people, u, HAZARD * u * np.exp(ON_DEATH * people.trt.to_numpy()), rng, whole)
+    fit = rx.joint_frailty(data, FORMULA, frailty="unspecified")
+    return {
+        "events": (ON_EVENTS, *term(fit.recurrent, "trt")),
+        "death": (ON_DEATH, *term(fit.terminal, "trt")),
+        "events' baseline": (RATE * 365, *first_row(fit.recurrent.baseline([365]))),
+        "death's baseline": (HAZARD * 365, *first_row(fit.terminal.baseline([365]))),
+    }
+
+
+def cox_censoring(n, rng, whole):
+    people, u = subjects(n, rng), rng.gamma(1 / VARIANCE, VARIANCE, n)
+    fit = rx.marginal_means(follow(people, u, HAZARD * u, rng, whole), FORMULA, censoring=FORMULA)
+    # The events that come before death are RATE / HAZARD times the chance of dying.
+    mean = RATE / HAZARD * (1 - (1 + VARIANCE * HAZARD * 365) ** (-1 / VARIANCE))
+    return {
+        "events": (ON_EVENTS, *term(fit, "trt")),
+        "baseline": (mean, *first_row(fit.baseline([365]))),
+    }
+
+
+@cache
+def true_wins(whole):
+    """From a trial so large that its error is a twentieth of that at 500 subjects."""
+    return rx.win_ratio(trial_data(200_000, 0, whole), "x", variance=None).measures().estimate
+
+
+def win_ratio(n, rng, whole):
+    table = rx.win_ratio(trial_data(n, rng, whole), "x").measures()
+    return {name: (true, *first_row(table.loc[[name]])) for name, true in true_wins(whole).items()}
+
+
+def gap_frailty(n, rng, whole):
+    u = rng.gamma(1 / VARIANCE, VARIANCE, n)
+    data = follow(subjects(n, rng), u, np.full(n, HAZARD), rng, whole, shape=1.3)
+    return with_variance(rx.frailty_rates(data, FORMULA, timescale="gap"))
+
+
+def group_frailty(n, rng, whole):
+    people, u = subjects(n, rng), rng.gamma(1 / VARIANCE, VARIANCE, n)
+    data = follow(people, u[people.site], np.full(n, HAZARD), rng, whole)
+    return with_variance(rx.frailty_rates(data, FORMULA, group="site"))
+
+
+def with_variance(fit):
+    return {
+        "events": (ON_EVENTS, *term(fit, "trt")),
+        "variance": (VARIANCE, *first_row(fit.contrast("frailty_variance"))),
+    }
+
+
+CALLS = {
+    call.__name__: call
+    for call in (
+        *(gamma_frailty, unspecified_frailty, cox_censoring),
+        *(win_ratio, gap_frailty, group_frailty),
     )
-    return found
+}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=500)
-    parser.add_argument("--subjects", type=int, default=500)
-    parser.add_argument("--quick", action="store_true")
-    given, rng = parser.parse_args(), np.random.default_rng(0)
-    runs = [one_run(given.subjects, rng) for _ in range(3 if given.quick else given.runs)]
-    print(f"{len(runs)} runs of {given.subjects:,} subjects; the target coverage is 0.93 to 0.97")
+def report(call, whole, n, n_runs):
+    """No run is left out. One without an interval counts as a miss."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        runs = [call(n, np.random.default_rng([whole, run]), whole) for run in range(n_runs)]
+    print(f"{call.__name__}, {'whole days' if whole else 'exact times'}: {len(caught)} warnings")
     for name in runs[0]:
-        error, se = np.array([run[name] for run in runs]).T
+        true, estimate, lower, upper = np.array([run[name] for run in runs]).T
         print(
-            f"{name:36} bias {error.mean():7.4f}  sd {error.std():.4f}  se {se.mean():.4f}  "
-            f"coverage {np.mean(np.abs(error) < 1.96 * se):.3f}"
+            f"  {name:18} truth {true[0]:7.4f}  bias {np.mean(estimate - true):7.4f}  "
+            f"sd {estimate.std():.4f}  coverage {np.mean((lower < true) & (true < upper)):.3f}  "
+            f"too low {np.mean(upper < true):.3f}",
+            flush=True,
         )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--subjects", type=int, default=500)
+    parser.add_argument("--calls", nargs="+", choices=CALLS, default=list(CALLS))
+    parser.add_argument("--quick", action="store_true")
+    given = parser.parse_args()
+    n_runs = 2 if given.quick else given.runs
+    print(f"{n_runs} runs of {given.subjects:,} subjects; the target coverage is 0.93 to 0.97")
+    for name in given.calls:
+        for whole in (False, True):
+            report(CALLS[name], whole, given.subjects, n_runs)
 
 
 if __name__ == "__main__":

@@ -5,14 +5,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from recurx._core.risk_sets import ratio
 from recurx._core.types import Bools, Floats, Ints
-from recurx._data.sample import Outline
-from recurx._errors import DataError, first_few
 from recurx._storage.values import stored
 
 
@@ -155,31 +153,3 @@ class WeibullBaseline(ParametricBaseline):
     def curvature(self, slopes: Floats, bends: Floats | None) -> Floats:
         assert bends is not None
         return np.column_stack([slopes, slopes[:, 1], bends]).reshape(-1, 2, 2)
-
-
-def read_baseline(baseline: Any, outline: Outline) -> ParametricBaseline:
-    """``"constant"``, ``"weibull"`` or a list of breaks, checked against the follow-up."""
-    first, last = outline.first.min(), outline.last.max()
-    if isinstance(baseline, str) and baseline == "weibull":
-        if first < 0:
-            raise DataError(
-                f"A Weibull baseline begins at time 0, and follow-up begins at {first:g}. Build "
-                "the data with an earlier origin=, or give baseline= a list of breaks."
-            )
-        return WeibullBaseline()
-    try:
-        breaks = np.array([] if str(baseline) == "constant" else baseline, np.float64)
-    except (TypeError, ValueError):
-        breaks = np.array(np.nan)
-    if breaks.ndim != 1 or not (np.isfinite(breaks).all() and (np.diff(breaks) > 0).all()):
-        raise ValueError(
-            'baseline must be "constant", "weibull" or a list of increasing breaks, such as '
-            f"[30, 365]; got {baseline!r}."
-        )
-    if len(outside := breaks[(breaks <= first) | (breaks >= last)]):
-        raise DataError(
-            f"baseline has breaks at {first_few(f'{each:g}' for each in outside)}, which leave a "
-            f"piece with zero exposure: follow-up runs from {first:g} to {last:g}. List only the "
-            "breaks in between."
-        )
-    return PiecewiseBaseline(breaks)

@@ -8,10 +8,14 @@ import numpy as np
 from recurx._core.grid import Grid, Knots
 from recurx._core.types import Floats, Ints
 from recurx._data.queries import check_size
+from recurx._data.sample import Outline
 from recurx._inference.curve import Curve
 from recurx._rates.means import Means
 from recurx._rates.parametric import ParametricBaseline
+from recurx._rates.rate import Rate
 from recurx._storage.values import stored
+
+_DEFAULT_TIMES = 50
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,14 @@ class ParametricMeans(Means):
     """`Means` whose source is a `ParametricCurve`."""
 
     source: ParametricCurve  # type: ignore[assignment]
+
+    @classmethod
+    def of_curve(
+        cls, rate: Rate, params: Floats, curve: ParametricCurve, outline: Outline
+    ) -> "ParametricMeans":
+        """By default it is read at evenly spaced times of follow-up."""
+        times = np.linspace(outline.first.min(), outline.last.max(), _DEFAULT_TIMES + 1)[1:]
+        return cls(rate, params, curve, len(curve.coef), True, times)
 
     @classmethod
     def __restored__(cls, functions: Any, **state: Any) -> "ParametricMeans":

@@ -1,7 +1,7 @@
 """A smooth baseline: the log rate is a natural cubic spline in the log of time plus a constant."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,9 @@ from recurx._storage.values import stored
 
 #: The most knots, and the events that each needs.
 _KNOTS, _EVENTS_A_KNOT = 5, 20
-#: Gauss's rules: for spans no wider than `_NARROW` in log time, and for any.
-_SHORT, _LONG = (np.polynomial.legendre.leggauss(n) for n in (2, 64))
-_NARROW = 0.05
+#: Gauss's rule gets two nodes for each stretch this long in log time, up to so many.
+_NARROW, _MOST_NODES = 0.05, 64
+_gauss_rule = cache(np.polynomial.legendre.leggauss)
 
 
 @stored("spline_baseline")
@@ -58,7 +58,8 @@ class SplineBaseline(ParametricBaseline):
     def spans(self, start: Floats, stop: Floats) -> Floats:
         """(nodes, spells, 1 + k): the weight of each node, and the basis there."""
         low, width = np.log(start - self.pole), np.log1p((stop - start) / (start - self.pole))
-        nodes, weights = _SHORT if width.max(initial=0.0) <= _NARROW else _LONG
+        needed = 2 * np.ceil(width.max(initial=_NARROW) / _NARROW)
+        nodes, weights = _gauss_rule(int(min(_MOST_NODES, needed)))
         x = low + width * (nodes[:, None] + 1) / 2
         return np.dstack([np.exp(x) * width * weights[:, None] / 2, self._basis(x)])
 

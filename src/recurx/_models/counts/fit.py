@@ -20,7 +20,8 @@ from recurx._inference.pipeline import Estimate, estimate
 from recurx._models.counts.equation import CountEquation
 from recurx._models.counts.likelihood import CountLikelihood
 from recurx._rates.means import rates_model
-from recurx._rates.parametric import PiecewiseBaseline, read_baseline
+from recurx._rates.parametric import PiecewiseBaseline
+from recurx._rates.parametric_fit import check_baseline_size, read_baseline
 from recurx._rates.parametric_means import ParametricCurve, ParametricMeans
 from recurx._rates.rate import Rate
 from recurx._rates.result import RatesResult
@@ -28,7 +29,7 @@ from recurx._storage.values import stored
 
 #: The most coefficients of the baseline, over all strata.
 MAX_BASELINE = 2000
-_DEFAULT_TIMES, _SHAPES_SHOWN = 50, 8
+_SHAPES_SHOWN = 8
 
 
 @stored("count_result")
@@ -123,11 +124,7 @@ def count_regression(
     terms = options.formula(data, formula)
     sample = options.summable(data, terms.variables)
     form = read_baseline(baseline, sample.outline)
-    if (size := len(form.flat) * len(sample.outline.strata)) > MAX_BASELINE:
-        raise DataError(
-            f"The baseline has {size:,} coefficients over all strata and pieces; the limit is "
-            f"{MAX_BASELINE:,}. proportional_rates takes any number of strata."
-        )
+    check_baseline_size(form, sample.outline, MAX_BASELINE)
     design = sample.design(terms, options.by_type, compact=True).centred()
     equation = CountEquation(sample, design, form, family != "poisson")
     _check(equation, options)
@@ -199,7 +196,7 @@ def _at_zero(found: Estimate[CountEquation]) -> Estimate[CountEquation]:
     influence = training.influence and OnDemand(partial(_times, training.influence, move.T))
     training = replace(
         training,
-        equation=replace(found.equation, centred=False, kept=found.equation.free),
+        equation=replace(found.equation, centred=False, kept=found.equation.baseline),
         params=moved(training.params),
         derivative=back.T @ training.derivative @ back,
         robust_cov=move @ training.robust_cov @ move.T,
@@ -219,17 +216,16 @@ def _means(found: Estimate[CountEquation]) -> ParametricMeans:
     design, outline = equation.design, equation.sample.outline
     coef = equation.unpack(params).coef
     slope = equation.layout[0][len(design.names) : -1, : len(params)].reshape(*coef.shape, -1)
-    first, last = outline.first.min(), outline.last.max()
-    curve = ParametricCurve(equation.form, coef, slope, found.variance.cov, min(float(first), 0.0))
+    origin = min(float(outline.first.min()), 0.0)
+    curve = ParametricCurve(equation.form, coef, slope, found.variance.cov, origin)
     rate = Rate(equation.names, np.append(0.0, design.origin), design.offset_centre)
-    times = np.linspace(first, last, _DEFAULT_TIMES + 1)[1:]
-    return ParametricMeans(rate, params, curve, len(coef), True, times)
+    return ParametricMeans.of_curve(rate, params, curve, outline)
 
 
 def _described(found: Estimate[CountEquation], se: Floats) -> tuple[dict[str, str], list[str]]:
     """What the summary says of the baseline and the frailty."""
     equation, p, notes = found.equation, len(found.equation.names), []
-    form, free, strata = equation.form, equation.free, equation.sample.outline.strata
+    form, free, strata = equation.form, equation.baseline.free, equation.sample.outline.strata
     shown = {
         name: f"{value:.4g}" + ("" if np.isnan(error) else f" (se {error:.3g})")
         for name, value, error in zip(
