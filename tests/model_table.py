@@ -113,6 +113,13 @@ def _ratio(margin, form, data, formula, **options):
     return rx.rate_ratio(first, None, form, **options)
 
 
+def _joint_frailty(data, formula, init=None, **options):
+    """The events' part, which has the formula's terms."""
+    options |= {"terminal": "1", "baseline": "constant", "power": 1}
+    init = None if init is None else np.asarray(init)
+    return rx.joint_frailty(data, formula, init=init, **options).recurrent
+
+
 @dataclass(frozen=True)
 class Model:
     name: str
@@ -130,6 +137,7 @@ class Model:
 
 # "intervals": fits data without visits. "terms": has the formula's coefficients.
 # "any_origin": a covariate's origin is immaterial. "late_entry", "gaps": accepts them.
+# "free_baseline": time at which nobody else is at risk says nothing of the terms.
 MODELS = [
     Model("mean", _means, "formula terms strata max_iter variance predict offset"),
     Model("proportional", rx.proportional_rates),
@@ -144,7 +152,8 @@ MODELS = [
     Model("proportional_visits", partial(_with_visits, rx.proportional_rates), "intervals"),
     Model("hazards", partial(rx.proportional_hazards, outcome=[1, 2, 3]), "all_events"),
     Model("frailty", rx.frailty_rates),
-    Model("counts", rx.count_regression, "any_origin"),
+    Model("counts", rx.count_regression, "any_origin free_baseline"),
+    Model("joint_frailty", _joint_frailty, "free_baseline"),
     Model("marginal", rx.marginal_means, "late_entry gaps"),
     Model("gap_time", rx.gap_time_aft, "strata gaps rates"),
     Model("ratio", partial(_ratio, rx.proportional_rates, "1"), "terms predict offset"),
@@ -156,7 +165,11 @@ MODELS = [
 def every_model(*traits):
     """Run a test for each model that has these traits."""
     chosen = [model for model in MODELS if model.has(*traits)]
-    return pytest.mark.parametrize("model", chosen, ids=lambda model: model.name)
+    # The cohort has no frailty, which leaves the joint frailty's power unknown.
+    quiet = pytest.mark.filterwarnings("ignore:The frailty variance is estimated as 0")
+    return pytest.mark.parametrize(
+        "model", [pytest.param(model, id=model.name, marks=quiet) for model in chosen]
+    )
 
 
 def numbers(result, times=TIMES):

@@ -16,7 +16,7 @@ from recurx._models.hazards import HazardsResult
 from recurx._models.joint.forecast import Forecast
 from recurx._models.joint.part_results import PartResult, RecurrentResult, TransitionResult
 from recurx._models.joint.result import JointResult
-from recurx._models.joint_frailty.result import JointFrailtyResult
+from recurx._models.joint_frailty.parts import JointFrailtyResult
 from recurx._models.mean_function import MeanFunction
 from recurx._models.omitted.result import OmittedCovariateResult
 from recurx._models.penalized.result import PenalizedResult

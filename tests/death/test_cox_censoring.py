@@ -60,10 +60,20 @@ def test_an_aliased_term_is_named_with_its_formula():
 
 
 @pytest.mark.skipif(not HF_ACTION.exists(), reason="needs the HF-ACTION data")
-def test_hf_action():
-    """The estimate is that of a dense calculation. mets gives -0.11056, and this error."""
+def test_hf_action_and_why_mets_differs():
     rows = pd.read_csv(HF_ACTION).rename(columns={"entry": "start", "time": "stop"})
     rows = rows.assign(event=rows.status == 1, dies=rows.status == 2)
     data = rx.EventData.from_intervals(rows, terminal="dies")
     fit = rx.marginal_means(data, "trt", censoring="trt")
     np.testing.assert_allclose([*fit.params, *fit.bse], [-0.1093749, 0.0786569], atol=1e-5)
+
+    # mets takes tied exits in the order of the rows, and G(t) at trt = 0 by the product limit.
+    s, events = rows.groupby("id").last().sort_values("stop", kind="stable"), rows[rows.event]
+    x, stop, dies = (s[[c]].to_numpy() for c in ("trt", "stop", "dies"))
+    gamma, jump = breslow(x, np.tri(len(s)), np.diag(~s.dies))
+    at_death = np.exp(-np.exp(x * gamma) * jump.cumsum()[:, None])
+    t = events.stop.to_numpy()
+    at_event = np.append(1, np.cumprod(1 - jump))[s.stop.searchsorted(t)]
+    kept = np.where(t <= stop, 1.0, dies * at_event / at_death)
+    beta = breslow(x, kept, s.index.to_numpy()[:, None] == events.id.to_numpy())[0]
+    assert beta == pytest.approx(-0.1105594, abs=1e-7)

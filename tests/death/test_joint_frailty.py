@@ -4,11 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 from scipy.special import logsumexp
 from scipy.stats import gamma
 
 import recurx as rx
 from recurx._core.frailty_integrals import frailty_integrals
+from recurx._inference.resampling import replicate
+from recurx._models.joint_frailty.gamma import _units
 from recurx._rates.gamma_frailty import log_likelihoods
 
 HISTORIES = np.array([[0, 0, 3, 40], [0.01, 2, 1, 25], [0, 1, 1, 0], [0.001, 0.3, 2, 0.5]])
@@ -71,9 +74,11 @@ def test_influence_is_the_derivative_in_a_weight(baseline):
         more = {"terminal": "x", "strata": "site", "weights": "w", "by_type": "x"}
         return rx.joint_frailty(data, "x + m", baseline=baseline, **more)
 
-    influence = fit(0).influence
+    influence = (at := fit(0)).influence
     slope = (fit(1e-3).params - fit(-1e-3).params) / 2e-3
     assert_allclose(influence[influence.index % 7 == 0].sum(), slope, atol=1e-5)
+    parts = pd.concat([at.recurrent.influence, at.terminal.influence], axis=1)
+    assert_allclose(parts, influence)
 
 
 def test_whole_days_and_late_entry_leave_no_bias():
@@ -83,6 +88,102 @@ def test_whole_days_and_late_entry_leave_no_bias():
     assert (np.abs(np.subtract(found, [0.3, -0.5, 0.8, 1.5])) < 3 * se).all()
     curve = fit.recurrent.baseline([2, 50])
     assert (abs(curve.estimate - 0.3 * curve.time**0.7) < 3 * curve.se).all()
+
+
+@pytest.mark.parametrize("unit", [7, 1 / 365.25])
+def test_rounding_is_corrected_in_any_unit(unit):
+    subjects, events = tables(300)
+    days = rx.joint_frailty(build(subjects, events), "x", baseline="weibull")
+    subjects[["entry", "exit"]] *= unit
+    data = build(subjects, events.assign(time=events.time * unit))
+    fit = rx.joint_frailty(data, "x", baseline="weibull")
+    assert f"{unit:.4g}" in str(fit)
+    found, wanted = ([*f.params, *f.bse, f.frailty_variance, f.power, f.llf] for f in (fit, days))
+    assert_allclose(found, wanted, 1e-5)
+
+
+def test_deaths_may_be_timed_more_finely_than_events():
+    rng = np.random.default_rng(0)
+    days = np.ceil(rng.uniform(0, 700, 1000))
+    assert _units(7 * np.ceil(days / 7), days[:40]) == (7, 1)
+    assert _units(days / 365.25, rng.random(40)) == (pytest.approx(1 / 365.25), 0)
+    assert _units(rng.random(1000), rng.random(40)) == (0, 0)
+
+
+def test_episodes_pause_the_events_and_not_death():
+    """With constant rates and a power of 1 the likelihood needs only counts and exposures."""
+    subjects, events = tables(200)
+    subjects = subjects.set_index("id", drop=False).rename_axis(None)
+    subjects = subjects.assign(entry=0, exit=subjects.exit + np.sqrt(subjects.id + 2) / 20)
+    events = events.drop_duplicates()
+    events = events.assign(time=events.time - np.sqrt(events.id + 2) / 50, stay=0.9)
+    fit = rx.joint_frailty(
+        build(subjects, events, episode_duration="stay"), "x", baseline="constant", power=1
+    )
+    events["away"] = np.minimum(0.9, subjects.exit[events.id].to_numpy() - events.time)
+    own = events.groupby("id").away.agg(["size", "sum"]).reindex(subjects.id, fill_value=0)
+    count, away = own.to_numpy().T
+    x, dead, exit = subjects[["x", "died", "exit"]].to_numpy(float).T
+
+    def minus_likelihood(at):
+        rate, hazard = at[0] * x + at[2], at[1] * x + at[3]
+        expected = np.exp(rate) * (exit - away) + np.exp(hazard) * exit
+        terms = log_likelihoods(count + dead, expected, np.exp(at[4]))
+        return -(count * rate + dead * hazard + terms).sum()
+
+    twin = minimize(minus_likelihood, [0, 0, -2, -4, 0])
+    assert_allclose([*fit.params, np.log(fit.frailty_variance)], twin.x[[0, 1, 4]], atol=1e-4)
+    assert fit.llf == pytest.approx(-twin.fun)
+
+
+def test_clusters_under_each_variance():
+    subjects, events = tables(240)
+    subjects["clinic"] = subjects.id % 8 * 10
+
+    def fit(w=1.0, **options):
+        data = build(subjects.assign(w=w), events)
+        return rx.joint_frailty(data, "x", baseline="constant", weights="w", **options)
+
+    robust = fit(cluster="clinic")
+    summed = fit().influence.groupby(subjects.clinic.to_numpy()).sum()
+    assert_allclose(robust.influence, summed, atol=1e-9)
+    assert_allclose(robust.cov_params(), summed.T @ summed, 1e-7)
+
+    jackknife = fit(cluster="clinic", variance="jackknife")
+    left = [fit(1.0 * (subjects.clinic != c), variance=None) for c in summed.index]
+    steps = np.array([[*each.params, each.frailty_variance] for each in left])
+    steps -= [*robust.params, robust.frailty_variance]
+    found = [*jackknife.bse, jackknife.frailty_variance_se]
+    assert_allclose(found, np.sqrt((steps**2).sum(axis=0) * 7 / 8), 0.05)
+    assert jackknife.terminal.wald_test().df_denom == 7
+
+    drawn = fit(cluster="clinic", variance="bootstrap", n_boot=2, seed=0)
+    picks = replicate(lambda rng: rng.integers(8, size=8), 2, seed=0, label="")
+    refits = [fit(np.bincount(pick, minlength=8)[subjects.clinic // 10]) for pick in picks]
+    assert_allclose(drawn.bootstrap_params, [each.params for each in refits], atol=1e-6)
+    assert_allclose(drawn.terminal.bootstrap_params, drawn.bootstrap_params.iloc[:, 1:])
+    assert drawn.power_se == pytest.approx(np.std([each.power for each in refits], ddof=1), 1e-4)
+
+
+def test_predictions_have_the_errors_of_their_derivatives(monkeypatch):
+    subjects, events = tables(300)
+    events = events.assign(kind=np.arange(len(events)) % 2)
+    subjects["clinic"] = subjects.id % 3
+    new = build(subjects.query("id < 20"), events.query("id < 20"), event_type="kind")
+    monkeypatch.setattr("recurx._models.joint_frailty.forecast._BLOCK", 100)
+
+    def ahead(w):
+        data = build(subjects.assign(w=w), events, event_type="kind")
+        more = {"baseline": "weibull", "strata": "site", "weights": "w", "cluster": "clinic"}
+        with pytest.warns(rx.DataWarning, match="too few"):
+            return rx.joint_frailty(data, "x", tol=1e-10, **more).predict(new, horizon=15)
+
+    at, columns = ahead(1.0), ["death", "events"]
+    moves = np.array([(ahead(1 + 1e-4 * (subjects.clinic == c)) - at)[columns] for c in range(3)])
+    assert_allclose(at[["death_se", "events_se"]], np.linalg.norm(moves / 1e-4, axis=0), 2e-3)
+    assert_allclose(np.log(at.events_upper / at.events), 1.96 * at.events_se / at.events, 1e-4)
+    hazard, lower = -np.log1p(-at.death), -np.log1p(-at.death_lower)
+    assert_allclose(np.log(hazard / lower), 1.96 * at.death_se / (1 - at.death) / hazard, 1e-4)
 
 
 def test_a_loaded_fit_predicts_the_closed_form(tmp_path):
@@ -97,6 +198,8 @@ def test_a_loaded_fit_predicts_the_closed_form(tmp_path):
     )
     death = 1 - (1 + hazard * u.sd**2 / u.estimate) ** -((u.estimate / u.sd) ** 2)
     assert_allclose(ahead.death, death, 1e-5)
+    law = gamma((u.estimate / u.sd) ** 2, scale=u.sd**2 / u.estimate)
+    assert_allclose(u[["lower", "upper"]].T, law.interval(0.95))
     assert_allclose(ahead.events, death * rate / hazard, 1e-5)
 
 

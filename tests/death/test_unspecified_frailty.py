@@ -1,11 +1,17 @@
 """The joint frailty of unspecified law: a dense twin, finite differences and reReg's figures."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from twins.whole_days import HF_ACTION, breslow, cohort, event_data
 
 import recurx as rx
+from recurx._core.sparse import SparseRows
+from recurx._inference.options import FitOptions
+from recurx._inference.pipeline import estimate
+from recurx._inference.result import fitted_model
 
 
 def fit(data, formula="trt + age", terminal=None, **options):
@@ -21,12 +27,15 @@ def test_twin():
         for d, r, k in zip(exits, at_risk, counts.sum(0), strict=True)
     ]
     total, x = counts.sum(1) * np.exp((t > stop) @ hazard), s[["trt", "age"]].to_numpy(float)
-    alpha = breslow(x, w, w * total[:, None])[0]
-    frailty = (total * np.exp(-x @ alpha))[:, None]
-    beta = breslow(x[:, :1], w * frailty * (t <= stop), w * dies * (t == stop))[0]
+    alpha, level = breslow(x, w, w * total[:, None])
+    frailty = (total * np.exp(-x @ alpha) / level)[:, None]
+    beta, jump = breslow(x[:, :1], w * frailty * (t <= stop), w * dies * (t == stop))
     found = fit(event_data(s, counts), terminal="trt", weights="w")
     np.testing.assert_allclose(found.recurrent.params, alpha, atol=1e-7)
     np.testing.assert_allclose(found.terminal.params, beta, atol=1e-7)
+    mean = level * np.exp(np.cumsum(hazard) - np.sum(hazard))
+    np.testing.assert_allclose(found.recurrent.baseline(t).estimate, mean, 1e-6)
+    np.testing.assert_allclose(found.terminal.baseline(t).estimate, jump.cumsum(), 1e-6)
 
 
 @pytest.mark.parametrize("strata", [None, "site"])
@@ -41,6 +50,38 @@ def test_influence_is_the_derivative_in_the_weights(strata):
         moved = (fitted(s.w * (1 + 1e-5 * (s.id == i))).params - at.params) / 1e-5
         np.testing.assert_allclose(at.influence.loc[i], moved, atol=2e-6)
     np.testing.assert_array_equal(at.terminal.influence, at.influence.iloc[:, 2:])
+
+
+def test_curves_have_the_errors_of_their_derivatives(tmp_path):
+    s, counts = cohort(90, seed=1)
+    s["block"] = s.id % 6
+
+    def fitted(w):
+        options = {"weights": "w", "strata": "site", "cluster": "block", "tol": 1e-12}
+        return fit(event_data(s.assign(w=w), counts), **options)
+
+    def curves(found):
+        parts = found.recurrent, found.terminal
+        return pd.concat([part.predict({"trt": [1], "age": 0.5}, [9, 25]) for part in parts])
+
+    at = curves(found := fitted(s.w))
+    moves = [curves(fitted(s.w * (1 + 1e-5 * (s.block == b)))).estimate for b in range(6)]
+    se = np.linalg.norm(np.array(moves) - at.estimate.to_numpy(), axis=0) / 1e-5
+    np.testing.assert_allclose(at.se, se, rtol=2e-4)
+    found.save(tmp_path / "fit")
+    pd.testing.assert_frame_equal(curves(rx.load(tmp_path / "fit")), at)
+
+
+def test_a_factor_stays_sparse_and_gives_the_dense_fit(monkeypatch):
+    monkeypatch.setattr("recurx._data.formula._FEWEST_SPARSE_ROWS", 0)
+    s, counts = cohort(400)
+    found = fit(event_data(s.assign(ward=s.id % 13), counts), "age + C(ward)")
+    equation = fitted_model(found).trained().equation
+    assert all(isinstance(design.matrix, SparseRows) for design in equation.designs)
+    dense = (replace(design, matrix=design.matrix.dense()) for design in equation.designs)
+    twin = estimate(replace(equation, designs=tuple(dense)), FitOptions())
+    np.testing.assert_allclose(found.params, twin.solution.params, atol=1e-9)
+    np.testing.assert_allclose(found.cov_params(), twin.variance.cov, atol=1e-9)
 
 
 def test_shared_options_and_storage(tmp_path):
@@ -75,4 +116,8 @@ def test_agrees_with_rereg():
     rows = rows.assign(event=rows.status == 1, dies=rows.status == 2)
     found = fit(rx.EventData.from_intervals(rows, terminal="dies"), "trt")
     assert found.recurrent.params["trt"] == pytest.approx(-0.3352172, abs=1e-6)
-    assert found.terminal.params["trt"] == pytest.approx(-0.6060784, abs=2e-4)
+    # With one covariate reReg brackets the root in steps of 0.2, and one secant step satisfies it.
+    equation, alpha = fitted_model(found).trained().equation, found.params.iloc[0]
+    low, high = (equation(np.array([alpha, beta])).score[1] for beta in (-0.8, -0.6))
+    assert -0.6 - 0.2 * high / (high - low) == pytest.approx(-0.6060784, abs=1e-7)
+    assert found.terminal.params["trt"] == pytest.approx(-0.6059398, abs=1e-7)

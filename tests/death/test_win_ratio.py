@@ -98,3 +98,9 @@ def test_bad_input_is_named():
     with pytest.warns(rx.DataWarning, match="no deaths"):
         fit = rx.win_ratio(build(subjects.assign(died=False), events), "trt")
     assert "no deaths" in str(fit)
+
+
+def test_the_measures_need_no_variance():
+    data = rx.simulate.terminal_trial(100, seed=0)
+    bare, full = (rx.win_ratio(data, "trt", variance=kind).measures() for kind in (None, "robust"))
+    assert bare.estimate.equals(full.estimate) and bare.lower.isna().all()

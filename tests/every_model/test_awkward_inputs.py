@@ -36,7 +36,7 @@ def test_a_late_entrant_is_not_at_risk_earlier(model):
     # Nobody else is followed after day 24, so the entrant is compared with no one.
     if model.name in ("conditional", "gap_time", "joint"):
         expected = with_entrant(0, 0.25)  # These clocks start at entry, whenever that is.
-    elif model.name == "counts":
+    elif not model.has("free_baseline"):
         expected = with_entrant(0, 0.25)  # A constant rate counts exposure, whenever that is.
     elif not model.has("intervals"):
         expected = with_entrant(50, -1.0)  # Longer follow-up moves the smoother's boundary.
@@ -62,10 +62,16 @@ def test_late_entry_and_gaps_are_fitted_or_refused_by_id(model):
 def test_episodes_are_gaps(model):
     # Intervals cannot hold a change at the very end of a subject's last one.
     changes = COHORT.changes.assign(time=COHORT.changes.time - 0.25)
-    data = COHORT._replace(changes=changes).data(washout=2, in_episode="drop")
+    tables = COHORT._replace(changes=changes)
+    if model.name == "joint_frailty":  # Nor can they hold a death within an episode.
+        own = COHORT.subjects.loc[COHORT.events.id].set_axis(COHORT.events.index)
+        tables = tables._replace(
+            events=COHORT.events[~own.died | (COHORT.events.time < own.exit - 2)]
+        )
+    data = tables.data(washout=2, in_episode="drop")
     fit = model(data)
     assert_same(fit, model(from_rows(data.to_frame())))
-    assert fit.dropped["events within an episode"] == DATA.n_events - data.n_events > 0
+    assert fit.dropped["events within an episode"] == len(tables.events) - data.n_events > 0
 
 
 @every_model()
@@ -187,7 +193,7 @@ def test_events_in_one_arm_only(model):
         model(data, "arm + x")
 
 
-@every_model("intervals", "late_entry", "terms", "any_origin", "max_iter", "rates")
+@every_model("intervals", "late_entry", "terms", "any_origin", "max_iter", "rates", "free_baseline")
 @pytest.mark.filterwarnings("ignore::recurx.ConvergenceWarning")
 def test_a_huge_rate_that_comes_and_goes(model):
     # The visitor's linear predictor is 40, so its own event, the only one that it meets, says

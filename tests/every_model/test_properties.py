@@ -64,6 +64,8 @@ def test_tiny_data_give_a_result_or_a_data_error(model):
     fitted = 0
     for seed in (2, 3, 5, 8):
         tables, build, options = awkward(model, seed, n=seed)
+        if model.name == "joint_frailty":
+            tables = tables.assign(died=tables.subjects.id % 2 == 1)
         try:
             fit = model(tables.data(**build), "x", **options)
         except rx.DataError:

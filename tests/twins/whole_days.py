@@ -39,5 +39,5 @@ def breslow(x, at_risk, events):
         jump = events.sum(0) / np.maximum(risk.sum(0), 1e-300)
         return x.T @ (events - risk * jump).sum(1), jump
 
-    beta = fsolve(lambda b: parts(b)[0], np.zeros(x.shape[1]), xtol=1e-12)
+    beta = fsolve(lambda b: parts(b)[0], np.zeros(x.shape[1]), xtol=1e-10)
     return beta, parts(beta)[1]

@@ -32,6 +32,10 @@ class SpellIntegrals(NamedTuple):
     bend: Floats | None = None
     """What `ParametricBaseline.curvature` needs besides."""
 
+    @property
+    def slope(self) -> Floats:
+        return self.value[:, None] * (1.0 if self.log_slope is None else self.log_slope)
+
 
 class ParametricBaseline(ABC):
     @property

@@ -50,8 +50,8 @@ class ParametricCurve:
         grid = Grid([also.time], [also.stratum], len(self.coef))
         stratum, stop = grid.stratum, grid.times.clip(min=self.origin)
         start = np.where(np.diff(stratum, prepend=-1) > 0, self.origin, np.roll(stop, 1))
-        jump, log_slope, _ = self.form.integrals(self.coef, stratum, self.form.spans(start, stop))
-        slope = self._chained(stratum, jump[:, None] * (1.0 if log_slope is None else log_slope))
+        found = self.form.integrals(self.coef, stratum, self.form.spans(start, stop))
+        jump, slope = found.value, self._chained(stratum, found.slope)
         process: Any = _NoProcess(grid)
         return Curve(process, jump, slope, stop - start, np.zeros(len(jump)), self.cov)
 

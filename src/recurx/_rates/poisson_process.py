@@ -45,11 +45,11 @@ class Expected(NamedTuple):
     mu: Floats
     total: Floats
     """Per subject, Lambda."""
-    risk: Floats | None = None
-    """Per spell, exp(beta'Z), where the `integrals` are not the spells' own."""
+    inverse: Any = None
+    """Per spell, 1 over its integral, where the `integrals` are not the spells' own."""
 
 
-class LogRates(NamedTuple):
+class RatesAtEvents(NamedTuple):
     """The weighted sum of the log rates at the events."""
 
     value: float
@@ -99,9 +99,9 @@ class PoissonProcess:
     def expected(self, beta: Floats, coef: Floats) -> Expected | None:
         """None where the parameters are out of reach."""
         with np.errstate(all="ignore"):
-            integrals, mu, risk = self._integrated(beta, coef)
+            integrals, mu, inverse = self._integrated(beta, coef)
         total = self.by_subject(mu)
-        return Expected(beta, coef, integrals, mu, total, risk) if total.max() < 1e50 else None
+        return Expected(beta, coef, integrals, mu, total, inverse) if total.max() < 1e50 else None
 
     def fitted(self, found: Expected, factor: Floats | None = None) -> Floats:
         """Per spell, mu times its subject's ``factor``; by default times its weight."""
@@ -115,11 +115,11 @@ class PoissonProcess:
         """(strata, k): the derivatives of the events expected without a frailty."""
         return self._slopes(found, *self._pooled(found, self.fitted(found)))
 
-    def log_rates(self, found: Expected, basis: Floats | None = None) -> LogRates:
+    def log_rates(self, found: Expected, basis: Floats | None = None) -> RatesAtEvents:
         """A ``basis`` stands in for the events' own."""
         (x, offset, _), own = self._totals, self._baseline_log_rates(found.coef, basis)
         value = float(x @ found.beta + offset + own.value.sum())
-        return LogRates(value, self._vector(x, own.slope), own.information)
+        return RatesAtEvents(value, self._vector(x, own.slope), own.information)
 
     def gradient(self, found: Expected, fitted: Floats) -> Floats:
         """That of the sum of the ``fitted`` values."""

@@ -12,7 +12,7 @@ from recurx._data.sample import Names, as_names
 from recurx._derived.subgroups import Subgroups, effect_scale
 from recurx._errors import DataError, check_option
 from recurx._inference.result import Result, fitted_model
-from recurx._models.joint_frailty.result import PARTS, JointFrailtyResult
+from recurx._models.joint_frailty.parts import PARTS, JointFrailtyResult
 from recurx.plotting._canvas import COLOURS, GREY, Axes, Canvas
 from recurx.plotting._kinds import draws
 from recurx.plotting._labels import (

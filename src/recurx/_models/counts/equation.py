@@ -100,7 +100,9 @@ class CountEquation(Regression[Summable, ParametricPoint]):
 
     def unpack(self, params: Floats) -> CountParameters:
         full, p = self._jacobian(params) @ params + self.layout[1], len(self.design.names)
-        return CountParameters(full[:p], full[p:-1].reshape(self.baseline.free.shape), float(full[-1]))
+        return CountParameters(
+            full[:p], full[p:-1].reshape(self.baseline.free.shape), float(full[-1])
+        )
 
     def expected(self, params: Floats) -> Parts[Expected]:
         return self.blocks.map(CountLikelihood.expected, *self.unpack(params)[:2])

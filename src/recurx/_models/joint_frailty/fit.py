@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Unpack
 
 from recurx._data.event_data import EventData
-from recurx._errors import check_option
+from recurx._errors import check_numbers, check_option
 from recurx._inference.options import FitOptions, Shared, fit_call
 from recurx._models.joint_frailty.gamma import fit_gamma
-from recurx._models.joint_frailty.result import JointFrailtyResult
+from recurx._models.joint_frailty.parts import JointFrailtyResult
+from recurx._models.joint_frailty.samples import read_samples
 from recurx._models.joint_frailty.unspecified import fit_unspecified
 
 
@@ -54,5 +55,10 @@ def joint_frailty(
                 'frailty="unspecified" leaves the baselines free and has a power of 1; leave out '
                 "baseline= and power=."
             )
-        return fit_unspecified(data, formula, terminal, options)
-    return fit_gamma(data, formula, terminal, baseline, power, options)
+        if options.variance == "model":
+            raise ValueError('frailty="unspecified" has no likelihood, and so no variance="model".')
+        return fit_unspecified(*read_samples(data, formula, terminal, options), options)
+    if power is not None:
+        check_numbers("any", power=power)
+        power = float(power)
+    return fit_gamma(*read_samples(data, formula, terminal, options), baseline, power, options)

@@ -1,6 +1,5 @@
 """The joint model with a gamma frailty: its fit and its result."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,42 +7,29 @@ import pandas as pd
 
 from recurx._core.threads import parallel
 from recurx._core.types import Floats
+from recurx._data.design import Design
 from recurx._data.event_data import EventData
+from recurx._data.resolution import find_resolution
 from recurx._data.sample import Sample, as_names
-from recurx._errors import DataError, caution, check_numbers
-from recurx._inference.fitted import FittedModel
+from recurx._errors import caution, check_numbers
 from recurx._inference.options import FitOptions
 from recurx._inference.pipeline import Estimate, estimate
-from recurx._inference.result import Result, fitted_model
 from recurx._models.joint_frailty.equation import JointFrailtyEquation
-from recurx._models.joint_frailty.forecast import FrailtyForecast, read_histories
-from recurx._models.joint_frailty.likelihood import JointForm
-from recurx._models.joint_frailty.processes import strata_of
-from recurx._models.joint_frailty.result import PARTS, JointFrailtyResult
-from recurx._models.joint_frailty.samples import JointSamples, read_samples
-from recurx._rates.parametric import ParametricBaseline, read_baseline
+from recurx._models.joint_frailty.forecast import FrailtyForecast
+from recurx._models.joint_frailty.parts import JointFrailtyResult, with_parts
+from recurx._models.joint_frailty.processes import JointForm
+from recurx._models.joint_frailty.samples import JointSamples
+from recurx._rates.parametric import ParametricBaseline
+from recurx._rates.parametric_fit import check_baseline_size, read_baseline
 from recurx._rates.parametric_means import ParametricCurve, ParametricMeans
+from recurx._rates.poisson_process import strata_of
 from recurx._rates.rate import Rate
-from recurx._rates.result import RatesResult
 from recurx._rates.spline_baseline import SplineBaseline
 from recurx._storage.values import stored
 
-#: The most coefficients of a baseline, over all strata.
-_MAX_BASELINE = 1000
+#: The most coefficients of a baseline, over all strata; and the times that show their unit.
+_MAX_BASELINE, _PROBED = 1000, 100_000
 _AT_ZERO = "the frailty variance is estimated as 0"
-
-
-@stored("gamma_frailty_part")
-class GammaFrailtyPart(Result):
-    """The events' or death's part of a joint frailty fit. Its curves are for a frailty of 1."""
-
-    def baseline(self, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The cumulative baseline rate or hazard of each stratum; by default at 50 times."""
-        return RatesResult(self._model).baseline(times, alpha=alpha)
-
-    def predict(self, newdata: Any, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The cumulative rate or hazard by each time, for each ``row`` of ``newdata``."""
-        return RatesResult(self._model).predict(newdata, times, alpha=alpha)
 
 
 @stored("gamma_joint_frailty_result")
@@ -78,39 +64,39 @@ class GammaJointResult(JointFrailtyResult):
         """The log likelihood."""
         return self._model.details["llf"]
 
-    def predict_frailty(self, data: EventData | None = None) -> pd.DataFrame:
+    def predict_frailty(
+        self, data: EventData | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """By subject, the mean (``estimate``) and the ``sd`` of its frailty given its history.
+
+        ``lower`` and ``upper`` are quantiles of the gamma law with those moments, which at a power
+        of 1 is the frailty's own. All are at the fitted parameters.
 
         Args:
             data: Histories, built like those of the fit; by default those themselves.
+            alpha: The chance that the frailty lies outside the limits.
         """
         with parallel(self._model.n_threads):
-            return self._forecast(data).frailty()
+            return FrailtyForecast(self._model, data).frailty(alpha)
 
-    def predict(self, data: EventData | None = None, *, horizon: float) -> pd.DataFrame:
+    def predict(
+        self, data: EventData | None = None, *, horizon: float, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """What awaits each subject who is alive at the end of its history.
 
         Args:
             data: Histories, built like those of the fit; by default those themselves.
             horizon: How far past each history's end to look. Covariates keep their last values.
+            alpha: The level of the intervals, which carry the uncertainty of the fit.
 
         Returns:
             By subject: ``time``, that end; ``death``, the chance of dying within the horizon; and
-            ``events``, the number of all types expected before the horizon or death.
+            ``events``, the number of all types expected before the horizon or death. Then
+            ``death_se``, ``death_lower`` and ``death_upper``, and the same for ``events``.
         """
         check_numbers("positive", horizon=horizon)
         with parallel(self._model.n_threads):
-            return self._forecast(data).ahead(float(horizon))
-
-    def _forecast(self, data: EventData | None) -> FrailtyForecast:
-        details = self._model.details
-        if data is None:
-            equation = self._model.trained().equation
-            samples, designs = equation.samples, equation.designs
-        else:
-            parts = [fitted_model(details[part]) for part in PARTS]
-            samples, designs = read_histories(data, parts, details["strata"])
-        return FrailtyForecast(samples, designs, details["form"], details["at"])
+            return FrailtyForecast(self._model, data).ahead(float(horizon), alpha)
 
     def _se_of(self, name: str) -> float:
         names = [*self._model.names, *self._model.ancillary]
@@ -118,28 +104,22 @@ class GammaJointResult(JointFrailtyResult):
 
 
 def fit_gamma(
-    data: EventData,
-    formula: str,
-    terminal: str | None,
+    samples: JointSamples,
+    designs: tuple[Design, Design],
     baseline: Any,
     power: float | None,
     options: FitOptions,
 ) -> GammaJointResult:
-    if power is not None:
-        check_numbers("any", power=power)
-        power = float(power)
-    samples, terms, of_death = read_samples(data, formula, terminal, options)
     form = _read_form(baseline, samples)
-    designs = (
-        samples.events.design(terms, options.by_type, compact=True).centred(),
-        samples.deaths.design(of_death, compact=True).centred(),
-    )
     found = estimate(JointFrailtyEquation(samples, designs, form, power), options)
     at = found.equation.unpack(found.solution.params)
     shown = baseline if isinstance(baseline, str) else "piecewise constant"
+    facts = {"baselines": shown, **_described(found, at.theta)}
+    if form.whole:
+        facts["resolution"] = ", ".join(dict.fromkeys(f"{unit:.4g}" for unit in form.units))
     model = found.model(
         "Joint gamma frailty",
-        {"baselines": shown, **_described(found, at.theta)},
+        facts,
         ratio="ratio",
         at=at,
         form=form,
@@ -151,13 +131,10 @@ def fit_gamma(
             "power": _AT_ZERO if power is None else "it is fixed",
         },
     )
-    model = replace(model, id_names=samples.events.id_names)
-    parts = {part: _part(model, found.equation, j) for j, part in enumerate(PARTS)}
-    return GammaJointResult(model.with_details(**parts))
+    return GammaJointResult(with_parts(model, [_means(found, j, at.coef[j]) for j in (0, 1)]))
 
 
 def _read_form(baseline: Any, samples: JointSamples) -> JointForm:
-    both = samples.events, samples.deaths
     origin = min(float(samples.deaths.outline.first.min()), 0.0)
 
     def read(sample: Sample) -> ParametricBaseline:
@@ -173,16 +150,26 @@ def _read_form(baseline: Any, samples: JointSamples) -> JointForm:
                 'baseline must be "spline", "weibull", "constant" or a list of increasing breaks; '
                 f"got {baseline!r}."
             )
-        if (size := len(form.flat) * len(sample.strata)) > _MAX_BASELINE:
-            raise DataError(
-                f"A baseline has {size:,} coefficients over all strata; the limit is "
-                f"{_MAX_BASELINE:,}. Use fewer strata or breaks."
-            )
+        check_baseline_size(form, sample.outline, _MAX_BASELINE)
         return form
 
-    # A few events may have been moved off their day, as those on the day of entry are.
-    times = np.concatenate([sample.spells.event_time for sample in both])
-    return JointForm(read(both[0]), read(both[1]), origin, bool((times % 1 == 0).mean() > 0.9))
+    units = _units(samples.events.spells.event_time, samples.deaths.spells.event_time)
+    return JointForm(read(samples.events), read(samples.deaths), origin, any(units), units)
+
+
+def _units(events: Floats, deaths: Floats) -> tuple[float, float]:
+    """Those that the times are rounded to, or 0. Deaths may be too few to show their own."""
+
+    def mostly_whole(times: Floats, slack: float) -> bool:
+        """A few events may have been moved off their day, as those on the day of entry are."""
+        return bool((abs(times - times.round()) <= slack).mean() > 0.9)
+
+    def unit_of(times: Floats) -> float:
+        times = times[:: len(times) // _PROBED + 1]
+        return find_resolution(times) or float(mostly_whole(times, 1e-6))
+
+    unit, point = unit_of(events), np.quantile(events, 0.5, method="nearest")
+    return unit, unit if unit and mostly_whole((deaths - point) / unit, 0.2) else unit_of(deaths)
 
 
 def _described(found: Estimate[JointFrailtyEquation], theta: float) -> dict[str, str]:
@@ -212,36 +199,12 @@ def _described(found: Estimate[JointFrailtyEquation], theta: float) -> dict[str,
     return facts
 
 
-def _part(model: FittedModel, equation: JointFrailtyEquation, j: int) -> GammaFrailtyPart:
-    """One part's share of the fit, with its baseline's coefficients as ancillary parameters."""
-    design, own, free = equation.designs[j], equation.positions(j), equation.free[j]
-    sample = (equation.samples.events, equation.samples.deaths)[j]
-    params, variance, p = model.params[own], model.variance.take(own), len(design.names)
+def _means(found: Estimate[JointFrailtyEquation], part: int, coef: Floats) -> ParametricMeans:
+    """A part's curves, in its terms and then its baseline's free coefficients."""
+    equation, own = found.equation, np.concatenate(found.equation.positions[part])
+    (form, free), design = equation.baselines[part], equation.designs[part]
     slope: Floats = np.zeros((*free.shape, len(own)))
-    slope[free] = np.eye(len(own))[p:]
-    form, coef = equation.form, model.details["at"].coef[j]
-    curve = ParametricCurve(
-        form.terminal if j else form.recurrent, coef, slope, variance.cov, form.origin
-    )
-    times = np.linspace(sample.outline.first.min(), sample.outline.last.max(), 51)[1:]
-    report = replace(
-        model.report,
-        title=f"{model.report.title}: {('events', 'death')[j]}",
-        ratio=("rate ratio", "hazard ratio")[j],
-    )
-    return GammaFrailtyPart(
-        replace(
-            model,
-            names=list(design.names),
-            params=params,
-            variance=variance,
-            report=report,
-            terms=design.terms,
-            ancillary={f"baseline_{i}": False for i in range(len(own) - p)},
-            encoder=design.encoder,
-            outline=sample.outline,
-            curves=ParametricMeans(Rate.of(design), params, curve, len(coef), True, times),
-            details={},
-            training=None,
-        )
-    )
+    slope[free] = np.eye(len(own))[len(design.names) :]
+    curve = ParametricCurve(form, coef, slope, found.variance.take(own).cov, equation.form.origin)
+    outline = (equation.samples.events, equation.samples.deaths)[part].outline
+    return ParametricMeans.of_curve(Rate.of(design), found.solution.params[own], curve, outline)

@@ -9,39 +9,20 @@ with the I of `frailty_integrals`. The second term conditions on being alive at 
 Vectors hold the events' parameters, then death's, then theta and the power.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from recurx._core.frailty_integrals import FrailtyIntegrals, frailty_integrals
-from recurx._core.threads import CHUNK, one_blas_thread, run_chunks
+from recurx._core.risk_sets import ratio
+from recurx._core.spell_sums import Gathered, SpellSums
 from recurx._core.types import Floats
-from recurx._data.design import Design
-from recurx._models.joint_frailty.processes import (
-    CellRuns,
-    CumulativeRates,
-    Observed,
-    RateModel,
-    alive,
-    strata_of,
-)
-from recurx._models.joint_frailty.samples import JointSamples
-from recurx._rates.parametric import ParametricBaseline
+from recurx._core.wide_rows import placed
+from recurx._models.joint_frailty.processes import GridProcess
+from recurx._rates.poisson_process import Expected
 from recurx._storage.values import stored
-
-
-@stored("joint_frailty_form")
-class JointForm(NamedTuple):
-    """The baselines of the events and of death, and how time is read."""
-
-    recurrent: ParametricBaseline
-    terminal: ParametricBaseline
-    origin: float
-    """The time at which the frailty is gamma among the living."""
-    whole: bool
-    """Whether times are rounded up to whole units."""
 
 
 @stored("joint_frailty_parameters")
@@ -52,143 +33,102 @@ class Unpacked(NamedTuple):
     theta: float
     power: float
 
-
-class JointData:
-    """All that the likelihood needs of the samples, whatever the parameters."""
-
-    def __init__(self, samples: JointSamples, designs: Sequence[Design], form: JointForm) -> None:
-        events, deaths, n = samples.events, samples.deaths, len(samples.first)
-        self.weight, self.processes, self.observed = samples.weight, [], []
-        parts = (events, samples.subject, form[0]), (deaths, deaths.spells.subject, form[1])
-        for (sample, subject, own), design in zip(parts, designs, strict=True):
-            strata = len(sample.strata), strata_of(sample)
-            self.processes.append(RateModel(design.matrix, design.offset, own, *strata, subject, n))
-            self.observed.append(Observed(self.processes[-1], sample, form.origin, form.whole))
-
-        (start, stop), spells = alive(deaths, form.origin, form.whole), events.spells
-        until = spells.stop
-        if form.whole:  # death ends the events' exposure too
-            end = np.full(n, np.inf)
-            end[deaths.spells.subject[deaths.spells.event_spell]] = stop[deaths.spells.event_spell]
-            until = end.take(samples.subject).clip(spells.start, spells.stop)
-        self.stretches = [
-            CellRuns(form.recurrent, self.processes[0].stratum, spells.start, until),
-            CellRuns(form.terminal, self.processes[1].stratum, start, stop),
-        ]
-        if (deaths.spells.start > start).any():
-            before = start, deaths.spells.start
-            self.stretches.append(CellRuns(form.terminal, self.processes[1].stratum, *before))
-        sizes = [each.x.shape[1] + each.n_strata * len(each.form.flat) for each in self.processes]
-        self.parts, self.width = (slice(sizes[0]), slice(sizes[0], sum(sizes))), sum(sizes) + 2
-
-    def cumulative(self, at: Unpacked) -> list[CumulativeRates]:
-        """A, H, and H0 if anyone enters late."""
-        return [
-            CumulativeRates(self.processes[j], over, at.beta[j], at.coef[j])
-            for j, over in zip((0, 1, 1), self.stretches, strict=False)
-        ]
-
-
-class _Term(NamedTuple):
-    """A log I in the likelihood: its sign, and its A (if any) and H by their places in it."""
-
-    sign: float
-    integrals: FrailtyIntegrals
-    arguments: dict[int, CumulativeRates]
+    def expected(self, processes: Sequence[GridProcess]) -> list[Any]:
+        """What each of the `joint_processes` expects."""
+        each = zip(processes, (0, 1, 1), strict=False)
+        return [process.expected(self.beta[j], self.coef[j]) for process, j in each]
 
 
 class JointLikelihood:
     """The likelihood at some parameters. Its `value` is not finite where they are out of reach."""
 
-    def __init__(self, data: JointData, at: Unpacked) -> None:
-        self.data, self.at, self.value = data, at, -np.inf
+    def __init__(self, processes: Sequence[GridProcess], weight: Floats, at: Unpacked) -> None:
+        self.processes, self.weight, self.at, self.value = processes, weight, at, -np.inf
+        self.expected, self.width = at.expected(processes), processes[0].width
+        if any(found is None for found in self.expected):
+            return
+        (events, deaths, *_), (a, h, *late) = processes, self.expected
         with np.errstate(all="ignore"):
-            self.cumulative = events, deaths, *late = data.cumulative(at)
-            if not events.total.max() + deaths.total.max() < 1e50:
-                return
-            each = zip(data.observed, at.beta, at.coef, strict=True)
-            self.log_rates = [own.log_rates(beta, coef) for own, beta, coef in each]
-            count, dead = (own.count for own in data.observed)
-            found = frailty_integrals(count, events.total, dead, deaths.total, at.theta, at.power)
-            self.terms = [_Term(1.0, found, {0: events, 1: deaths})]
+            self.log_rates = [events.log_rates(a), deaths.log_rates(h)]
+            found = frailty_integrals(events.count, a.total, deaths.count, h.total, *at[2:])
+            #: Each log I, with its signed weight.
+            self.integrals = [(found, weight)]
             for before in late:
-                none = np.zeros(len(count))
-                found = frailty_integrals(none, none, none, before.total, at.theta, at.power)
-                self.terms.append(_Term(-1.0, found, {1: before}))
-            self.value = sum(own.value for own in self.log_rates) + sum(
-                term.sign * float((data.weight * term.integrals.value).sum()) for term in self.terms
-            )
+                none = np.zeros(len(weight))
+                found = frailty_integrals(none, none, none, before.total, *at[2:])
+                self.integrals.append((found, -weight))
+            self.value = sum(own.value for own in self.log_rates)
+            self.value += sum(float((w * found.value).sum()) for found, w in self.integrals)
 
     @cached_property
     def score(self) -> Floats:
-        out = np.concatenate([*(own.gradient for own in self.log_rates), np.zeros(2)])
-        for sign, found, arguments in self.terms:
-            weight = sign * self.data.weight
-            out[-2:] += np.einsum("ji,i", found.first[2:], weight)
-            for j, own in arguments.items():
-                out[self.data.parts[j]] += own.gradient(weight * found.first[j])
+        out = sum(own.score for own in self.log_rates) + self._gradient(lambda of, j: of.first[j])
+        out[-2:] = sum(np.einsum("ji,i", found.first[2:], w) for found, w in self.integrals)
         return out
 
     def information(self) -> Floats:
-        parts, out = self.data.parts, np.zeros((self.data.width,) * 2)
-        for part, own in zip(parts, self.log_rates, strict=True):
-            out[part, part] += own.curvature
-        for sign, found, arguments in self.terms:
-            for j, each in arguments.items():
-                out[parts[j], parts[j]] += each.curvature(sign * self.data.weight * found.first[j])
-        if self.at.theta:
-            out += self._summed(self._through_frailty)
-        return -(np.triu(out) + np.triu(out, 1).T)
-
-    def scores(self, low: int, high: int) -> Floats:
-        """The weighted scores of the subjects ``low:high``."""
-        data, out = self.data, np.zeros((high - low, self.data.width))
-        for part, own, rates in zip(data.parts, data.observed, self.log_rates, strict=True):
-            out[:, part] = own.rows(rates, low, high)
-        for sign, found, arguments in self.terms:
-            first = sign * found.first[:, low:high]
-            out[:, -2:] += first[2:].T
-            for j, each in arguments.items():
-                out[:, data.parts[j]] += each.rows(low, high) * first[j, :, None]
-        out *= data.weight[low:high, None]
+        out: Floats = np.zeros((self.width, self.width))
+        for i, (process, expected, fitted) in enumerate(self._given_history()):
+            of_events = self.log_rates[i].information if i < 2 else 0.0
+            out += process.information(expected, fitted, of_events)
+        if not self.at.theta:
+            return out
+        for i in (2, 3):
+            mixed = self._gradient(lambda of, j, i=i: of.second(j, i))  # type: ignore[misc]
+            mixed[-2:] = [
+                sum((w * of.second(i, j)).sum() for of, w in self.integrals) for j in (2, 3)
+            ]
+            out[i - 4] = out[:, i - 4] = -mixed
+        # The second derivatives in A and H are a covariance, whose Cholesky factor makes squares.
+        found, weight = self.integrals[0]
+        on_a = np.sqrt(weight * found.second(0, 0).clip(min=0.0))
+        on_h = ratio(weight * found.second(0, 1), on_a)
+        rest = np.sqrt((weight * found.second(1, 1) - on_h**2).clip(min=0.0))
+        out -= self._squares({0: on_a, 1: on_h}) + self._squares({1: rest})
+        for found, _ in self.integrals[1:]:
+            out += self._squares({2: np.sqrt(weight * found.second(1, 1).clip(min=0.0))})
         return out
 
-    def meat(self) -> Floats:
-        """The cross-product of all the subjects' `scores`."""
-        return self._summed(lambda low, high: (rows := self.scores(low, high)).T @ rows)
+    def scores(self) -> SpellSums:
+        """Each subject's weighted score."""
+        own = sum(w * found.first[2:] for found, w in self.integrals)
+        terms = [Gathered(placed(np.transpose(own), self.width - 2, self.width))]
+        for i, (process, found, fitted) in enumerate(self._given_history()):
+            rows = process.scores(found, fitted) if i < 2 else process.rows(found, -fitted)
+            terms += process.of_subjects(rows)
+        return SpellSums(len(self.weight), terms)
 
     def dispersion(self, power: float) -> tuple[float, float]:
-        """At theta = 0, a moment estimate of theta from its score there, and that score's z."""
-        (count, dead), weight = (own.count for own in self.data.observed), self.data.weight
-        a, h, *late = (own.total for own in self.cumulative)
+        """At theta = 0, a moment estimate of theta from its score there, and its error."""
+        count, dead = (process.count for process in self.processes[:2])
+        a, h, *late = (found.total for found in self.expected)
         excess = (count - a + power * (dead - h)) ** 2 - count - power * dead
         excess -= power * (power - 1) * h
         for before in late:
             excess -= power * before * (power * before - power + 1)
-        total = (weight * excess).sum()
-        size = (weight * (a + power**2 * h) ** 2).sum()
-        return total / size, total / np.sqrt(((weight * excess) ** 2).sum())
+        excess *= self.weight
+        size = (self.weight * (a + power**2 * h) ** 2).sum()
+        return excess.sum() / size, np.sqrt((excess**2).sum()) / size
 
-    def _through_frailty(self, low: int, high: int) -> Floats:
-        """The upper triangle of the second derivatives that come from those of log I."""
-        parts, own, out = self.data.parts, slice(low, high), np.zeros((self.data.width,) * 2)
-        for sign, found, arguments in self.terms:
-            weight = sign * self.data.weight[own]
-            rows = {j: each.rows(low, high) for j, each in arguments.items()}
-            rows |= dict.fromkeys((2, 3), np.ones((high - low, 1)))
-            places = [*parts, slice(-2, -1), slice(-1, None)]
-            for i, j in ((i, j) for i in rows for j in rows if i <= j):
-                right = rows[j] * (weight * found.second(i, j)[own])[:, None]
-                out[places[i], places[j]] += rows[i].T @ right
-        return out
+    def _fitted(
+        self, slope: Callable[[FrailtyIntegrals, int], Floats]
+    ) -> Iterator[tuple[GridProcess, Expected, Floats]]:
+        """A, H and H0 by spell, each times the ``slope`` of its log I in it."""
+        for i, (process, found) in enumerate(zip(self.processes, self.expected, strict=True)):
+            integrals, weight = self.integrals[i // 2]
+            yield process, found, process.fitted(found, weight * slope(integrals, min(i, 1)))
 
-    def _summed(self, function: Callable[[int, int], Floats]) -> Floats:
-        """Over blocks of subjects whose rows stay in cache."""
-        size = max(2 * CHUNK // self.data.width, self.data.width)
+    def _given_history(self) -> Iterator[tuple[GridProcess, Expected, Floats]]:
+        return self._fitted(lambda of, j: -of.first[j])
 
-        def task(begin: int, end: int) -> Floats:
-            return sum(function(low, min(low + size, end)) for low in range(begin, end, size))  # type: ignore[return-value]
+    def _gradient(self, slope: Callable[[FrailtyIntegrals, int], Floats]) -> Any:
+        each = self._fitted(slope)
+        return np.sum([process.gradient(found, fitted) for process, found, fitted in each], axis=0)
 
-        n = len(self.data.weight)
-        with one_blas_thread():
-            return np.sum(run_chunks(task, n, max(size, n // 16 + 1)), axis=0)
+    def _squares(self, factors: dict[int, Floats]) -> Floats:
+        """Over subjects, of a combination of the derivatives of A, H and H0."""
+        terms, n = [], len(self.weight)
+        for i, factor in factors.items():
+            process, found = self.processes[i], self.expected[i]
+            terms += process.of_subjects(process.rows(found, process.fitted(found, factor)))
+        return SpellSums(n, terms).squares(np.arange(n, dtype=np.int64), n)

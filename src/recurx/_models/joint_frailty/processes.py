@@ -1,236 +1,174 @@
-"""One process, the events or death: what it observed, what it expects, and their derivatives.
+"""The events and death as Poisson processes, on times that may be rounded up to a unit.
 
-A process's parameters are its terms' coefficients and then its baseline's, stratum by stratum.
-The baseline is only ever integrated between distinct times, of which whole days have few.
+A spline is costly to integrate, so the baseline is only ever integrated between distinct times, of
+which whole days have few.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from recurx._core.matrices import column_sums, cross_products, exp_risk
-from recurx._core.sparse import Matrix
-from recurx._core.sums import add_items, group_sums
+from recurx._core.grid import Grid, Knots
+from recurx._core.matrices import exp_risk
+from recurx._core.risk_sets import ratio
+from recurx._core.spell_sums import Gathered
+from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
-from recurx._data.sample import Sample
-from recurx._rates.parametric import ParametricBaseline, SpellIntegrals
+from recurx._data.design import Design
+from recurx._data.sample import DesignedSpells
+from recurx._models.joint_frailty.samples import JointSamples
+from recurx._rates.parametric import EventLogRates, ParametricBaseline, SpellIntegrals
+from recurx._rates.poisson_process import Expected, PoissonProcess
 from recurx._rates.spline_baseline import SplineBaseline
+from recurx._storage.values import stored
 
 
-def _distinct(stratum: Ints, time: Floats) -> tuple[Ints, Ints, Floats]:
-    """Each pair's position among the sorted distinct ones, and those."""
-    rank, times = pd.factorize(time, sort=True)
-    if not stratum.any():
-        return rank.astype(np.int64, copy=False), np.zeros(len(times), np.int64), times
-    position, keys = pd.factorize(stratum * len(times) + rank, sort=True)
-    return position.astype(np.int64, copy=False), keys // len(times), times[keys % len(times)]
+@stored("joint_frailty_form")
+class JointForm(NamedTuple):
+    """The baselines of the events and of death, and how time is read."""
+
+    recurrent: ParametricBaseline
+    terminal: ParametricBaseline
+    origin: float
+    """The time at which the frailty is gamma among the living."""
+    whole: bool
+    """Whether times are rounded up to whole `units`."""
+    units: tuple[float, float] = (1.0, 1.0)
+    """Those of the events and of the deaths; 0 for exact times."""
 
 
 class CellRuns:
     """Stretches of time, each the cells ``before + 1`` to ``last`` of a grid."""
 
-    def __init__(
-        self, form: ParametricBaseline, stratum: Ints, start: Floats, stop: Floats
-    ) -> None:
-        n, strata = len(start), np.arange(stratum.max() + 1, dtype=np.int64)
-        smooth = isinstance(form, SplineBaseline)
-        mesh = form.mesh(start.min(), stop.max()) if smooth else np.empty(0)  # type: ignore[attr-defined]
-        position, self.stratum, times = _distinct(
-            np.concatenate([stratum, stratum, strata.repeat(len(mesh))]),
-            np.concatenate([start, stop, np.tile(mesh, len(strata))]),
-        )
-        self.form, self.before, self.last = form, position[:n], position[n : 2 * n]
-        opens = np.diff(self.stratum, prepend=-1) > 0
-        self.spans = form.spans(np.where(opens, times, np.roll(times, 1)), times)
-
-    def cells(self, coef: Floats) -> SpellIntegrals:
-        return self.form.integrals(coef, self.stratum, self.spans)
+    def __init__(self, process: PoissonProcess, stratum: Ints, start: Floats, stop: Floats) -> None:
+        form, n_strata = process.form, process.n_strata
+        mesh = form.mesh(start.min(), stop.max()) if isinstance(form, SplineBaseline) else start[:0]
+        also = Knots.everywhere(mesh, n_strata)
+        grid = Grid([start, stop, also.time], [stratum, stratum, also.stratum], n_strata)
+        self.before, self.last = grid.at_or_after(start, stratum), grid.at_or_after(stop, stratum)
+        self.stratum, opens = grid.stratum, np.diff(grid.stratum, prepend=-1) > 0
+        self.spans = form.spans(np.where(opens, grid.times, np.roll(grid.times, 1)), grid.times)
 
     def across(self, by_cell: Floats) -> Floats:
         """Per stretch, the sum over its cells."""
-        running = by_cell.cumsum()
-        return running.take(self.last) - running.take(self.before)
+        running = by_cell.cumsum(axis=0)
+        return running.take(self.last, axis=0) - running.take(self.before, axis=0)
 
     def covering(self, weight: Floats) -> Floats:
         """Per cell, the sum over the stretches that cover it."""
         n = len(self.stratum)
-        net = group_sums(self.before, n, weight=weight) - group_sums(self.last, n, weight=weight)
+        net = np.bincount(self.before, weight, n) - np.bincount(self.last, weight, n)
         return np.append(0.0, net.cumsum()[:-1])
 
 
-@dataclass(frozen=True)
-class RateModel:
-    """A design on some spells, with the form of their baseline."""
+class GridProcess(PoissonProcess):
+    """Its integrals are those of cells. Subjects are numbered as in the sample of deaths."""
 
-    x: Matrix
-    offset: Floats | None
-    form: ParametricBaseline
-    n_strata: int
-    stratum: Ints
-    subject: Ints
-    n_subjects: int
+    def __init__(
+        self, rows: DesignedSpells, form: JointForm, part: int, subject: Ints, n: int, *around: int
+    ) -> None:
+        super().__init__(rows, (form.recurrent, form.terminal)[part], *around)
+        self.subject, self.n_subjects = subject, n
+        self.origin, self.unit = form.origin, form.whole * form.units[part]
 
     def by_subject(self, values: Floats) -> Floats:
         return group_sums(self.subject, self.n_subjects, values, ordered=True)
 
-    def spells_of(self, low: int, high: int) -> Ints:
-        return np.arange(*self.subject.searchsorted([low, high]), dtype=np.int64)
-
-    def rows(
-        self, low: int, high: int, of_x: Floats, table: Floats, *items: tuple[Ints, Ints, Floats]
-    ) -> Floats:
-        """(subjects ``low:high``, parameters): sums of the design's rows, and of a table's.
-
-        ``of_x`` weights their spells. An item is a spell, a row of the table, and its weight.
-        """
-        spells, n = self.spells_of(low, high), high - low
-        terms, base = np.zeros((n, self.x.shape[1])), np.zeros((n * self.n_strata, table.shape[1]))
-        if terms.size and len(spells):
-            group = self.subject[spells] - low
-            add_items(self.x, group, None, spells, of_x[spells], 1.0, terms, 0, n, 0, len(spells))
-        for spell, row, weight in items:
-            if len(spell):
-                group = (self.subject[spell] - low) * self.n_strata + self.stratum[spell]
-                add_items(table, group, None, row, weight, 1.0, base, 0, len(base), 0, len(spell))
-        return np.hstack([terms, base.reshape(n, -1)])
-
-
-class CumulativeRates:
-    """Each subject's cumulative rate over some stretches of its spells, at a frailty of 1."""
-
-    def __init__(self, process: RateModel, over: CellRuns, beta: Floats, coef: Floats) -> None:
-        self.process, self.over, self.cells = process, over, over.cells(coef)
-        self.risk = exp_risk(process.x, beta, process.offset)
-        self.mu = self.risk * over.across(self.cells.value)
-        self.total = process.by_subject(self.mu)
-
-    def gradient(self, weight: Floats) -> Floats:
-        """That of ``weight @ total``."""
-        own = weight.take(self.process.subject)
-        slopes = self._by_stratum(self.cells.log_slope, self._expected(own))
-        return np.append(column_sums(self.process.x, own * self.mu), slopes)
-
-    def curvature(self, weight: Floats) -> Floats:
-        """Its second derivatives."""
-        process, (_, log_slope, bend) = self.process, self.cells
-        own, p, k = weight.take(process.subject), process.x.shape[1], len(process.form.flat)
-        expected = self._expected(own)
-        bends = None if bend is None else self._by_stratum(bend, expected)
-        out = _by_blocks(p, process.form.curvature(self._by_stratum(log_slope, expected), bends))
-        if p:
-            out[:p, :p] = cross_products(process.x, own * self.mu)[0]
-            own *= self.risk
-            for j in range(k):
-                each = own * self.over.across(self._slopes[:, j])
-                out[p + j :: k, :p] = group_sums(
-                    process.stratum, process.n_strata, process.x, weight=each
-                )
-            out[:p, p:] = out[p:, :p].T
-        return out
-
-    def rows(self, low: int, high: int) -> Floats:
-        """The derivatives of ``total[low:high]``."""
-        spells, over = self.process.spells_of(low, high), self.over
-        risk = self.risk[spells]
-        ends = (spells, over.last[spells], risk), (spells, over.before[spells], -risk)
-        return self.process.rows(low, high, self.mu, self._running, *ends)
+    def of_subjects(self, terms: Iterable[Gathered]) -> list[Gathered]:
+        """Terms for a `SpellSums` that has a row for each subject."""
+        owner = self.subject
+        return [t._replace(spell=owner if t.spell is None else owner[t.spell]) for t in terms]
 
     @cached_property
-    def _slopes(self) -> Floats:
-        value, log_slope, _ = self.cells
-        return value[:, None] * (1.0 if log_slope is None else log_slope)
+    def _runs(self) -> CellRuns:
+        return CellRuns(self, self.stratum, self.sample.timeline.start, self.sample.timeline.stop)
+
+    def _integrated(self, beta: Floats, coef: Floats) -> tuple[SpellIntegrals, Floats, Floats]:
+        cells = self.form.integrals(coef, self._runs.stratum, self._runs.spans)
+        value = self._runs.across(cells.value)
+        return cells, exp_risk(self.x, beta, self.offset, value), ratio(1.0, value)
+
+    def _pooled(self, found: Expected, fitted: Floats) -> tuple[Ints, Floats]:
+        covering = self._runs.covering(fitted * found.inverse)
+        return self._runs.stratum, covering * found.integrals.value
+
+    def _spell_slopes(self, found: Expected, fitted: Floats) -> Iterable[Floats]:
+        risk = fitted * found.inverse
+        return (risk * self._runs.across(each) for each in found.integrals.slope.T)
+
+    def _baseline_rows(self, found: Expected, fitted: Floats) -> list[Gathered]:
+        runs, risk = self._runs, fitted * found.inverse
+        running = self.in_strata(found.integrals.slope.cumsum(axis=0), runs.stratum)
+        return [Gathered(running, risk, runs.last), Gathered(running, risk, runs.before, sign=-1.0)]
+
+
+class RoundedProcess(GridProcess):
+    """An event fell in the unit that ends at its time, and adds the log of the integral over it."""
 
     @cached_property
-    def _running(self) -> Floats:
-        return self._slopes.cumsum(axis=0)
+    def _units(self) -> tuple[Grid, Ints, Floats, Floats]:
+        """The distinct times, each event's among them, their weights and their spans."""
+        time, stratum = self.sample.spells.event_time, self.stratum[self.sample.spells.event_spell]
+        grid = Grid([time], [stratum], self.n_strata)
+        cell = grid.at_or_after(time, stratum)
+        spans = self.form.spans((grid.times - self.unit).clip(min=self.origin), grid.times)
+        return grid, cell, group_sums(cell, len(grid), weight=self.sample.event_weight), spans
 
-    def _expected(self, weight: Floats) -> Floats:
-        return self.over.covering(weight * self.risk) * self.cells.value
+    def _summed(self, values: Floats | None) -> Floats:
+        grid, _, weight, _ = self._units
+        sums = group_sums(grid.stratum, self.n_strata, values, weight=weight)
+        return sums.reshape(self.n_strata, -1)
 
-    def _by_stratum(self, values: Floats | None, weight: Floats) -> Floats:
-        n = self.process.n_strata
-        return group_sums(self.over.stratum, n, values, weight=weight).reshape(n, -1)
+    def _basis_by_stratum(self) -> Floats:
+        return self._summed(self.form.basis(self._units[0].times))
 
+    def _over_units(self, coef: Floats) -> tuple[Floats, Floats, Floats | None]:
+        grid, _, _, spans = self._units
+        value, log_slope, bend = self.form.integrals(coef, grid.stratum, spans)
+        return value, np.ones((len(grid), 1)) if log_slope is None else log_slope, bend
 
-class LogRateSum(NamedTuple):
-    """The weighted sum of the log rates at the events, with its derivatives."""
+    def _baseline_log_rates(self, coef: Floats, basis: Floats | None) -> EventLogRates:
+        value, slope, bend = self._over_units(coef)
+        squares = self._summed((slope[:, :, None] * slope[:, None]).reshape(-1, self.k**2))
+        slope = self._summed(slope)
+        curvature = self.form.curvature(slope, None if bend is None else self._summed(bend))
+        value = self._summed(np.log(np.where(self._units[2] > 0, value, 1.0)))
+        return EventLogRates(value, slope, squares.reshape(curvature.shape) - curvature)
 
-    value: float
-    gradient: Floats
-    curvature: Floats
-    slopes: Floats
-    """Per distinct time, those of the log baseline."""
-
-
-class Observed:
-    """The events of a process. One on a ``whole`` time fell in the unit that ends there."""
-
-    def __init__(self, process: RateModel, sample: Sample, origin: float, whole: bool) -> None:
-        self.process, self.spell, time = (
-            process,
-            sample.spells.event_spell,
-            sample.spells.event_time,
-        )
-        size, n, form = sample.spells.event_size, len(process.subject), process.form
-        self.size = np.ones(len(time)) if size is None else size
-        self.by_spell = group_sums(self.spell, n, self.size, ordered=True)
-        self.count = process.by_subject(self.by_spell)
-        self.position, self.stratum, times = _distinct(process.stratum[self.spell], time)
-        self.weight = group_sums(self.position, len(times), weight=sample.event_weight)
-        weighted = self.by_spell if sample.weight is None else self.by_spell * sample.weight
-        self.x = column_sums(process.x, weighted)
-        self.offset = 0.0 if process.offset is None else float(weighted @ process.offset)
-        self.basis = form.basis(times)
-        self.totals = group_sums(self.stratum, process.n_strata, self.basis, weight=self.weight)
-        self.units = form.spans((np.ceil(times) - 1).clip(min=origin), times) if whole else None
-
-    def log_rates(self, beta: Floats, coef: Floats) -> LogRateSum:
-        form, n, k = self.process.form, *coef.shape
-
-        def summed(values: Floats | None) -> Floats:
-            return group_sums(self.stratum, n, values, weight=self.weight).reshape(n, -1)
-
-        if self.units is None:
-            value, slopes, information = form.log_rates(coef[self.stratum], self.basis)
-            bends = -summed(information)[:, :, None] * np.eye(k)
-        else:
-            mean, log_slope, bend = form.integrals(coef, self.stratum, self.units)
-            value, slopes = np.log(mean), self.basis if log_slope is None else log_slope
-            squares = summed((slopes[:, :, None] * slopes[:, None]).reshape(-1, k * k))
-            bends = form.curvature(summed(slopes), None if bend is None else summed(bend))
-            bends = bends - squares.reshape(n, k, k)
-        seen = self.weight > 0
-        total = float((self.weight[seen] * value[seen]).sum() + self.x @ beta + self.offset)
-        gradient = np.append(self.x, summed(slopes))
-        return LogRateSum(total, gradient, _by_blocks(len(beta), bends), slopes)
-
-    def rows(self, found: LogRateSum, low: int, high: int) -> Floats:
-        """The derivatives of the log rates of the subjects ``low:high``."""
-        own = slice(*self.spell.searchsorted(self.process.subject.searchsorted([low, high])))
-        items = self.spell[own], self.position[own], self.size[own]
-        return self.process.rows(low, high, self.by_spell, found.slopes, items)
+    def _event_rows(self, coef: Floats) -> Gathered:
+        grid, cell, _, _ = self._units
+        table = self.in_strata(self._over_units(coef)[1], grid.stratum)
+        return Gathered(table, self.sample.event_weight, cell, self.sample.spells.event_spell)
 
 
-def _by_blocks(p: int, blocks: Floats) -> Floats:
-    """Zeros, with a block for each stratum down the diagonal from row ``p``."""
-    own = p + np.arange(blocks.shape[0] * blocks.shape[1]).reshape(blocks.shape[:2])
-    out = np.zeros((p + own.size, p + own.size))
-    out[own[:, :, None], own[:, None]] = blocks
-    return out
+def joint_processes(
+    samples: JointSamples, designs: Sequence[Design], form: JointForm
+) -> list[GridProcess]:
+    """The events; death from the origin on; and, if anyone enters late, death before entry.
 
+    A death in a rounded unit ends both exposures in the middle of that.
+    """
+    events, deaths, n = samples.events.spells, samples.deaths.spells, len(samples.first)
+    start, stop, last = deaths.start.copy(), deaths.stop.copy(), deaths.event_spell
+    stop[last] -= np.minimum(stop[last] - start[last], form.whole * form.units[1]) / 2
+    start[samples.first], end = form.origin, np.full(n, np.inf)
+    end[deaths.subject[last]] = stop[last]
+    stretches = [(events.start, end.take(samples.subject).clip(events.start, events.stop))]
+    stretches += [(start, stop)] + [(start, deaths.start)] * bool((deaths.start > start).any())
 
-def strata_of(sample: Sample) -> Ints:
-    stratum = sample.timeline.stratum
-    return np.zeros(len(sample.cluster), np.int64) if stratum is None else stratum
-
-
-def alive(deaths: Sample, origin: float, whole: bool) -> tuple[Floats, Floats]:
-    """The spells at risk of death: from the origin, and to the middle of a rounded last unit."""
-    spells = deaths.spells
-    start, stop, last = spells.start, spells.stop.copy(), spells.event_spell
-    if whole:
-        stop[last] -= np.minimum(stop[last] - start[last], 1.0) / 2
-    return np.where(np.diff(spells.subject, prepend=-1) > 0, origin, start), stop
+    parts = (samples.events, samples.subject), (samples.deaths, deaths.subject)
+    sizes = [
+        len(design.names) + len(sample.strata) * len(own.flat)
+        for design, (sample, _), own in zip(designs, parts, form[:2], strict=True)
+    ]
+    found = []
+    for j, (start, stop) in zip((0, 1, 1), stretches, strict=False):
+        sample, subject = parts[j]
+        sample = replace(sample, timeline=sample.timeline._replace(start=start, stop=stop))
+        rows = DesignedSpells(sample, designs[j].matrix, designs[j].offset)
+        kind = RoundedProcess if form.whole and form.units[j] else GridProcess
+        found.append(kind(rows, form, j, subject, n, sum(sizes[:j]), sum(sizes[j + 1 :]) + 2))
+    return found

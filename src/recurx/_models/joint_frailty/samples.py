@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from recurx._core.types import Floats, Ints
+from recurx._data.design import Design
 from recurx._data.event_data import EventData, study_of
 from recurx._data.formula import Formula
 from recurx._data.messages import name_ids
@@ -40,11 +41,16 @@ class JointSamples:
         weight = self.deaths.weight
         return np.ones(len(self.first)) if weight is None else weight[self.first]
 
+    @property
+    def grouping(self) -> tuple[Ints, int]:
+        """Each subject's cluster, and the number of clusters."""
+        return self.deaths.cluster[self.first], len(self.deaths.clusters)
+
 
 def read_samples(
     data: EventData, formula: str, terminal: str | None, options: FitOptions
-) -> tuple[JointSamples, Formula, Formula]:
-    """The samples, and the formulas of the events and of death. ``offset=`` is the events'."""
+) -> tuple[JointSamples, tuple[Design, Design]]:
+    """The samples and the centred designs of both parts. ``offset=`` is the events'."""
     terms = options.formula(data, formula)
     of_death = Formula(formula if terminal is None else terminal, data.columns)
     study = study_of(data)
@@ -78,4 +84,5 @@ def read_samples(
                 f"Column {options.weights!r} changes within subjects, and a frailty model weights "
                 f"whole subjects: {name_ids(sample.ids_of(moved))}."
             )
-    return samples, terms, of_death
+    design = samples.events.design(terms, options.by_type, compact=True).centred()
+    return samples, (design, deaths.design(of_death, compact=True).centred())

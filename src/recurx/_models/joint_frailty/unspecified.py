@@ -7,37 +7,35 @@ u exp(alpha'X) (Wang, Qin and Chiang 2001). Then q exp(-alpha'X) stands for u in
 Cox model for death (Huang and Wang 2004).
 """
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 from scipy.special import digamma, polygamma
 
+from recurx._core.matrices import exp_risk
 from recurx._core.risk_sets import RiskIndex, ratio
-from recurx._core.sparse import as_dense
-from recurx._core.sums import group_sums
+from recurx._core.spell_sums import Gathered, SpellSums
 from recurx._core.types import Floats
+from recurx._core.wide_rows import placed
 from recurx._data.design import Design
-from recurx._data.event_data import EventData
 from recurx._data.messages import name_ids
 from recurx._data.ordering import after
-from recurx._data.parts import Whole
-from recurx._data.sample import Counts, Sample
+from recurx._data.sample import Sample
 from recurx._errors import DataError, caution
-from recurx._inference.equation import EstimatingEquation, Evaluation
-from recurx._inference.fitted import FittedModel
+from recurx._inference.equation import Evaluation
 from recurx._inference.newton import Solution, check_identified, solve
 from recurx._inference.options import FitOptions
 from recurx._inference.pipeline import estimate
 from recurx._inference.product_limit import stratum_ends
-from recurx._inference.result import Result
-from recurx._models.joint_frailty.result import PARTS, JointFrailtyResult, joint_names
-from recurx._models.joint_frailty.samples import JointSamples, read_samples
+from recurx._models.joint_frailty.free_baselines import free_baseline
+from recurx._models.joint_frailty.parts import EventsAndDeath, JointFrailtyResult, with_parts
+from recurx._models.joint_frailty.samples import JointSamples
 from recurx._rates.partial_likelihood import PartialLikelihood, Rates
+from recurx._rates.poisson_process import strata_of
 from recurx._storage.values import stored
 
 _TITLE = "Joint frailty of unspecified law (Huang-Wang)"
@@ -55,29 +53,38 @@ class EventShape:
     def __init__(self, sample: Sample) -> None:
         line, spell, size = sample.timeline, sample.spells.event_spell, sample.spells.event_size
         grid, sets = sample.index("events")
-        self._sets = sets
+        self.grid, self._sets = grid, sets
         none, count = np.empty(0, np.int64), np.ones(len(spell)) if size is None else size
         self._weight = count if sample.event_weight is None else sample.event_weight
-        #: An event stays in the risk sets after its own time, up to its subject's exit.
-        self._stays = RiskIndex(len(grid), sets.event_cell + 1, sets.leave[spell], none, none)
+        # An event stays in the risk sets after its own time, up to its subject's exit.
+        stays = RiskIndex(len(grid), sets.event_cell + 1, sets.leave[spell], none, none)
         copies = count if sample.copies is None else count * sample.copies[spell]
         tied = sets.events_by_cell(copies * (self._weight > 0))
         exits = sets.events_by_cell(self._weight)
-        others = ratio(tied * self._stays.sums(self._weight).total, exits)
+        others = ratio(tied * stays.sums(self._weight).total, exits)
         slope = polygamma(1, others + tied + 1) - polygamma(1, others + 1)
         self._by_stay, self._by_exit = ratio(slope * tied, exits), ratio(-slope * others, exits)
         end = stratum_ends(grid, line.stratum, sets.n_spells)
-        self._later = RiskIndex(len(grid), sets.leave, end, none, none)
-        hazard = digamma(others + tied + 1) - digamma(others + 1)
+        #: The cells whose hazards add up to log q, less log m.
+        self.later = RiskIndex(len(grid), sets.leave, end, none, none)
+        self._hazard = digamma(others + tied + 1) - digamma(others + 1)
         #: Per spell, q.
-        self.total = sets.events_by_spell(count) * np.exp(self._later.integrals(hazard))
+        self.total = sets.events_by_spell(count) * np.exp(self.later.integrals(self._hazard))
 
-    def moves(self, values: Floats) -> Floats:
-        """Per spell, the derivative in its log weight of the sum of ``values * log q``."""
-        sets, by_hazard = self._sets, self._later.sums(None, values).values
-        by_event = self._stays.integrals(by_hazard * self._by_stay[:, None])
-        by_event += (by_hazard * self._by_exit[:, None])[sets.event_cell]
-        return group_sums(sets.event_spell, sets.n_spells, by_event, weight=self._weight)
+    def jump(self) -> Floats:
+        """Those of F."""
+        so_far, stratum = self.grid.cumulate(self._hazard), self.grid.stratum
+        share = np.exp(so_far - so_far[self.grid.bounds[stratum + 1] - 1])
+        return share * np.where(np.diff(stratum, prepend=-1) > 0, 1.0, -np.expm1(-self._hazard))
+
+    def moves(self, values: Floats) -> list[Gathered]:
+        """Per spell, the derivative in its log weight of ``values`` times the hazards."""
+        sets, stayed = self._sets, self.grid.cumulate(values, self._by_stay)
+        left = values * self._by_exit[:, None] - stayed
+        return [
+            Gathered(stayed, sets.events_by_spell(self._weight), (sets.leave - 1).clip(min=0)),
+            Gathered(left, self._weight, sets.event_cell, sets.event_spell),
+        ]
 
 
 @dataclass(frozen=True)
@@ -89,50 +96,23 @@ class TwoStages(Evaluation):
 
 
 @dataclass(frozen=True)
-class HuangWangEquation(EstimatingEquation[TwoStages]):
+class HuangWangEquation(EventsAndDeath[TwoStages]):
     """Both samples have one spell a subject."""
 
-    events: Sample
-    deaths: Sample
-    designs: tuple[Design, Design]
-
-    @property
-    def names(self) -> list[str]:
-        return joint_names(*(design.names for design in self.designs))
-
-    @property
-    def terms(self) -> Mapping[str, Sequence[int]]:
-        labels = joint_names(*(list(design.terms) for design in self.designs))
-        starts = zip(self.designs, (0, self._p), strict=True)
-        places = [[at + j for j in js] for design, at in starts for js in design.terms.values()]
-        return dict(zip(labels, places, strict=True))
-
-    @property
-    def counts(self) -> Counts:
-        return self.events.counts
-
-    def clusters(self) -> pd.Series:
-        return pd.Series(self.events.by_cluster(self._weight), self.events.clusters)
-
-    def reweighted(self, copies: Floats) -> Self:
-        events, deaths = self.events.resampled(copies), self.deaths.resampled(copies)
-        return replace(self, events=events, deaths=deaths)
-
-    def without(self, positions: Sequence[int]) -> Self:
-        (first, second), p = self.designs, self._p
-        first = first.without(own) if (own := [j for j in positions if j < p]) else first
-        second = second.without(own) if (own := [j - p for j in positions if j >= p]) else second
-        return replace(self, designs=(first, second))
-
     def __call__(self, params: Floats) -> TwoStages | None:
-        alpha, beta = np.split(params, [self._p])
-        if (first := self._counts(alpha)) is None:
+        (alpha, beta), p, width = np.split(params, [self._p]), self._p, len(params)
+        if (first := self.regression(alpha)) is None:
             return None
         death = self._death(alpha)
         if (second := death(beta)) is None:
             return None
-        slope = block_diag(first.information, second.information).reshape(len(params), len(params))
-        slope[self._p :, : self._p] = _by_frailty(death, second.rates).T @ self.designs[0].matrix
+        slope = block_diag(first.information, second.information).reshape(width, width)
+        if 0 < p < width:  # alpha moves death's U through the frailties
+            x, rates, root = self.designs[0].matrix, second.rates, np.sqrt(second.rates.expected)
+            both = [Gathered(placed(x, 0, width), root), Gathered(placed(death.x, p, width), root)]
+            products = SpellSums(len(root), both).squares(self.samples.subject, len(root))
+            at_risk = death.sets.sums(rates.risk, x).values
+            slope[p:, :p] = death.drift(rates).T @ at_risk - products[p:, :p]
         score = np.append(first.score, second.score)
         return TwoStages(score, slope, None, first.rates, (death, second.rates))
 
@@ -149,7 +129,7 @@ class HuangWangEquation(EstimatingEquation[TwoStages]):
             more: Any = {"max_iter": max_iter, "tol": tol, "check": check}
             return solve(likelihood, start[before:end], scale=scale, **more)
 
-        first = stage(self._counts, 0, self._p)
+        first = stage(self.regression, 0, self._p)
         second = stage(self._death(first.params), self._p, len(start))
         params = np.append(first.params, second.params)
         return replace(
@@ -162,100 +142,76 @@ class HuangWangEquation(EstimatingEquation[TwoStages]):
         )
 
     def scores(self, point: TwoStages) -> Floats:
-        """A subject moves both equations directly, and through F."""
-        counts, rates, (death, hazards) = self._counts, point.of_events, point.of_death
-        centred = self.designs[0].matrix - rates.at_risk.values[counts.sets.enter]
-        by_total = np.hstack([centred * counts.spell_events[:, None], _by_frailty(death, hazards)])
-        direct = np.hstack([counts.score_residuals(rates), death.score_residuals(hazards)])
-        return self.events.by_cluster(direct + self.shape.moves(by_total))
+        return self._scores(point).by_group(*self.samples.grouping)
+
+    def meat(self, point: TwoStages) -> Floats | None:
+        return self._scores(point).squares(*self.samples.grouping) if self.names else None
 
     @cached_property
     def shape(self) -> EventShape:
-        return EventShape(self.events)
+        return EventShape(self.samples.events)
+
+    @cached_property
+    def regression(self) -> PartialLikelihood:
+        """Poisson regression of q with an intercept in each stratum: one risk set a stratum."""
+        events, design, weight = self.samples.events, self.designs[0], self.samples.weight
+        stratum, every = strata_of(events), np.arange(len(weight), dtype=np.int64)
+        sets = RiskIndex(len(events.strata), stratum, stratum + 1, every, stratum)
+        return PartialLikelihood(
+            sets, design.matrix, design.offset, weight, weight * self.shape.total
+        )
 
     @property
     def _p(self) -> int:
         return len(self.designs[0].names)
 
-    @property
-    def _weight(self) -> Floats:
-        weight = self.events.weight
-        return np.ones(len(self.events.cluster)) if weight is None else weight
-
-    @cached_property
-    def _counts(self) -> PartialLikelihood:
-        """Poisson regression of q with an intercept in each stratum: one risk set a stratum."""
-        line, design, every = self.events.timeline, self.designs[0], np.arange(len(self._weight))
-        stratum = np.zeros_like(every) if line.stratum is None else line.stratum
-        sets = RiskIndex(line.n_strata, stratum, stratum + 1, every, stratum)
-        weight = self._weight
-        return PartialLikelihood(
-            sets, design.matrix, design.offset, weight, weight * self.shape.total
-        )
-
     def _death(self, alpha: Floats) -> PartialLikelihood:
         """A death says nothing where nobody at risk has an event, and is left out."""
-        (first, second), sets = self.designs, self.deaths.index("events")[1]
-        linear = first.matrix @ alpha + (0.0 if first.offset is None else first.offset)
-        frailty = self._weight * self.shape.total * np.exp(-linear)
+        (first, second), sets = self.designs, self.samples.deaths.index("events")[1]
+        frailty = self.regression.spell_events / exp_risk(first.matrix, alpha, first.offset)
         seen = sets.sums((frailty > 0).astype(float)).total[sets.event_cell] > 0.5
-        counted = self._weight[sets.event_spell] * seen
+        counted = self.samples.weight[sets.event_spell] * seen
         return PartialLikelihood(sets, second.matrix, second.offset, frailty, counted)
 
+    def _scores(self, point: TwoStages) -> SpellSums:
+        """A subject moves both equations directly, and through the hazards that make up F."""
+        counts, rates, (death, hazards) = self.regression, point.of_events, point.of_death
+        shape, width = self.shape, len(self.names)
+        sums = shape.later.sums(counts.spell_events, counts.x)
+        of_events = sums.values - sums.total[:, None] * rates.at_risk.values[shape.grid.stratum]
+        terms = shape.moves(np.hstack([of_events, self._by_hazard(death, hazards)]))
+        for first, own in ((0, counts.scores(rates)), (self._p, death.scores(hazards))):
+            terms += [term._replace(table=placed(term.table, first, width)) for term in own.terms]  # type: ignore[misc,arg-type]
+        return SpellSums(counts.sets.n_spells, terms)
 
-def _by_frailty(death: PartialLikelihood, rates: Rates) -> Floats:
-    """Per subject, the derivative of death's U in its log frailty."""
-    drift = death.sets.integrals(death.drift(rates), by_tree=rates.at_risk.by_tree)
-    return rates.risk[:, None] * drift - rates.expected[:, None] * as_dense(death.x)
+    def _by_hazard(self, death: PartialLikelihood, rates: Rates) -> Floats:
+        """The derivative of death's U in each hazard, which raises the q of those who have left."""
+        later, sets = self.shape.later, death.sets
+        drift = self.samples.deaths.index("events")[0].cumulate(death.drift(rates))
+        risk, last = rates.risk * (sets.leave > sets.enter), (sets.leave - 1).clip(min=0)
+        return (
+            later.sums(risk, drift, source=last).values - later.sums(rates.expected, death.x).values
+        )
 
 
 @stored("unspecified_frailty_result")
 class UnspecifiedFrailtyResult(JointFrailtyResult):
-    """Events and death that share a frailty of any law. It has coefficients, and no curves."""
+    """Events and death that share a frailty of any law, whose mean is 1 in each stratum."""
 
 
 def fit_unspecified(
-    data: EventData, formula: str, terminal: str | None, options: FitOptions
+    samples: JointSamples, designs: tuple[Design, Design], options: FitOptions
 ) -> JointFrailtyResult:
-    if options.variance == "model":
-        raise ValueError('frailty="unspecified" has no likelihood, and so no variance="model".')
-    samples, terms, of_death = read_samples(data, formula, terminal, options)
     _check_follow_up(samples)
-    events, deaths = samples.events, samples.deaths
-    designs = events.design(terms, options.by_type).centred(), deaths.design(of_death).centred()
-    found = estimate(HuangWangEquation(events, deaths, designs), options)
+    found = estimate(HuangWangEquation(samples, designs), options)
     total = found.equation.shape.total * samples.weight
     if (share := total.max() / total.sum()) > max(_LARGEST_SHARE, 50 / len(total)):
         caution(
             f"One subject, with events in a short follow-up, makes up {share:.0%} of the estimated "
             'frailties, so the fit is unstable. Compare it with frailty="gamma".'
         )
-    model = found.model(_TITLE, {"deaths": deaths.counts.events}, ratio="ratio")
-    model = replace(model, id_names=events.id_names)
-    p, parts = len(found.equation.designs[0].names), {}
-    for part, design, own in zip(
-        PARTS, found.equation.designs, (slice(p), slice(p, None)), strict=True
-    ):
-        parts[part] = Result(_part(model, part, design, own))
-    return UnspecifiedFrailtyResult(model.with_details(**parts))
-
-
-def _part(model: FittedModel, part: str, design: Design, own: slice) -> FittedModel:
-    variance, training = model.variance, model.trained()
-    draws = None if variance.draws is None else variance.draws[:, own].copy()
-    influence = None if training.influence is None else Whole(training.influence.whole[:, own])
-    called, suffix = "rate ratio" if part == PARTS[0] else "hazard ratio", f"[{part}]"
-    return replace(
-        model,
-        names=design.names,
-        params=model.params[own].copy(),
-        variance=replace(variance, cov=variance.cov[own, own].copy(), draws=draws),
-        report=replace(model.report, title=f"{_TITLE}: {part}", ratio=called),
-        terms=design.terms,
-        aliased=tuple(n.removesuffix(suffix) for n in model.aliased if n.endswith(suffix)),
-        encoder=design.encoder,
-        training=replace(training, influence=influence),
-    )
+    curves = [free_baseline(found.training, j) for j in (0, 1)]
+    return UnspecifiedFrailtyResult(with_parts(found.model(_TITLE, ratio="ratio"), curves))
 
 
 def _check_follow_up(samples: JointSamples) -> None:

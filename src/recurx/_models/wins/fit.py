@@ -36,7 +36,8 @@ class WinRatioResult(Result):
         The net benefit is (odds - 1) / (odds + 1), and takes its interval and test from the odds.
         """
         log, se, df = self._model.params, self._se, self._model.variance.df
-        logs = log[:, None] + critical_value(alpha, df) * se[:, None] * [0, -1, 1]
+        width = critical_value(alpha, df) * se
+        logs = np.column_stack([log, log - width, log + width])
         value, lower, upper = np.vstack([np.exp(logs), np.tanh(logs[1] / 2)]).T
         slope, source = np.append(value[:2], (1 - value[2] ** 2) / 2), [0, 1, 1]
         table = {"estimate": value, "se": slope * se[source], "lower": lower, "upper": upper}
