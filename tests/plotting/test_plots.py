@@ -1,12 +1,13 @@
 """What each plot draws is what its result holds."""
 
 import sys
-from itertools import combinations, product
+from itertools import combinations, pairwise, product
 
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import cbook, pyplot
+from matplotlib.figure import Figure
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
@@ -341,3 +342,14 @@ def test_a_loaded_fit_has_the_same_curves(model, tmp_path):
     fit.save(tmp_path / "fit")
     kind = None if model == "mean_function" else "baseline"
     same_curves(rx.load(tmp_path / "fit").plot(kind), fit.plot(kind))
+
+
+def test_numbers_at_risk_do_not_overlap_on_narrow_axes():
+    data = rx.simulate.terminal_trial(12_000, duration=7, seed=0)
+    ax = Figure(figsize=(2.8, 3)).subplots()
+    ax.set_xticks(range(8))
+    rx.mean_function(data, death="censor").plot(ax=ax, at_risk=True, times=[1, 7])
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.texts if text.get_text()[0].isdigit()]
+    assert len(boxes) > 2
+    assert all(a.x1 < b.x0 for a, b in pairwise(boxes))

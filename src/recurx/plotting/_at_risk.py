@@ -14,9 +14,16 @@ def add_at_risk(ax: Axes, curves: GroupCurves, rows: Sequence[tuple[int, str]]) 
     ticks = np.array([tick for tick in ax.get_xticks() if low <= tick <= high])
     if "at_risk" not in (table := curves.at(ticks)):
         return
-    ax.set_xticks(ticks)
     counts = table["at_risk"].to_numpy().reshape(-1, len(ticks))
     canvas, size = Canvas(ax), ax.xaxis.label.get_fontproperties().get_size_in_points()
+    digits = len(f"{counts.max():,}")
+    # In points: a small digit is about half the size of the font wide.
+    room = (
+        72 * ax.bbox.width / ax.figure.dpi * np.diff(ticks).min(initial=high - low) / (high - low)
+    )
+    step = int(np.ceil(0.5 * size * (digits + 1) / room))
+    ticks, counts = ticks[::step], counts[:, ::step]
+    ax.set_xticks(ticks)
     earlier = sum(text.get_gid() == "at risk" for text in ax.texts)
 
     def write(text: str, x: float | None, row: int, colour: object, shift: float = 0.0) -> None:
@@ -34,7 +41,7 @@ def add_at_risk(ax: Axes, curves: GroupCurves, rows: Sequence[tuple[int, str]]) 
             gid="at risk" if x is None else None,
         )
 
-    margin = -size * (0.5 + 0.25 * len(f"{counts.max():,}"))
+    margin = -size * (0.5 + 0.25 * digits)
     if not earlier:
         write("At risk", None, 0, GREY, margin)
     lines = list(ax.lines)[-len(rows) :]

@@ -147,7 +147,7 @@ def subgroups(
             rows.append(words.get(by, by))
         for row in own.itertuples():
             place.append(len(rows))
-            rows.append(f"{row.level}  ({row.events:,} / {row.subjects:,})")
+            rows.append(f"{row.level.removesuffix('.0')}  ({row.events:,} / {row.subjects:,})")
     canvas = _draw_rows(ax, rows, place, table[_FIGURES], ratio)
     canvas.ax.axvline(table["estimate"].iloc[0], color=COLOURS[0], linestyle=":", linewidth=0.8)
     ticks = canvas.ax.get_yticklabels()
