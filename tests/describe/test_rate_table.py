@@ -57,7 +57,8 @@ def test_person_time_in_a_named_unit():
     rows = messy_cohort(1, 60, whole_days=True)
     data = build(rows, unit="days")
     days = rx.rate_table(data, "arm", per=36525, breaks=[4])
-    years = rx.rate_table(data, "arm", per=100, breaks=[4], unit="years")
+    days[["start", "stop"]] /= 365.25
+    years = rx.rate_table(data, "arm", per=100, breaks=[4 / 365.25], unit="years")
     assert (days.attrs["unit"], years.attrs["unit"]) == ("days", "years")
     assert_allclose(years.pop("person_years"), days.pop("person_time") / 365.25)
     pd.testing.assert_frame_equal(years, days)

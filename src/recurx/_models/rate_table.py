@@ -55,9 +55,9 @@ def rate_table(
         data: The events.
         by: Columns whose combinations get a row each. One that changes divides a subject's time.
         per: The person-time that the rate refers to, such as 100.
-        unit: ``"days"``, ``"weeks"``, ``"months"`` or ``"years"``, for person-time and ``per``.
-            The column is then named for it, as ``person_years``. By default the data's unit.
-        breaks: Times, in the data's unit, at which to cut follow-up into bands ``(start, stop]``.
+        unit: ``"days"``, ``"weeks"``, ``"months"`` or ``"years"``, for person-time, ``per`` and
+            ``breaks``. The column is then named for it, as ``person_years``. By default the data's.
+        breaks: Times at which to cut follow-up into bands ``(start, stop]``.
         outcome: By default every event counts. Otherwise as in `proportional_hazards`.
         alpha: The level of the intervals, which allow for overdispersion.
 
@@ -76,7 +76,8 @@ def rate_table(
     check_numbers("positive", per=per)
     sample = options.summable(data, [], outcome=None if outcome is None else read_endpoint(outcome))
     scale = 1.0 if unit is None else conversion(sample.outline.unit, unit)
-    strata, edges = sample.outline.strata, _edges(breaks, sample.outline)
+    strata, shown = sample.outline.strata, _edges(breaks, sample.outline, scale)
+    edges = shown / scale
     check_size(len(_Totals._fields) * len(strata) * len(edges), "The table")
     blocks = sample.lay_out(sample.design(options.formula(data, "1")), "fewer")[1]
     sums = _Totals(*blocks.total(_totals, edges).reshape(len(_Totals._fields), -1))
@@ -98,7 +99,7 @@ def rate_table(
             DataWarning,
         )
     whole = options.weights is None and not sized
-    columns = {} if breaks is None else {"start": edges[band], "stop": edges[band + 1]}
+    columns = {} if breaks is None else {"start": shown[band], "stop": shown[band + 1]}
     columns |= {
         "subjects": sums.subjects.astype(np.int64),
         "events": sums.events.astype(np.int64) if whole else sums.events,
@@ -113,9 +114,9 @@ def rate_table(
     return table
 
 
-def _edges(breaks: Any, outline: Outline) -> Floats:
-    """The first entry, the breaks within follow-up, and the last exit."""
-    first, last = outline.first.min(), outline.last.max()
+def _edges(breaks: Any, outline: Outline, scale: float) -> Floats:
+    """The first entry, the breaks within follow-up, and the last exit, in the table's unit."""
+    first, last = scale * outline.first.min(), scale * outline.last.max()
     if breaks is None:
         return np.array([first, last])
     cuts = read_times(breaks)
