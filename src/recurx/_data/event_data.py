@@ -247,6 +247,8 @@ class EventData(Plottable, Portable):
         if event_type not in types:
             known = f"The types are {first_few(map(repr, types), 12)}."
             hint = known if types else "These data were built without event_type=."
+            if types and isinstance(event_type, list):
+                hint += " To count several as one, build from their events without event_type=."
             raise DataError(f"There is no event type {event_type!r}. {hint}")
         return type(self)(self._contents.of_type(types[types.index(event_type)]))
 

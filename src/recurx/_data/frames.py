@@ -15,6 +15,13 @@ from recurx._errors import DataError, first_few, needs_memory
 
 _PANDAS_3 = int(pd.__version__.partition(".")[0]) >= 3
 
+#: By table, the options whose default is a column of their own name.
+_DEFAULT_NAMES = {
+    "the frame": ("id", "start", "stop", "event"),
+    "the subjects table": ("id", "exit"),
+    "the events table": ("id", "time"),
+}
+
 
 class Table:
     """A snapshot of a frame, whose columns are converted when first asked for.
@@ -51,7 +58,10 @@ class Table:
         """A column with no more conversion than it takes to leave its frame library."""
         copies = self.names.count(name) if isinstance(name, str | int) else 0
         if copies == 0:
-            raise unknown_column(name, self.names, self.place)
+            error = unknown_column(name, self.names, self.place)
+            if name in _DEFAULT_NAMES.get(self.place, ()):
+                raise DataError(f"{error} Name yours with {name}=.")
+            raise error
         if copies > 1:
             raise DataError(f"There are {copies} columns named {name!r} in {self.place}.")
         if hasattr(type(self._frame), "_get_column_array"):

@@ -41,7 +41,7 @@ def unknown_column(name: object, known: Iterable[object], place: str = "the data
     """The error for a column that is not there, with the nearest names."""
     names = [str(each) for each in known]
     folded = {each.strip().casefold(): each for each in names}
-    near = get_close_matches(str(name).strip().casefold(), folded, n=3)
+    near = get_close_matches(str(name).strip().casefold(), folded, n=3, cutoff=0.65)
     if len(names) == 1 and any(mark in names[0] for mark in ";\t"):
         hint = f"Its only column is {names[0]!r}: read the file with its own separator (sep=)."
     elif names[:1] == ["sep="] or (not near and names[1:2] == ["Unnamed: 1"]):

@@ -24,6 +24,8 @@ from recurx._errors import DataError, DataWarning, first_few, warn
 #: The column of ids, or the several that make one together.
 IdName: TypeAlias = str | tuple[str, ...]
 
+_SAS_ZERO = 16.0**-65
+
 
 def id_name(id: Any) -> IdName:
     """The option ``id`` as one name, or a tuple of several."""
@@ -134,6 +136,11 @@ def read_status(table: Table, name: str, value: Any, option: str) -> tuple[Bools
         run_chunks(compare, len(column))
         if not (known if absent is None else known | absent).all():
             dated = option == "terminal_value" and re.search(r"\d{4}-\d\d-|date\(", _codes(column))
+            if _is_in(column, [_SAS_ZERO]).any():
+                raise DataError(
+                    f"Column {name!r} holds {_SAS_ZERO:.1e}, which is how pandas.read_sas reads a "
+                    "0 in an .xpt file. Mend every column with frame.replace(16.0**-65, 0)."
+                )
             raise DataError(
                 f"Column {name!r} holds the codes {_codes(column)}, not 0/1 or True/False. "
                 f"Say which one counts with {option}=."

@@ -16,6 +16,11 @@ from recurx._data.spells import Column, SpellColumns, Spells, SubjectColumn
 from recurx._data.visits import Visits
 from recurx._errors import DataError, NoRowsError, check_option
 
+_BEFORE_A_CHANGE = (
+    "A column of changes= has no value before a subject's first record. If it has a known one "
+    "until then, such as 0 before a diagnosis, put that in a column of the same name in subjects."
+)
+
 
 @dataclass(frozen=True)
 class Study:
@@ -89,10 +94,12 @@ class Study:
             if missing == "raise":
                 name, gap = next(iter(gaps.items()))
                 others = f" So is {', '.join(map(repr, list(gaps)[1:]))}." if len(gaps) > 1 else ""
+                steps = self.changes is not None and name in self.changes.columns
+                way = f"{_BEFORE_A_CHANGE} Otherwise pass" if steps else "Pass"
                 raise DataError(
                     f"Column {name!r} is missing or infinite in "
                     f"{counted(length[gap].sum(), 'row')}: {name_ids(ids[subject[gap]])}.{others} "
-                    'Pass missing="drop" to leave such rows out.'
+                    f'{way} missing="drop" to leave such rows out.'
                 )
             keep = ~np.any(list(gaps.values()), axis=0)
             kept, before = np.flatnonzero(keep), (events.total(), _n_distinct(subject))

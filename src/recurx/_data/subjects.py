@@ -74,6 +74,8 @@ class Subjects:
             self.origin = read_origin(table, origin)
         if entry is None and named != "entry" and "entry" in table.names:
             _warn_of_unused_entry(table)
+        elif entry is None and periods is None and self.origin and named in table.names:
+            _warn_of_an_origin_in_the_past(self.origin)
 
     def _read_periods(self, frame: Any, id: IdName, entry: str | None, exit: Any) -> Periods:
         table = Table(frame, "the periods table", snapshot=False, index=id_columns(id))
@@ -131,5 +133,16 @@ def _warn_of_unused_entry(table: Table) -> None:
         warn(
             "The subjects table has a column 'entry', but everyone is at risk from time 0. Pass "
             'entry="entry" if follow-up begins there, or else rename the column.',
+            DataWarning,
+        )
+
+
+def _warn_of_an_origin_in_the_past(origin: Times) -> None:
+    """Times that count from an index date, with birth before it: entry is at 0, not at birth."""
+    if origin.kind == "numbers" and (origin.values < 0).any() and not (origin.values >= 0).any():
+        warn(
+            f"Without entry=, everyone is at risk from the origin, {origin.name!r}, which is "
+            "before the tables' time 0. If follow-up begins at that 0, pass a column of zeros as "
+            "entry=. If it begins at the origin, pass that column.",
             DataWarning,
         )

@@ -190,7 +190,8 @@ def _levels(sample: Sample, name: str) -> tuple[Ints, list[str]]:
     if len(labels) > most:
         raise DataError(
             f"Column {name!r} has {len(labels):,} values, so it is continuous or like an id. Cut "
-            "it into a few groups, or write its interaction in the formula."
+            "it into a few groups before building the data, or write its interaction in the "
+            "formula."
         )
     if len(labels) < 2:
         raise DataError(f"Column {name!r} has one value at entry, so it makes no subgroups.")

@@ -44,6 +44,11 @@ from recurx._rates.comparisons import (
 from recurx._rates.multiplicative import MultiplicativeEquation
 from recurx._rates.survivors import Survivors
 
+_CURRENT_GROUP = (
+    "Some subjects change group, and count in the one they are in at the time. A curve is that of "
+    "someone who stays in its group, not of those who began in it."
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class MeanEquation(MultiplicativeEquation[Summable]):
@@ -82,6 +87,8 @@ def curves_model(
     warn_of_lone_strata(sample)
     curve, by = LiveCurve(partial(equation.baseline, params)), as_names(options.strata)
     in_memory = isinstance(sample, Sample)
+    if in_memory and by and _changes_group(sample.whole):
+        notes = [*notes, _CURRENT_GROUP]
     if in_memory and (unseen := share_unseen(sample.whole, "events")):
         means, middle = curve.through(None), np.median(sample.whole.timeline.event_time)
         value, variance = means.at(means.points(np.arange(means.grid.n_strata), middle)[2])
@@ -98,6 +105,16 @@ def curves_model(
         partitioned=not in_memory,
         id_names=sample.id_names,
     )
+
+
+def _changes_group(sample: Sample) -> bool:
+    spells = sample.spells
+    if (stratum := sample.timeline.stratum) is None:
+        return False
+    moved = (stratum[1:] != stratum[:-1]) & (spells.subject[1:] == spells.subject[:-1])
+    if spells.event_type is not None:
+        moved &= spells.event_type[1:] == spells.event_type[:-1]
+    return bool(moved.any())
 
 
 def _to_keep(equation: MeanEquation, by: Sequence[str]) -> dict[str, Any]:

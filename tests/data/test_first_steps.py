@@ -1,0 +1,58 @@
+"""Slips that are easy to make between an extract and a cohort, and what recurx says to each."""
+
+import warnings
+
+import pandas as pd
+import pytest
+
+import recurx as rx
+
+PEOPLE = pd.DataFrame({"id": [1, 2, 3, 4], "exit": [9, 7, 8, 6], "age": [50, 60, 70, 80]})
+EVENTS = pd.DataFrame({"id": [1, 2, 3, 4], "time": [2, 3, 4, 5], "code": list("abab")})
+ONSETS = {"id": [1, 2], "time": [1, 4], "ill": [1, 1]}
+
+
+def test_a_default_column_that_is_absent_names_its_option():
+    people = PEOPLE.rename(columns={"exit": "futime", "age": "weight"})
+    with pytest.raises(rx.DataError, match=r"are 'id', 'futime', 'weight'\. Name yours with exit="):
+        rx.EventData.from_events(people, EVENTS)
+    with pytest.raises(rx.DataError, match=r"'time', 'code'\.$"):
+        rx.EventData.from_events(PEOPLE, EVENTS, event_type="event")
+
+
+def test_a_change_without_a_starting_value_asks_for_one():
+    data = rx.EventData.from_events(PEOPLE.assign(bmi=[1, 2, 3, None]), EVENTS, changes=ONSETS)
+    with pytest.raises(rx.DataError, match=r"0 before a diagnosis.*Otherwise pass missing="):
+        rx.proportional_rates(data, "ill")
+    with pytest.raises(rx.DataError, match=r"id 4\. Pass missing="):
+        rx.proportional_rates(data, "bmi")
+
+
+def test_selecting_several_types_says_how_to_pool_them():
+    data = rx.EventData.from_events(PEOPLE, EVENTS, event_type="code")
+    with pytest.raises(rx.DataError, match="To count several as one"):
+        data.select(["a", "b"])
+
+
+def test_an_origin_before_the_index_date_needs_an_entry():
+    people = PEOPLE.assign(born=-PEOPLE.age, begins=0)
+    with pytest.warns(rx.DataWarning, match="at risk from the origin, 'born'"):
+        rx.EventData.from_events(people, EVENTS, origin="born")
+    with warnings.catch_warnings(action="error"):
+        rx.EventData.from_events(people, EVENTS, origin="born", entry="begins")
+        rx.EventData.from_events(people, EVENTS, origin="born", entry="born")
+        rx.EventData.from_events(people, EVENTS, origin="begins")
+
+
+@pytest.mark.parametrize("event_type", [None, "code"])
+def test_curves_say_when_subjects_change_group(event_type):
+    people = PEOPLE.assign(ill=0, old=PEOPLE.age > 60)
+    data = rx.EventData.from_events(people, EVENTS, changes=ONSETS, event_type=event_type)
+    assert "change group" in str(rx.mean_function(data, by="ill"))
+    assert "change group" not in str(rx.mean_function(data, by="old"))
+
+
+def test_the_zero_of_a_sas_transport_file():
+    rows = {"id": [1, 2], "start": [0, 0], "stop": [1, 2], "event": [1, 5.397605346934028e-79]}
+    with pytest.raises(rx.DataError, match="read_sas"):
+        rx.EventData.from_intervals(rows)
