@@ -12,7 +12,9 @@ nav:
       - A worked registry: worked-registry.md
       - Which model?: index.md
   - How-to guides:
+      - Reading files: files.md
       - Preparing data: data.md
+      - From an extract to a cohort: cohorts.md
       - Describing a cohort: describing.md
       - Formulas: formulas.md
       - Results: results.md

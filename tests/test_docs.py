@@ -30,6 +30,8 @@ def run_page(page):
     ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
 def test_page_runs(page, tmp_path, monkeypatch):
+    if page.name == "files.md":
+        pytest.importorskip("pyreadstat", reason="it comes with the test extra")
     monkeypatch.chdir(tmp_path)
     pyplot.switch_backend("Agg")
     run_page(page)
