@@ -121,6 +121,15 @@ def test_risk_sums_and_their_transpose(p, spread):
     )
 
 
+@pytest.mark.parametrize(("other", "by_tree"), [(0.0, True), (1e9, False)])
+def test_cancellation_is_judged_beside_the_total_that_the_sums_will_join(other, by_tree):
+    none = np.empty(0, np.int64)
+    sets = RiskIndex(3, np.array([0, 1]), np.array([3, 2]), none, none)
+    sums = sets.sums(np.array([0.1, 1e9]), beside=np.full(3, other))
+    assert sums.by_tree == by_tree
+    assert_allclose(sums.total + other, np.array([0.1, 1e9 + 0.1, 0.1]) + other, rtol=1e-14)
+
+
 @pytest.mark.parametrize("k", [1, 2, 4])
 @pytest.mark.parametrize("by_tree", [False, True])
 def test_sums_over_clusters_of_a_cumulative_process(k, by_tree):

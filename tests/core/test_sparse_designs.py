@@ -251,3 +251,12 @@ def test_too_many_columns_are_refused_at_once(sparse, monkeypatch):
     monkeypatch.setattr(design, "MAX_COLUMNS", 20)
     with pytest.raises(rx.DataError, match=r"24 columns, and the limit is 20.*strata="):
         rx.proportional_rates(registry(), "site + sex", by_type=True)
+
+
+def test_a_climb_that_leads_nowhere_ends_at_the_whole_starting_point():
+    def evaluate(params):
+        return None if params.any() else equation.Evaluation(np.ones(1), np.eye(1), 0.0)
+
+    found = newton.solve(evaluate, np.zeros(1), scale=1.0, gradient=lambda params: None)
+    assert found.blocked and not found.converged
+    assert isinstance(found.point, equation.Evaluation)

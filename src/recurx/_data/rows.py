@@ -109,7 +109,10 @@ class Rows:
     sources: tuple[Source, ...]
 
     def subject(self) -> Ints:
-        """Per row, the subject's position."""
+        """Per row, the subject's position. A source's own array is shared, where it has that."""
+        for source in self.sources:
+            if isinstance(source, SubjectSource) and len(source.lines) == len(self.offsets) - 1:
+                return source.subject
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
 
     def per_row(self, name: str) -> Column | None:

@@ -75,6 +75,8 @@ def select_sample(
         name = "prior_events_" if "prior_events" in stratifiers else "prior_events"
         stratifiers[name] = np.minimum(history.prior_events, event_strata)
     labels, stratum = Strata.of(stratifiers)
+    if list(stratifiers) == [type_name] and len(labels) == len(spells.event_types) > 1:
+        stratum = spells.event_type  # the same numbers, so one array will do
 
     caution_of_outcomes(study, columns, spells, stratum)
 

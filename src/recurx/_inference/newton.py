@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from types import SimpleNamespace
+from typing import Generic, Protocol, TypeVar, cast
 
 import numpy as np
 from scipy.linalg import issymmetric, lapack
@@ -155,7 +156,11 @@ def solve(
         floor = height(point)
         if point.objective is not None:
             floor -= 1e-11 * (abs(floor) + scale)  # the rounding error of a long sum
+        climbed = False
         if gradient is not None and n_iter == 1 and max_iter > _FEW_STEPS:
+            # Such a point holds arrays as long as the data, which only a failure would need again.
+            kept = {name: getattr(point, name) for name in ("score", "slope", "objective")}
+            point, climbed = cast(P, SimpleNamespace(**kept)), True
             step = _climb(gradient, params, point, inverse, scale * tol**2 / 10) - params
         blocked = False
         for _ in range(_HALVINGS):
@@ -165,6 +170,7 @@ def solve(
             blocked |= trial is None
             step = step / 2
         else:
+            point = (climbed and evaluate(params)) or point
             return Solution(params, point, False, n_iter, lost(point), blocked)
         params, point, previous = params + step, trial, step
         inverse = invert(point.slope)
