@@ -7,7 +7,12 @@ import lifelines
 import numpy as np
 import pytest
 from lifelines import datasets
-from lifelines.exceptions import ConvergenceWarning, StatError, StatisticalWarning
+from lifelines.exceptions import (
+    ConvergenceWarning,
+    ProportionalHazardAssumptionError,
+    StatError,
+    StatisticalWarning,
+)
 from lifelines.statistics import proportional_hazard_test
 from lifelines.utils import k_fold_cross_validation
 from numpy.testing import assert_allclose
@@ -15,6 +20,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import recurx as rx
 from recurx.compat.lifelines import CoxPHFitter
+from recurx.compat.lifelines._assumptions import Trends
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:::lifelines"),
@@ -215,6 +221,47 @@ def test_a_missing_covariate_gives_a_missing_prediction(formula):
     new.loc[4, ["age", "prio"]] = new.loc[6, "fin"] = np.nan
     for predict in (model.predict_partial_hazard, model.predict_median, model.predict_expectation):
         assert_series_equal(predict(new), predict(ROSSI[3:7]).mask(new.isna().any(axis=1)))
+
+
+@pytest.mark.parametrize("options", [{}, {"strata": "wexp", "weights_col": "w"}])
+def test_the_check_of_assumptions_is_lifelines_test(options, monkeypatch):
+    frame, tables = ROSSI.assign(w=1.0 + ROSSI.index % 3), []
+    ours, theirs = both(frame, **options)
+    monkeypatch.setattr(Trends, "report", lambda self, *_: tables.append(self.table))
+    ours.check_assumptions(frame)
+    expected = proportional_hazard_test(theirs, frame, time_transform=["rank", "km"]).summary
+    assert_frame_equal(tables[0].sort_index(), expected, rtol=1e-3, atol=1e-4)
+
+
+def test_the_check_of_assumptions_names_what_fails(capsys):
+    from matplotlib import pyplot
+
+    model = CoxPHFitter().fit(ROSSI, "T", "E")
+    with pytest.raises(ProportionalHazardAssumptionError, match="'age', 'wexp'"):
+        model.check_assumptions(ROSSI, raise_on_fail=True)
+    assert "'age' changes with time" in capsys.readouterr().out
+    axes = model.check_assumptions(ROSSI, show_plots=True, columns=["fin"], raise_on_fail=True)
+    pyplot.close("all")
+    assert np.shape(axes) == (1, 2)
+    assert "looks okay" in capsys.readouterr().out
+    with pytest.raises(KeyError, match="'agee'"):
+        model.check_assumptions(ROSSI, columns=["agee"])
+    with pytest.raises(rx.DataError, match="one time"):
+        model.check_assumptions(ROSSI.assign(T=1))
+
+
+def test_hazard_ratios_by_follow_up():
+    ours, theirs = both(ROSSI, {"strata": "wexp"})
+    before = ours.params_.copy()
+    found = (model.compute_followup_hazard_ratios(ROSSI, [45, 25]) for model in (ours, theirs))
+    assert_frame_equal(*found, rtol=1e-3)
+    assert_series_equal(ours.params_, before)
+    late = ROSSI.assign(entry=ROSSI["T"] * (ROSSI.index % 4) / 4)
+    model = CoxPHFitter().fit(late, "T", "E", entry_col="entry", formula="age + fin")
+    ratios = model.compute_followup_hazard_ratios(late, [20, 52])
+    assert_allclose(ratios.loc[52], model.hazard_ratios_)
+    with pytest.raises(rx.DataError, match="past the longest"):
+        ours.compute_followup_hazard_ratios(ROSSI, [53])
 
 
 def test_what_cannot_be_done_is_named():

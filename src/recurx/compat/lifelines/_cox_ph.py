@@ -1,6 +1,7 @@
 """`CoxPHFitter`: lifelines' arguments and attributes over recurx's fit."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from copy import copy
 from functools import cached_property
 from typing import Any, NoReturn, Self
 
@@ -15,10 +16,11 @@ from recurx._data.queries import check_size
 from recurx._data.sample import as_names
 from recurx._errors import DataError, DataWarning, check_option, warn
 from recurx.compat.lifelines import _residuals
+from recurx.compat.lifelines._assumptions import Trends
 from recurx.compat.lifelines._base import CoxFitter, as_frame, quoted
 from recurx.compat.lifelines._concordance import harrell
 from recurx.compat.lifelines._curves import SubjectCurves
-from recurx.compat.lifelines._errors import stat_error
+from recurx.compat.lifelines._errors import assumption_error, stat_error
 from recurx.compat.lifelines._periods import FitRows, require_columns, require_events
 from recurx.compat.lifelines._screening import warn_of_low_variance, warn_of_sampling_weights
 
@@ -267,6 +269,72 @@ class CoxPHFitter(CoxFitter):
             values = values @ (len(order) * self.variance_matrix_.to_numpy())
         return pd.DataFrame(values[order], rows.times.index[order], self.params_.index)
 
+    def check_assumptions(
+        self,
+        training_df: pd.DataFrame,
+        advice: bool = True,
+        show_plots: bool = False,
+        p_value_threshold: float = 0.01,
+        plot_n_bootstraps: int = 15,
+        columns: Any = None,
+        raise_on_fail: bool = False,
+    ) -> list[list[Any]]:
+        """Test each term for an effect that changes with time, and print what is found.
+
+        Args:
+            training_df: The frame that was fitted, or some of its rows, with a unique index.
+            advice: Whether to say what can be done about a term that fails.
+            show_plots: Whether to draw each term's scaled Schoenfeld residuals.
+            p_value_threshold: A term fails if a p-value, rounded to two decimals, is at most this.
+            plot_n_bootstraps: Accepted, and changes nothing.
+            columns: The terms to judge; by default all.
+            raise_on_fail: Whether a term that fails is an error.
+
+        Returns:
+            For each term that was drawn, its two matplotlib axes.
+        """
+        if not training_df.index.is_unique:
+            raise IndexError("The index of training_df must be unique; use reset_index(drop=True).")
+        terms = as_names(columns) or list(self.params_.index)
+        if unknown := [term for term in terms if term not in self.params_.index]:
+            raise KeyError(
+                f"columns names {show(unknown)}; the terms are {show(self.params_.index)}."
+            )
+        residuals = self.compute_residuals(training_df, "scaled_schoenfeld")
+        rows = self._read(training_df)[0]
+        table = rows.times.assign(weight=1.0 if rows.weight is None else rows.weight)
+        table = table.iloc[_order(table, rows.timeline.stratum)]
+        trends = Trends.of(residuals, table, self.standard_errors_)
+        axes = [trends.draw(term) for term in terms if show_plots]
+        if (failed := trends.report(terms, p_value_threshold, advice)) and raise_on_fail:
+            raise assumption_error(f"The hazards are not proportional in {show(failed)}.")
+        return axes
+
+    def compute_followup_hazard_ratios(
+        self, training_df: pd.DataFrame, followup_times: Iterable[float]
+    ) -> pd.DataFrame:
+        """The hazard ratios of this model with follow-up cut at each time, a row for each."""
+        rows, ratios = self._read(training_df)[0].times, {}
+        event = "__event" if self.event_col is None else self.event_col
+        for time in sorted(followup_times):
+            if not time <= rows["stop"].max():
+                raise DataError(f"The follow-up time {time!r} is past the longest duration.")
+            frame = training_df.copy()
+            frame[event] = (rows["event"] & (rows["stop"] <= time)).to_numpy()
+            frame[self.duration_col] = np.minimum(rows["stop"].to_numpy(), time)
+            model = copy(self).fit(
+                frame[rows["start"].to_numpy() < time],
+                self.duration_col,
+                event,
+                weights_col=self.weights_col,
+                cluster_col=self.cluster_col,
+                robust=self.robust,
+                formula=self.formula,
+                entry_col=self.entry_col,
+            )
+            ratios[time] = model.hazard_ratios_
+        return pd.DataFrame(ratios).T
+
     def score(self, df: pd.DataFrame, scoring_method: str = "log_likelihood") -> float:
         """How well the fit predicts a frame; higher is better.
 
@@ -398,8 +466,6 @@ _ABSENT = {
     "fit_interval_censoring": _RIGHT_ONLY,
     "predict_hazard": "Breslow's baseline has only jumps; use predict_cumulative_hazard",
     "AIC_": "a partial likelihood has AIC_partial_",
-    "check_assumptions": "lifelines.statistics.proportional_hazard_test takes this model",
-    "compute_followup_hazard_ratios": "censor the frame at each time, and fit it again",
     "plot_partial_effects_on_outcome": _PLOT_CURVES,
     "plot_covariate_groups": _PLOT_CURVES,
 }

@@ -19,6 +19,10 @@ def convergence_warning() -> type[Warning]:
     return _category(ConvergenceWarning, "ConvergenceWarning")
 
 
+def assumption_error(message: str) -> DataError:
+    return _instance(DataError, "ProportionalHazardAssumptionError", message)
+
+
 def stat_error(message: str) -> DataError:
     return _instance(DataError, "StatError", message)
 
