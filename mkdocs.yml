@@ -77,6 +77,7 @@ plugins:
                 google:
                   warn_unknown_params: false
                   warn_missing_types: false
+                  returns_multiple_items: false
             filters: ["!^_"]
             heading_level: 3
             show_root_heading: true

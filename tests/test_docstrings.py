@@ -1,4 +1,4 @@
-"""Every public function says what it returns and shows an example, and every example runs."""
+"""Every public call says what it returns and shows an example, and every example runs."""
 
 import doctest
 import inspect
@@ -11,6 +11,7 @@ from matplotlib import pyplot
 
 import recurx as rx
 from recurx._inference.options import Shared
+from recurx.compat import lifelines
 
 PACKAGE = Path(rx.__file__).parent
 DOCS = Path(__file__).resolve().parents[1] / "docs"
@@ -28,15 +29,42 @@ def examples():
 EXAMPLES = {each.name: each for each in examples()}
 
 
-def public_functions():
-    for module in (rx, rx.simulate, rx.kernels, rx.plotting):
-        yield from filter(inspect.isfunction, [getattr(module, name) for name in module.__all__])
+def public_calls():
+    """Functions, methods, and the classes that document a constructor."""
+    for module in (rx, rx.results, rx.simulate, rx.kernels, rx.plotting, lifelines):
+        for each in (getattr(module, name) for name in module.__all__):
+            if inspect.isfunction(each):
+                yield each
+            elif inspect.isclass(each):
+                if "Args:" in (each.__doc__ or ""):
+                    yield each
+                for name, member in inspect.getmembers(each):
+                    method = getattr(member, "__func__", member)
+                    if name[0] != "_" and inspect.isfunction(method):
+                        yield method
 
 
-@pytest.mark.parametrize("function", list(public_functions()), ids=lambda each: each.__name__)
-def test_function_has_returns_and_an_example(function):
-    assert re.search(r"^Returns:?$", inspect.getdoc(function), re.MULTILINE)
-    assert f"{function.__module__}.{function.__name__}" in EXAMPLES
+CALLS = {
+    f"{each.__module__}.{each.__qualname__}": each
+    for each in public_calls()
+    if each.__module__.startswith("recurx")
+}
+
+
+def test_every_call_has_an_example():
+    assert {"contrast", "Link", "from_events", "registry"} <= {c.__name__ for c in CALLS.values()}
+    assert [name for name in CALLS if name not in EXAMPLES] == []
+
+
+def test_every_call_says_what_it_returns():
+    silent = [
+        name
+        for name, call in CALLS.items()
+        if inspect.isfunction(call)
+        and call.__annotations__["return"] not in (None, "None")
+        and not re.search(r"^Returns:?$", inspect.getdoc(call), re.MULTILINE)
+    ]
+    assert silent == []
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

@@ -242,7 +242,17 @@ class EventData(Plottable, Portable):
         return cls(study)
 
     def select(self, event_type: object) -> "EventData":
-        """The data of one event type, with all the subjects, visits and deaths."""
+        """The data of one event type, with all the subjects, visits and deaths.
+
+        Returns:
+            A new `EventData`.
+
+        Examples:
+            >>> tables = rx.simulate.joint_cohort(100, seed=1)
+            >>> data = rx.EventData.from_events(**tables, event_type="type")
+            >>> data.n_events, data.select(1).n_events
+            (1033, 65)
+        """
         types, event_type = self.event_types, as_text(event_type)
         if event_type not in types:
             known = f"The types are {first_few(map(repr, types), 12)}."
@@ -260,6 +270,9 @@ class EventData(Plottable, Portable):
                 which a column has its value at the subject's entry. Or a list of ids.
             missing: ``"drop"`` leaves out subjects who lack a value that the condition needs.
 
+        Returns:
+            A new `EventData`.
+
         Examples:
             >>> data = rx.simulate.terminal_trial(200, seed=0)
             >>> data.where("trt == 1").n_subjects + data.where("trt == 0").n_subjects
@@ -273,6 +286,14 @@ class EventData(Plottable, Portable):
         The columns are the id and any event type under their own names; ``start``, ``stop`` and
         ``event`` (0 or 1); ``increment`` if events have sizes or share a time; ``terminal`` if
         deaths are recorded; and the covariates, with ``_`` added to a name already taken.
+
+        Returns:
+            A pandas frame, with a row for each interval at risk.
+
+        Examples:
+            >>> data = rx.simulate.terminal_trial(200, seed=0)
+            >>> data.to_frame().columns.tolist()
+            ['id', 'start', 'stop', 'event', 'terminal', 'trt']
         """
         return display.as_frame(study_of(self))
 

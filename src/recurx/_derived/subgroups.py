@@ -61,6 +61,16 @@ class Subgroups(Plottable, Savable):
 
         The columns are ``by``, ``level``, ``subjects``, ``events``, ``estimate``, ``se``,
         ``lower``, ``upper`` and ``p_interaction``. The estimate is a ratio where the model has one.
+
+        Returns:
+            A pandas frame.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.proportional_rates(data, "x1 + x2")
+            >>> found = rx.subgroups(fit, "x2", by="x1")
+            >>> found.to_frame()["estimate"].round(2).tolist()
+            [1.29, 1.19, 1.4]
         """
         parts, log = [], self._report.ratio is not None
         for by, rows in self._rows.groupby("by", sort=False):
@@ -78,7 +88,18 @@ class Subgroups(Plottable, Savable):
         return pd.concat(parts)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The table, the counts and the tests. Its ``table`` is a DataFrame."""
+        """The table, the counts and the tests. Its ``table`` is a DataFrame.
+
+        Returns:
+            What ``print`` shows.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.proportional_rates(data, "x1 + x2")
+            >>> found = rx.subgroups(fit, "x2", by="x1")
+            >>> len(found.summary().table)
+            3
+        """
         table = (
             self.to_frame(alpha).set_index(["by", "level"]).drop(columns=["se", "p_interaction"])
         )

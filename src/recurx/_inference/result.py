@@ -117,11 +117,30 @@ class Result(Fit):
         return pd.DataFrame(draws[:, : len(names)], columns=names, copy=True)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of the coefficients."""
+        """The covariance matrix of the coefficients.
+
+        Returns:
+            A square frame, labelled by term.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.proportional_rates(data, "x1 + x2")
+            >>> fit.cov_params().round(3).to_numpy().tolist()
+            [[0.009, 0.001], [0.001, 0.003]]
+        """
         return self._matrix(self._model.variance.cov)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals at level ``1 - alpha``, in the columns ``lower`` and ``upper``."""
+        """Intervals at level ``1 - alpha``, in the columns ``lower`` and ``upper``.
+
+        Returns:
+            A row for each term, on the scale of `params`.
+
+        Examples:
+            >>> fit = rx.proportional_rates(rx.simulate.terminal_trial(200, seed=0), "trt")
+            >>> fit.conf_int().loc["trt"].round(2).to_dict()
+            {'lower': -0.6, 'upper': -0.03}
+        """
         width = critical_value(alpha, self._model.variance.df) * self.bse
         return pd.DataFrame({"lower": self.params - width, "upper": self.params + width})
 
@@ -132,6 +151,15 @@ class Result(Fit):
             r_matrix: A term or a list of terms whose coefficients are all zero; equations such as
                 ``"x1 = x2, x3 = 0.5"``; a matrix R for ``R beta = 0``; or a pair ``(R, q)`` for
                 ``R beta = q``. By default, all coefficients are zero.
+
+        Returns:
+            The ``statistic``, its ``df`` and the ``pvalue``.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.proportional_rates(data, "x1 + x2")
+            >>> round(fit.wald_test("x1 = x2").statistic, 1)
+            43.5
         """
         model = self._model
         spec = model.names if r_matrix is None else r_matrix
@@ -152,6 +180,15 @@ class Result(Fit):
             interval: ``"link"`` makes the interval of a ratio or a variance on the log scale.
                 ``"delta"`` is the estimate plus or minus so many standard errors.
             alpha: The level of the intervals.
+
+        Returns:
+            A frame with a row for each combination.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.proportional_rates(data, "x1 + x2")
+            >>> fit.contrast("x1 + 2 * x2")["estimate"].round(2).tolist()
+            [1.1]
         """
         check_option("scale", scale, ("ratio", "link"))
         check_option("interval", interval, ("link", "delta"))
@@ -194,11 +231,26 @@ class Result(Fit):
         Returns:
             Those variables, with ``estimate``, ``se``, ``lower`` and ``upper``: a ratio where the
             model has ratios, and otherwise a difference in the linear predictor.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.proportional_rates(data, "x1 + x2")
+            >>> fit.dose_response("x2", [0, 1, 2], reference=0)["estimate"].round(2).tolist()
+            [1.0, 1.29, 1.66]
         """
         return dose_response_table(self._model, variable, values, reference, newdata, alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The table, the counts and the method. Its ``table`` is a DataFrame."""
+        """The table, the counts and the method. Its ``table`` is a DataFrame.
+
+        Returns:
+            What ``print(fit)`` shows.
+
+        Examples:
+            >>> fit = rx.proportional_rates(rx.simulate.terminal_trial(200, seed=0), "trt")
+            >>> fit.summary().table["rate ratio"].round(2).to_dict()
+            {'trt': 0.73}
+        """
         report, variance, limits = self._model.report, self._model.variance, self.conf_int(alpha)
         statistic = "z" if variance.df is None else "t"
         table = pd.DataFrame(

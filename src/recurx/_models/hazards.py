@@ -36,6 +36,15 @@ class HazardsResult(RatesResult):
         """The probability of being free of the outcome at each time, for each ``row`` of newdata.
 
         It is exp(-`predict`), with intervals made on the scale of log(-log).
+
+        Returns:
+            A frame of ``row``, any event type and stratum, ``time``, ``estimate``, ``se``,
+            ``lower`` and ``upper``.
+
+        Examples:
+            >>> fit = rx.proportional_hazards(rx.simulate.terminal_trial(200, seed=0), "trt")
+            >>> fit.predict_survival({"trt": [0, 1]}, [2])["estimate"].round(2).tolist()
+            [0.78, 0.73]
         """
         table = self.predict(newdata, times, alpha=alpha)
         survival = np.exp(-table["estimate"].to_numpy())

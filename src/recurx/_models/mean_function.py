@@ -78,6 +78,11 @@ class MeanFunction(GroupCurves):
         Returns:
             A frame of the group, time, estimate, se, lower, upper and pvalue. The errors allow for
             subjects or clusters that are in several groups.
+
+        Examples:
+            >>> curves = rx.mean_function(rx.simulate.terminal_trial(200, seed=0), by="trt")
+            >>> curves.compare(2, scale="ratio")["estimate"].round(2).tolist()
+            [0.82]
         """
         check_option("measure", measure, ("mean", "area", "while_alive"))
         return self._compared(horizon, measure, scale, alpha)
@@ -86,6 +91,14 @@ class MeanFunction(GroupCurves):
         """The event rate while alive, up to one horizon or each of several.
 
         The ``estimate`` is the mean number of ``events`` over the mean ``time_alive``.
+
+        Returns:
+            A row for each group and horizon: those three, ``se``, ``lower`` and ``upper``.
+
+        Examples:
+            >>> curves = rx.mean_function(rx.simulate.terminal_trial(200, seed=0), by="trt")
+            >>> curves.while_alive(2)["estimate"].round(2).tolist()
+            [0.81, 0.65]
         """
         horizons, strata = self._horizons(horizon), self._strata
         with parallel(self._model.n_threads):
@@ -106,6 +119,14 @@ class MeanFunction(GroupCurves):
         Group j's statistic sums, over groups l, the integral of Y_j (1[j = l] - Y_l/Y) dmu_l,
         and its variance comes from each group's own residuals. With deaths, mu is Ghosh and Lin's
         mean, and this is their test.
+
+        Returns:
+            The ``statistic``, its ``df`` and the ``pvalue``.
+
+        Examples:
+            >>> curves = rx.mean_function(rx.simulate.terminal_trial(200, seed=0), by="trt")
+            >>> round(curves.test().pvalue, 2)
+            0.03
         """
         return self._tested("Test of equal mean functions")
 

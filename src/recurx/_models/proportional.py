@@ -56,6 +56,14 @@ class ProportionalResult(RatesResult):
         ``sum_of_squares`` adds M(tau)^2 over subjects and event types, and ``supremum`` is the
         largest sum of |M(t)| over time (Cai and Schaubel 2004, section 6). On the gap time scale
         the supremum is NaN.
+
+        Returns:
+            A Series of the two.
+
+        Examples:
+            >>> fit = rx.proportional_rates(rx.simulate.terminal_trial(200, seed=0), "trt")
+            >>> fit.residual_measures().round().to_dict()
+            {'sum_of_squares': 479.0, 'supremum': 220.0}
         """
         fit = self._model.trained()
         with parallel(self._model.n_threads):

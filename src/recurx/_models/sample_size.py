@@ -53,7 +53,16 @@ class SampleSize(Savable):
         return self.control + self.treated
 
     def to_frame(self) -> pd.DataFrame:
-        """One row, so that several designs can be joined into a table."""
+        """One row, so that several designs can be joined into a table.
+
+        Returns:
+            The design and its size, a column each.
+
+        Examples:
+            >>> size = rx.sample_size(rate_ratio=0.75, rate=0.8, frailty_variance=1, follow_up=2)
+            >>> size.to_frame()["subjects"].tolist()
+            [880]
+        """
         names = ("subjects", "control", "treated", "power", "events", "person_time", "se")
         return pd.DataFrame([{name: getattr(self, name) for name in names}])
 

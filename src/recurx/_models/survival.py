@@ -74,12 +74,29 @@ class SurvivalFunction(GroupCurves):
 
         The ``measure`` is ``"survival"`` at the horizon, or the ``"area"`` under the curve from the
         first entry in the data: the restricted mean survival time.
+
+        Returns:
+            A frame of the group, time, estimate, se, lower, upper and pvalue.
+
+        Examples:
+            >>> curves = rx.survival_function(rx.simulate.terminal_trial(200, seed=0), by="trt")
+            >>> curves.compare(2, measure="area")["estimate"].round(2).tolist()
+            [0.02]
         """
         check_option("measure", measure, ("survival", "area"))
         return self._compared(horizon, measure, scale, alpha)
 
     def test(self) -> ChiSquareTest:
-        """The log-rank test that the groups share one curve, with a robust variance."""
+        """The log-rank test that the groups share one curve, with a robust variance.
+
+        Returns:
+            The ``statistic``, its ``df`` and the ``pvalue``.
+
+        Examples:
+            >>> curves = rx.survival_function(rx.simulate.terminal_trial(200, seed=0), by="trt")
+            >>> round(curves.test().pvalue, 2)
+            0.34
+        """
         return self._tested("Log-rank test")
 
     def _shown(self, value: Floats, span: float = 1.0) -> Floats:

@@ -41,6 +41,15 @@ class AdditiveResult(RatesResult):
         By default it is given wherever it jumps or bends, or with covariates seen at visits at 51
         times across follow-up. ``monotone`` gives its largest value so far, with that value's
         interval.
+
+        Returns:
+            A row for each event type, stratum and ``time``, with ``estimate``, ``se``,
+            ``lower`` and ``upper``.
+
+        Examples:
+            >>> fit = rx.additive_rates(rx.simulate.terminal_trial(200, seed=0), "trt")
+            >>> fit.baseline([1, 2])["estimate"].round(2).tolist()
+            [0.91, 1.67]
         """
         with parallel(self._model.n_threads):
             return self._table(*self._means.baseline(times, monotone), alpha)
@@ -50,6 +59,14 @@ class AdditiveResult(RatesResult):
 
         The table is by ``term`` and ``time``, by default 51 across follow-up, with robust errors. A
         constant effect is a straight line. Each stratum and event type is fitted apart.
+
+        Returns:
+            That table, with ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        Examples:
+            >>> fit = rx.additive_rates(rx.simulate.terminal_trial(200, seed=0), "trt")
+            >>> fit.cumulative_coefficients([1, 2])["estimate"].round(2).tolist()
+            [-0.33, -0.29]
         """
         equation = self._model.trained().equation
         if not isinstance(equation, AdditiveEquation):
@@ -81,6 +98,14 @@ class AdditiveResult(RatesResult):
 
         ``lower`` and ``upper`` are pointwise percentiles. ``band_lower`` and ``band_upper`` hold
         the whole curve of a stratum, at these times, with probability ``1 - alpha``.
+
+        Returns:
+            The rows of `baseline`, with both pairs of limits.
+
+        Examples:
+            >>> fit = rx.additive_rates(rx.simulate.terminal_trial(200, seed=0), "trt")
+            >>> fit.baseline_bands([1, 2], n_boot=20, seed=0).columns.tolist()
+            ['time', 'estimate', 'se', 'lower', 'upper', 'band_lower', 'band_upper']
         """
         critical_value(alpha)
         fit = replace(self._model.trained(), influence=None, model_cov=None)

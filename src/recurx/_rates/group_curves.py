@@ -150,6 +150,14 @@ class GroupCurves(Fit):
 
         A curve stays level past the end of follow-up. ``at_risk`` counts subjects, unweighted; at a
         group's first entry, it is those who enter.
+
+        Returns:
+            A row for each group and time.
+
+        Examples:
+            >>> curves = rx.mean_function(rx.simulate.terminal_trial(200, seed=0), by="trt")
+            >>> curves.at(2)["estimate"].round(2).tolist()
+            [1.37, 1.12]
         """
         with parallel(self._model.n_threads):
             curve = self._model.curves.through(None)
@@ -162,10 +170,28 @@ class GroupCurves(Fit):
 
     @abstractmethod
     def test(self) -> ChiSquareTest:
-        """Test that the groups share one curve."""
+        """Test that the groups share one curve.
+
+        Returns:
+            The ``statistic``, its ``df`` and the ``pvalue``.
+
+        Examples:
+            >>> curves = rx.mean_function(rx.simulate.terminal_trial(200, seed=0), by="trt")
+            >>> curves.test().df
+            1
+        """
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The curves at four round times across follow-up, with the counts used."""
+        """The curves at four round times across follow-up, with the counts used.
+
+        Returns:
+            Text to print, with the figures in its ``table``.
+
+        Examples:
+            >>> curves = rx.mean_function(rx.simulate.terminal_trial(200, seed=0), by="trt")
+            >>> len(curves.summary().table)
+            8
+        """
         first, last = self._outline.first.min(), self._outline.last.max()
         step = 10.0 ** np.floor(np.log10((last - first) / 4))
         table = self.at(np.floor(np.linspace(first, last, 5)[1:] / step) * step, alpha=alpha)

@@ -21,6 +21,12 @@ class Link:
         derivative: g'.
         second_derivative: g''; by default, central differences of g'.
         name: What the summary calls it.
+
+    Examples:
+        >>> import numpy as np
+        >>> data = rx.simulate.terminal_trial(200, seed=0)
+        >>> rx.proportional_rates(data, "trt", link=rx.Link(np.exp, np.exp)).params.size
+        1
     """
 
     value: Callable[[Floats], Floats]

@@ -56,7 +56,17 @@ class RatesResult(Result):
             raise ValueError("the curves do not match the strata")
 
     def baseline(self, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The baseline mean mu0 of each stratum; by default at every event time."""
+        """The baseline mean mu0 of each stratum; by default at every event time.
+
+        Returns:
+            A row for each event type, stratum and ``time``, with ``estimate``, ``se``,
+            ``lower`` and ``upper``.
+
+        Examples:
+            >>> fit = rx.proportional_rates(rx.simulate.terminal_trial(200, seed=0), "trt")
+            >>> fit.baseline([1, 2])["estimate"].round(2).tolist()
+            [0.93, 1.68]
+        """
         with parallel(self._model.n_threads):
             return self._table(*self._means.baseline(times), alpha)
 
@@ -67,6 +77,16 @@ class RatesResult(Result):
         values gets a prediction. With event strata or on the gap time scale, the estimate is a
         cumulative rate and not a mean count. Where death is censoring, it is the count for someone
         who stays alive; `marginal_means` gives the count that subjects really have.
+
+        Returns:
+            A frame of ``row``, any event type and stratum, ``time``, ``estimate``, ``se``,
+            ``lower`` and ``upper``.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.proportional_rates(data, "x1 + x2")
+            >>> fit.predict({"x1": [0, 1], "x2": [0, 0]}, [365])["estimate"].round(2).tolist()
+            [0.66, 0.44]
         """
         effects, row, stratum = self._effects(newdata)
         means, times = self._means, self._means.times(times)
@@ -94,6 +114,12 @@ class RatesResult(Result):
         Returns:
             A row for each setting, event type and ``time``, with ``estimate``, ``se``, ``lower``
             and ``upper``; with ``compare``, also ``pvalue``.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.proportional_rates(data, "x1 + x2")
+            >>> fit.predict_average({"x1": [0, 1]}, [365])["estimate"].round(2).tolist()
+            [0.68, 0.45]
         """
         with parallel(self._model.n_threads):
             table = standardised_means(self._model, settings, times, compare, alpha)
@@ -106,6 +132,16 @@ class RatesResult(Result):
         """The mean number of events for one subject whose covariates change.
 
         Each row of ``path`` holds after its ``time``, and counting starts at the first of those.
+
+        Returns:
+            A frame by ``time``, with ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.proportional_rates(data, "x1 + x2")
+            >>> path = {"time": [0, 365], "x1": [0, 1], "x2": [0, 0]}  # x1 from day 365
+            >>> fit.predict_path(path, [365, 730])["estimate"].round(2).tolist()
+            [0.66, 1.12]
         """
         self._model.trained()
         effects, row, stratum = self._effects(path)
@@ -130,6 +166,14 @@ class RatesResult(Result):
         """The covariance of the baseline means across times, event types and strata.
 
         Rows and columns are in the order of ``baseline(times)``. Cai and Schaubel (2004), eq. 10.
+
+        Returns:
+            A square frame.
+
+        Examples:
+            >>> fit = rx.proportional_rates(rx.simulate.terminal_trial(200, seed=0), "trt")
+            >>> fit.baseline_cov([1, 2]).round(3).to_numpy().tolist()
+            [[0.013, 0.015], [0.015, 0.026]]
         """
         self._model.trained()
         times, strata = read_times(times), self._strata
@@ -156,6 +200,15 @@ class RatesResult(Result):
         The kernel is rescaled to the part of its window in which the stratum has someone at risk,
         and the rate is NaN where that is empty. By default there are 50 times across follow-up, and
         ``bandwidth``, the window's half-width, is a tenth of it.
+
+        Returns:
+            A row for each event type, stratum and ``time``, with ``estimate``, ``se``,
+            ``lower`` and ``upper``.
+
+        Examples:
+            >>> fit = rx.proportional_rates(rx.simulate.terminal_trial(200, seed=0), "trt")
+            >>> fit.baseline_rate([1, 2])["estimate"].round(2).tolist()
+            [0.72, 0.75]
         """
         timeline = self._model.trained().equation.sample.timeline
         first, last = self._outline.first.min(), self._outline.last.max()
@@ -190,6 +243,15 @@ class RatesResult(Result):
         ``"martingale"`` is events less expected events, and ``"martingale_by_type"`` has a column
         of those per event type. ``"score"`` is the subject's part of the estimating function, and
         ``"dfbeta"`` about how much the coefficients would fall without the subject.
+
+        Returns:
+            A Series by id for ``"martingale"``, and otherwise a frame by id.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.proportional_rates(data, "x1 + x2")
+            >>> fit.residuals("dfbeta").shape
+            (500, 2)
         """
         check_option("kind", kind, ("martingale", "martingale_by_type", "score", "dfbeta"))
         fit, names = self._model.trained(), self._model.names
@@ -222,6 +284,15 @@ class RatesResult(Result):
         """How well the fitted rates order subjects: ``estimate`` and a cluster-robust ``se``.
 
         By default it is on the fit's own data. ``cluster`` and ``weights`` are columns of ``data``.
+
+        Returns:
+            A `Concordance`. A score that orders at random has 0.5.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.proportional_rates(data, "x1 + x2")
+            >>> round(fit.concordance().estimate, 2)
+            0.59
         """
         sample = self._scored(data, cluster=cluster, weights=weights)
         return concordance_of(sample, spell_risks(self._model, sample))
@@ -239,6 +310,15 @@ class RatesResult(Result):
         """Observed against expected events by ``horizon``, in ``groups`` of predicted risk.
 
         By default it is on the fit's own data. ``cluster`` and ``weights`` are columns of ``data``.
+
+        Returns:
+            A `Calibration`, whose ``table`` has a row for each group.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.proportional_rates(data, "x1 + x2")
+            >>> fit.calibration(365, groups=2).table["expected"].round().tolist()
+            [103.0, 171.0]
         """
         sample = self._scored(data, cluster=cluster, weights=weights)
         mean = spell_means(self._model, sample)

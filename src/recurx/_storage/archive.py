@@ -44,6 +44,12 @@ class Savable:
 
         The file holds no id and no subject's row. One that exists is replaced, or if saving fails
         left as it was.
+
+        Examples:
+            >>> fit = rx.proportional_rates(rx.simulate.terminal_trial(200, seed=0), "trt")
+            >>> fit.save("trial.recurx")
+            >>> rx.load("trial.recurx").params.equals(fit.params)
+            True
         """
         write(path, self)
 

@@ -39,6 +39,11 @@ class RiskSets:
         weights: (rows,) Weights of at least 0.
         ties: ``"breslow"`` or ``"efron"``, for `loss` and `information`.
         n_threads: For every call; by default every available core. No result depends on it.
+
+    Examples:
+        >>> sets = rx.kernels.RiskSets(None, stop=[1.0, 2.0], event=[1, 1])
+        >>> sets.times.tolist()
+        [1.0, 2.0]
     """
 
     _ties: Ties | None = None  # also for a pickle that holds none
@@ -98,6 +103,14 @@ class RiskSets:
 
         Without ``x`` this is S0. ``x`` is (rows,) or (rows, k), and the answer (times,) or
         (times, k).
+
+        Returns:
+            An array with a row for each event time.
+
+        Examples:
+            >>> sets = rx.kernels.RiskSets(None, stop=[1.0, 2.0], event=[1, 1])
+            >>> sets.sums([0.0, 0.0]).tolist()
+            [2.0, 1.0]
         """
         eta, n = self._read(eta), self._sets.n_spells
         values = None if x is None else floats("x", x, n, matrix=True)
@@ -110,7 +123,16 @@ class RiskSets:
         return sums.values.reshape(len(sums.total), *values.shape[1:])
 
     def loss(self, eta: ArrayLike) -> RiskSetLoss:
-        """The loss at the linear predictor ``eta`` (rows,). Adding a constant changes nothing."""
+        """The loss at the linear predictor ``eta`` (rows,). Adding a constant changes nothing.
+
+        Returns:
+            A `RiskSetLoss`: the value, and its derivatives for each row.
+
+        Examples:
+            >>> sets = rx.kernels.RiskSets(None, stop=[1.0, 2.0], event=[1, 1])
+            >>> sets.loss([0.0, 0.0]).gradient.round(6).tolist()
+            [-0.5, 0.5]
+        """
         eta = self._read(eta)
         with parallel(self._n_threads):
             top = eta.max()
@@ -141,6 +163,14 @@ class RiskSets:
         """(k, k): ``x' H x`` for ``x`` (rows, k) and the loss's whole Hessian H at ``eta``.
 
         Where ``eta = x @ beta``, this is the information about beta.
+
+        Returns:
+            A symmetric array.
+
+        Examples:
+            >>> sets = rx.kernels.RiskSets(None, stop=[1.0, 2.0], event=[1, 1])
+            >>> sets.information([0.0, 0.0], [[0.0], [1.0]]).round(6).tolist()
+            [[0.25]]
         """
         eta = self._read(eta)
         rows = as_rows(floats("x", x, len(eta), matrix=True))

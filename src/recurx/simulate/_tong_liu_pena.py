@@ -38,6 +38,11 @@ class JointParameters:
             ``marker_on_health``.
         events_on_covariates: For each covariate, as for the marker and health.
         marker_on_counts: For each type's count. So is ``health_on_counts``.
+
+    Examples:
+        >>> truth = rx.simulate.JointParameters(events_on_counts=0)
+        >>> list(rx.simulate.joint_cohort(20, parameters=truth, seed=0))
+        ['subjects', 'events', 'changes']
     """
 
     shape: Any = (2.0, 1.5, 1.0, 0.5)

@@ -175,13 +175,33 @@ class ModelCheck(Plottable, Savable):
         self._title, self._facts, self._paths = title, facts, paths
 
     def paths(self, term: str) -> pd.DataFrame:
-        """A term's process by time or value: ``observed``, and the first 50 simulated draws."""
+        """A term's process by time or value: ``observed``, and the first 50 simulated draws.
+
+        Returns:
+            A frame with a column for each path.
+
+        Examples:
+            >>> fit = rx.proportional_rates(rx.simulate.terminal_trial(200, seed=0), "trt")
+            >>> check = rx.check_constancy(fit, seed=0)
+            >>> check.paths("trt").shape[1]
+            51
+        """
         if term not in self._paths:
             raise ValueError(f"{term!r} was not checked; choose from {first_few(self._paths, 20)}.")
         return self._paths[term].copy()
 
     def summary(self) -> Summary:
-        """The table, with the counts used."""
+        """The table, with the counts used.
+
+        Returns:
+            Text to print, with the figures in its ``table``.
+
+        Examples:
+            >>> fit = rx.proportional_rates(rx.simulate.terminal_trial(200, seed=0), "trt")
+            >>> check = rx.check_constancy(fit, seed=0)
+            >>> check.summary().table.index.tolist()
+            ['trt']
+        """
         facts = {**self._facts, "p, all terms": f"{self.pvalue:.4f}"}
         term = self.table["statistic"].idxmax()
         rejects = self.pvalue < 0.05 and self._paths[term].index.name == "time"

@@ -65,6 +65,13 @@ class RateRatioResult(Result):
 
         Returns:
             ``row``, the times, then ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        Examples:
+            >>> data = rx.simulate.piecewise_pair(100, frailty_variance=(1.0, 0.5), seed=0)
+            >>> a, b = (rx.proportional_rates(data.select(k), f"z{k}") for k in (1, 2))
+            >>> fit = rx.rate_ratio(a, b, "1 + lag")
+            >>> fit.predict({"lag": [0, 1]})["estimate"].round(2).tolist()
+            [1.54, 1.36]
         """
         check_option("interval", interval, ("wald", "small_sample"))
         model, (keys, columns) = self._model, self._points(newdata, s, t)
@@ -98,6 +105,15 @@ class RateRatioResult(Result):
             n_draws: The number of multiplier draws.
             seed: Their seed.
             progress: Whether to show a bar; by default only in a terminal or a notebook.
+
+        Returns:
+            A `SupremumTest`, with its ``statistic`` and ``pvalue``.
+
+        Examples:
+            >>> data = rx.simulate.piecewise_pair(100, frailty_variance=(1.0, 0.5), seed=0)
+            >>> a, b = (rx.proportional_rates(data.select(k), f"z{k}") for k in (1, 2))
+            >>> round(rx.rate_ratio(a, b).goodness_of_fit(grid=5, seed=0).statistic, 1)
+            11.4
         """
         fit = self._model.trained()
         sums, integrands = fit.equation.sums, fit.equation.integrands(fit.params)
@@ -118,6 +134,15 @@ class RateRatioResult(Result):
         """Studentised bootstrap intervals for the coefficients, for samples of a few hundred.
 
         Each replicate draws clusters, and fits both margins and the ratio again.
+
+        Returns:
+            A row for each term, with ``lower`` and ``upper``.
+
+        Examples:
+            >>> data = rx.simulate.piecewise_pair(100, frailty_variance=(1.0, 0.5), seed=0)
+            >>> a, b = (rx.proportional_rates(data.select(k), f"z{k}") for k in (1, 2))
+            >>> rx.rate_ratio(a, b).bootstrap_conf_int(0.2, n_boot=9, seed=0).shape
+            (1, 2)
         """
         critical_value(alpha)
         fit = replace(self._model.trained(), influence=None)

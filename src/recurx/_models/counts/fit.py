@@ -75,7 +75,17 @@ class CountResult(RatesResult):
         alpha: float = 0.05,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """The baseline rate at each time: exact, unless a ``bandwidth`` asks to smooth it."""
+        """The baseline rate at each time: exact, unless a ``bandwidth`` asks to smooth it.
+
+        Returns:
+            A row for each event type, stratum and ``time``, with ``estimate``, ``se``,
+            ``lower`` and ``upper``.
+
+        Examples:
+            >>> fit = rx.count_regression(rx.simulate.terminal_trial(200, seed=0), "trt")
+            >>> fit.baseline_rate([1, 2])["estimate"].round(2).tolist()
+            [0.83, 0.83]
+        """
         if bandwidth is not None:
             return super().baseline_rate(times, bandwidth=bandwidth, alpha=alpha, progress=progress)
         means: Any = self._means

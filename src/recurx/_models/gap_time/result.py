@@ -29,7 +29,16 @@ class GapTimeResult(Result):
         return self._model.details["method"]
 
     def baseline(self, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The probability that a gap outlasts each time, with every covariate at zero."""
+        """The probability that a gap outlasts each time, with every covariate at zero.
+
+        Returns:
+            A frame of ``time``, ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        Examples:
+            >>> fit = rx.gap_time_aft(rx.simulate.gap_times(100, seed=1), "z1")
+            >>> fit.baseline([0.25, 0.5])["estimate"].round(2).tolist()
+            [0.7, 0.5]
+        """
         x = -self._errors.centre[None, :]
         return self._survival(x, x @ self._model.params, times, alpha).drop(columns="row")
 
@@ -38,6 +47,14 @@ class GapTimeResult(Result):
 
         By default the times are up to 100 of those at which each row's curve falls. The curve stays
         level past the largest residual.
+
+        Returns:
+            A frame of ``row``, ``time``, ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        Examples:
+            >>> fit = rx.gap_time_aft(rx.simulate.gap_times(100, seed=1), "z1")
+            >>> fit.predict({"z1": [0, 1]}, [0.5])["estimate"].round(2).tolist()
+            [0.5, 0.68]
         """
         return self._survival(*self._encode(newdata), times, alpha)
 
@@ -48,6 +65,14 @@ class GapTimeResult(Result):
 
         The limits are the quantiles at the limits of the share, and ``se`` follows from their
         ratio. A quantile or limit that the curve does not reach is NaN.
+
+        Returns:
+            A frame of ``row``, ``quantile``, ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        Examples:
+            >>> fit = rx.gap_time_aft(rx.simulate.gap_times(100, seed=1), "z1")
+            >>> fit.predict_quantiles({"z1": [0, 1]})["estimate"].round(2).tolist()
+            [0.46, 0.83]
         """
         shares = np.array(quantiles, dtype=np.float64, ndmin=1)
         if shares.ndim > 1 or not ((shares > 0) & (shares < 1)).all():
@@ -71,6 +96,14 @@ class GapTimeResult(Result):
 
         ``"log_time"`` is the log gap less the linear predictor. ``"cox_snell"`` is the cumulative
         hazard there, a censored unit exponential under the model. The weights sum to 1.
+
+        Returns:
+            A frame of those three columns.
+
+        Examples:
+            >>> fit = rx.gap_time_aft(rx.simulate.gap_times(100, seed=1), "z1")
+            >>> round(float(fit.residuals()["weight"].sum()), 6)
+            1.0
         """
         check_option("kind", kind, ("log_time", "cox_snell"))
         equation, errors = self._model.trained().equation, self._model.curves

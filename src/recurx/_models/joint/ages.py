@@ -30,6 +30,13 @@ class EffectiveAge:
         slope: A column of positive step values; by default 1.
         future: What resets the age in simulations and forecasts, where no column can tell:
             ``"same_type"``, ``"any_type"``, ``"any_change"``, or ``"calendar"`` for nothing.
+
+    Examples:
+        >>> tables = rx.simulate.joint_cohort(100, seed=1)
+        >>> tables["subjects"]["installed"] = -2.0  # two units old at time 0
+        >>> data = rx.EventData.from_events(**tables, event_type="type")
+        >>> age = rx.EffectiveAge("installed", future="calendar")
+        >>> fit = rx.joint_dynamic(data, "x1", effective_age=age)
     """
 
     origin: str

@@ -51,7 +51,18 @@ class Forecast(Plottable):
     _assumption: str
 
     def summary(self) -> Summary:
-        """By horizon, the subjects' mean chance of absorption and expected events."""
+        """By horizon, the subjects' mean chance of absorption and expected events.
+
+        Returns:
+            Text to print, with the figures in its ``table``.
+
+        Examples:
+            >>> tables = rx.simulate.joint_cohort(100, seed=1)
+            >>> data = rx.EventData.from_events(**tables, event_type="type")
+            >>> fit = rx.joint_dynamic(data, "x1", marker="w", health="v", absorbing=[4])
+            >>> fit.forecast(data, [1, 2], at=1, n_draws=10, seed=0).summary().table.shape
+            (2, 6)
+        """
         means = {"absorbed": self.absorption["estimate"].groupby(level=1).mean()}
         for kind, own in self.events["estimate"].groupby(level=2, sort=False):
             means[f"events[{kind}]"] = own.groupby(level=1).mean()

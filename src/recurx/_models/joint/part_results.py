@@ -103,6 +103,16 @@ class PartResult(JointFit):
         ``"martingale"`` is events (or moves) less those expected, and ``"martingale_by_type"`` has
         a column of those per event type, or per state left. ``"score"`` is the subject's part of U,
         and ``"dfbeta"`` about how much the coefficients would fall without the subject.
+
+        Returns:
+            A Series by id for ``"martingale"``, and otherwise a frame by id.
+
+        Examples:
+            >>> tables = rx.simulate.joint_cohort(100, seed=1)
+            >>> data = rx.EventData.from_events(**tables, event_type="type")
+            >>> part = rx.joint_dynamic(data, "x1").recurrent
+            >>> part.residuals("martingale_by_type").shape
+            (100, 4)
         """
         check_option("kind", kind, ("martingale", "martingale_by_type", "score", "dfbeta"))
         fit = self._model.trained()
@@ -181,6 +191,16 @@ class TransitionResult(PartResult):
 
         ``se`` allows for the estimation of the coefficients, and ``se_uncorrected`` is the Poisson
         error that does not. A transition never seen has the rate 0, and an exact upper limit.
+
+        Returns:
+            A row for each transition.
+
+        Examples:
+            >>> tables = rx.simulate.joint_cohort(100, seed=1)
+            >>> data = rx.EventData.from_events(**tables, event_type="type")
+            >>> fit = rx.joint_dynamic(data, "x1", marker="w", health="v", absorbing=[4])
+            >>> int(fit.marker.rates()["count"].sum())
+            830
         """
         space = self._model.curves.space
         index = pd.MultiIndex.from_arrays(
@@ -189,7 +209,18 @@ class TransitionResult(PartResult):
         return pd.DataFrame(self._rate_columns(self._rates, alpha), index)
 
     def joint_cov(self) -> pd.DataFrame:
-        """The covariance of the coefficients and the rates together: Theorem 6.1."""
+        """The covariance of the coefficients and the rates together: Theorem 6.1.
+
+        Returns:
+            A square frame.
+
+        Examples:
+            >>> tables = rx.simulate.joint_cohort(100, seed=1)
+            >>> data = rx.EventData.from_events(**tables, event_type="type")
+            >>> fit = rx.joint_dynamic(data, "x1", marker="w", health="v", absorbing=[4])
+            >>> len(fit.marker.joint_cov()) == len(fit.marker.params) + len(fit.marker.rates())
+            True
+        """
         estimate = self.rates()["estimate"]
         scale = np.append(np.ones(len(self._model.names)), estimate)
         names = [*self._model.names, *(f"{a} -> {b}" for a, b in estimate.index)]
@@ -211,6 +242,17 @@ class RecurrentResult(PartResult):
         """Each type's cumulative hazard, with the errors of Theorem 6.7 or their sandwich.
 
         By default at the age of each of its events. A nonparametric one stays level past the last.
+
+        Returns:
+            A row for each event type and age, with ``estimate``, ``se``, ``lower`` and
+            ``upper``.
+
+        Examples:
+            >>> tables = rx.simulate.joint_cohort(100, seed=1)
+            >>> data = rx.EventData.from_events(**tables, event_type="type")
+            >>> part = rx.joint_dynamic(data, "x1").recurrent
+            >>> part.baseline([1])["estimate"].round(2).tolist()
+            [0.02, 0.21, 0.08, 0.87]
         """
         return self._curves_table(times, alpha)[0]
 
@@ -219,6 +261,16 @@ class RecurrentResult(PartResult):
 
         It is that of Theorem 6.7 under ``variance="model"``, and otherwise its sandwich. Rows and
         columns are in the order of ``baseline(times)``.
+
+        Returns:
+            A square frame.
+
+        Examples:
+            >>> tables = rx.simulate.joint_cohort(100, seed=1)
+            >>> data = rx.EventData.from_events(**tables, event_type="type")
+            >>> part = rx.joint_dynamic(data, "x1").recurrent
+            >>> part.baseline_cov([1, 2]).shape
+            (8, 8)
         """
         model, times = self._model, read_times(times)
         fit, scales = model.trained(), [self._to_zero(own.index) for own in model.curves]
@@ -235,6 +287,17 @@ class RecurrentResult(PartResult):
 
         Its standard error is the estimate times that of the cumulative hazard, and its intervals
         are made on the log(-log) scale.
+
+        Returns:
+            A row for each event type and age, with ``estimate``, ``se``, ``lower`` and
+            ``upper``.
+
+        Examples:
+            >>> tables = rx.simulate.joint_cohort(100, seed=1)
+            >>> data = rx.EventData.from_events(**tables, event_type="type")
+            >>> part = rx.joint_dynamic(data, "x1").recurrent
+            >>> part.survivor([1])["estimate"].round(2).tolist()
+            [0.98, 0.81, 0.92, 0.42]
         """
         table, survivor = self._curves_table(times, alpha)
         hazard = table["estimate"].to_numpy()
@@ -245,7 +308,18 @@ class RecurrentResult(PartResult):
         return table.assign(estimate=survivor, se=survivor * table["se"], lower=lower, upper=upper)
 
     def rates(self, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Each type's parametric baseline hazard at age 1, with the columns of a transition's."""
+        """Each type's parametric baseline hazard at age 1, with the columns of a transition's.
+
+        Returns:
+            A row for each event type.
+
+        Examples:
+            >>> tables = rx.simulate.joint_cohort(100, seed=1)
+            >>> data = rx.EventData.from_events(**tables, event_type="type")
+            >>> part = rx.joint_dynamic(data, "x1", baseline="weibull").recurrent
+            >>> len(part.rates())
+            4
+        """
         if self._model.details["steps"]:
             raise ValueError('A nonparametric baseline has no rate; fit with baseline="constant".')
         rates = [self._rates_at_zero(own.rates, own.index) for own in self._model.curves]

@@ -62,6 +62,14 @@ class JointResult(JointFit):
 
         Returns:
             The tables ``subjects``, ``events`` and ``changes``, for `EventData.from_events`.
+
+        Examples:
+            >>> tables = rx.simulate.joint_cohort(100, seed=1)
+            >>> data = rx.EventData.from_events(**tables, event_type="type")
+            >>> fit = rx.joint_dynamic(data, "x1", marker="w", health="v", absorbing=[4])
+            >>> new = {"id": [1], "exit": [2.0], "x1": [0], "w": [1], "v": [1]}
+            >>> list(fit.simulate(new, seed=0))
+            ['subjects', 'events', 'changes']
         """
         with parallel(n_threads):
             columns, paths, until = self._law.newcomers(subjects, id, entry, exit)
@@ -103,6 +111,15 @@ class JointResult(JointFit):
             seed: The draws depend on it alone.
             progress: Whether to show a bar; by default only in a terminal or a notebook.
             n_threads: By default every available core.
+
+        Returns:
+            A `Forecast`, with tables by subject and horizon.
+
+        Examples:
+            >>> tables = rx.simulate.joint_cohort(100, seed=1)
+            >>> data = rx.EventData.from_events(**tables, event_type="type")
+            >>> fit = rx.joint_dynamic(data, "x1", marker="w", health="v", absorbing=[4])
+            >>> ahead = fit.forecast(data, horizon=[1, 2], at=1, n_draws=10, seed=0)
         """
         with parallel(n_threads):
             if isinstance(history, EventData):

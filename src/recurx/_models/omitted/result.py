@@ -63,6 +63,14 @@ class OmittedCovariateResult(Plottable, Savable):
         """The subjects, in both arms together, at which the robust test has this power.
 
         Only rejections on the side of the limit count. Where the limit is 0, the size is infinite.
+
+        Returns:
+            A number, or an array where the settings are arrays.
+
+        Examples:
+            >>> found = rx.omitted_covariate("marginal")
+            >>> int(found.sample_size(power=0.9))
+            290
         """
         check_numbers("(0, 1)", power=power)
         distance = self._critical + ndtri(power)
@@ -73,7 +81,16 @@ class OmittedCovariateResult(Plottable, Savable):
             return np.ceil((distance * self._subject_sd / effect) ** 2)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per setting: those given as arrays, then the figures."""
+        """A row per setting: those given as arrays, then the figures.
+
+        Returns:
+            A pandas frame.
+
+        Examples:
+            >>> found = rx.omitted_covariate("conditional", omitted_effect=[0.5, 1.0])
+            >>> found.to_frame()["bias"].round(2).tolist()
+            [0.02, 0.07]
+        """
         columns = {name: values for name, values in self._settings.items() if values.ndim}
         columns |= {name: getattr(self, name) for name in FIGURES}
         shape = np.shape(self.limit)

@@ -98,7 +98,17 @@ class PenalizedResult(Plottable, Savable):
             self.cv = table.assign(terms=np.count_nonzero(model.path, axis=1))
 
     def summary(self) -> Summary:
-        """The terms that are not zero, the counts and the method."""
+        """The terms that are not zero, the counts and the method.
+
+        Returns:
+            Text to print, with the figures in its ``table``.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.penalized_rates(data, "x1 + x2", penalties=[0.1, 0.01], seed=0)
+            >>> fit.summary().table.index.tolist()
+            ['x1', 'x2']
+        """
         kept = self.params[self.params != 0]
         table = pd.DataFrame({"coef": kept, "rate ratio": np.exp(kept)})
         return self._model.report.summary(table, "none: the terms were selected and shrunk")
@@ -113,7 +123,17 @@ class PenalizedResult(Plottable, Savable):
         return {"model": self._model}
 
     def predict_risk(self, newdata: Any, *, codes: Any = None) -> pd.Series:
-        """The risk score beta'Z, with any offset, for each row of ``newdata`` and of ``codes``."""
+        """The risk score beta'Z, with any offset, for each row of ``newdata`` and of ``codes``.
+
+        Returns:
+            A Series with a score for each row.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.penalized_rates(data, "x1 + x2", penalties=[0.1, 0.01], seed=0)
+            >>> fit.predict_risk({"x1": [0, 1], "x2": [0, 0]}).round(2).tolist()
+            [0.0, -0.41]
+        """
         model, table = self._model, Table(newdata, "newdata", snapshot=False)
         x, offset = model.encoder.encode(*read_columns(newdata, model.encoder.variables))
         rows, codes = pd.RangeIndex(table.n_rows, name="row"), self._codes(codes)
@@ -124,7 +144,17 @@ class PenalizedResult(Plottable, Savable):
         return pd.Series(score if offset is None else score + offset, rows, name="risk")
 
     def predict(self, newdata: Any, times: Any = None, *, codes: Any = None) -> pd.DataFrame:
-        """The mean number of events by each time, for each ``row``, of someone who stays alive."""
+        """The mean number of events by each time, for each ``row``, of someone who stays alive.
+
+        Returns:
+            A frame of ``row``, any event type and stratum, ``time`` and ``estimate``.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.penalized_rates(data, "x1 + x2", penalties=[0.1, 0.01], seed=0)
+            >>> fit.predict({"x1": [0], "x2": [0]}, [365])["estimate"].round(2).tolist()
+            [0.66]
+        """
         model, score = self._model, self.predict_risk(newdata, codes=codes).to_numpy()
         times = np.unique(model.times) if times is None else read_times(times)
         row, stratum = model.outline.strata.match(newdata, len(score))
@@ -146,7 +176,17 @@ class PenalizedResult(Plottable, Savable):
         cluster: str | None = None,
         weights: str | None = None,
     ) -> Concordance:
-        """How well the risk score orders subjects: in the fit's own data, or in ``data``."""
+        """How well the risk score orders subjects: in the fit's own data, or in ``data``.
+
+        Returns:
+            A `Concordance`, with its ``estimate`` and ``se``.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.penalized_rates(data, "x1 + x2", penalties=[0.1, 0.01], seed=0)
+            >>> round(fit.concordance().estimate, 2)
+            0.59
+        """
         return concordance_of(
             *self._scored(data, codes, code_ids, cluster=cluster, weights=weights)
         )
@@ -163,7 +203,17 @@ class PenalizedResult(Plottable, Savable):
         weights: str | None = None,
         alpha: float = 0.05,
     ) -> Calibration:
-        """Observed against expected events by ``horizon``, in ``groups`` of predicted risk."""
+        """Observed against expected events by ``horizon``, in ``groups`` of predicted risk.
+
+        Returns:
+            A `Calibration`, whose ``table`` has a row for each group.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.penalized_rates(data, "x1 + x2", penalties=[0.1, 0.01], seed=0)
+            >>> len(fit.calibration(365, groups=3).table)
+            3
+        """
         sample, score = self._scored(data, codes, code_ids, cluster=cluster, weights=weights)
         model = self._model
         stratum = fitted_strata(sample, model.outline)

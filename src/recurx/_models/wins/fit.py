@@ -34,6 +34,14 @@ class WinRatioResult(Result):
         """The win ratio, win odds and net benefit: estimate, se, lower, upper and pvalue.
 
         The net benefit is (odds - 1) / (odds + 1), and takes its interval and test from the odds.
+
+        Returns:
+            A frame with a row for each of the three.
+
+        Examples:
+            >>> fit = rx.win_ratio(rx.simulate.terminal_trial(200, seed=0), "trt")
+            >>> fit.measures()["estimate"].round(2).tolist()
+            [1.12, 1.09, 0.04]
         """
         log, se, df = self._model.params, self._se, self._model.variance.df
         width = critical_value(alpha, df) * se

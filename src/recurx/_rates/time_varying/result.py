@@ -48,6 +48,15 @@ class TimeVaryingResult(RatesResult):
             scale: In a proportional model ``"ratio"`` gives rate ratios and ``"link"`` their logs.
                 An additive model gives rate differences.
             alpha: The level of the pointwise intervals.
+
+        Returns:
+            A frame of ``term``, ``time``, ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        Examples:
+            >>> data = rx.simulate.terminal_trial(200, seed=0)
+            >>> fit = rx.proportional_rates(data, "trt", time_varying="trt:I(t > 1)")
+            >>> fit.effects_over_time([0.5, 2])["estimate"].round(2).tolist()
+            [0.68, 0.78]
         """
         check_option("scale", scale, ("ratio", "link"))
         timed, fixed = self._varying.timed, self._varying.rate.names
@@ -67,6 +76,15 @@ class TimeVaryingResult(RatesResult):
 
         Args:
             term: A covariate of ``time_varying``. A factor stands for all its levels.
+
+        Returns:
+            The ``statistic``, its ``df`` and the ``pvalue``.
+
+        Examples:
+            >>> data = rx.simulate.terminal_trial(200, seed=0)
+            >>> fit = rx.proportional_rates(data, "trt", time_varying="trt:I(t > 1)")
+            >>> round(fit.test_constancy().pvalue, 2)
+            0.59
         """
         model, timed = self._model, self._varying.timed
         first, rows = len(model.names) - len(timed.names), []
@@ -90,7 +108,18 @@ class TimeVaryingResult(RatesResult):
         return chi_square_test("Constancy over time", matrix @ model.params, cov, variance.df)
 
     def baseline(self, times: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The mean of each stratum where every covariate is zero. See `predict`."""
+        """The mean of each stratum where every covariate is zero. See `predict`.
+
+        Returns:
+            A row for each event type, stratum and ``time``, with ``estimate``, ``se``,
+            ``lower`` and ``upper``.
+
+        Examples:
+            >>> data = rx.simulate.terminal_trial(200, seed=0)
+            >>> fit = rx.proportional_rates(data, "trt", time_varying="trt:I(t > 1)")
+            >>> fit.baseline([1, 2])["estimate"].round(2).tolist()
+            [0.96, 1.69]
+        """
         means, strata = self._varying, np.arange(len(self._strata), dtype=np.int64)
         effects = means.rate.baseline_effects(means.params)
         effects = Effects(*(part.repeat(len(strata), axis=0) for part in effects))
@@ -104,6 +133,16 @@ class TimeVaryingResult(RatesResult):
         most four combinations of values, those are predicted at every event time by default.
         Otherwise the default is 51 times, each distinct combination costs passes over the data,
         and a loaded fit gives estimates without errors.
+
+        Returns:
+            A frame of ``row``, any event type and stratum, ``time``, ``estimate``, ``se``,
+            ``lower`` and ``upper``.
+
+        Examples:
+            >>> data = rx.EventData.from_intervals(rx.simulate.registry(500, seed=0))
+            >>> fit = rx.proportional_rates(data, "x1", time_varying="x1:I(t > 365)")
+            >>> fit.predict({"x1": [0, 1]}, [730])["estimate"].round(2).tolist()
+            [1.37, 0.93]
         """
         rows, offset, row, stratum = self._covariates(newdata)
         means = self._varying

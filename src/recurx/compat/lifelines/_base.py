@@ -115,7 +115,18 @@ class CoxFitter(ABC):
         return fit
 
     def fit_right_censoring(self, *args: Any, **kwargs: Any) -> Self:
-        """The same as `fit`."""
+        """The same as `fit`.
+
+        Returns:
+            The fitter itself.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxPHFitter
+            >>> rows = rx.simulate.registry(200, seed=0).drop_duplicates("id")
+            >>> cox = CoxPHFitter().fit_right_censoring(rows, "stop", "event", formula="x2")
+            >>> cox.params_.round(2).to_dict()
+            {'x2': 0.27}
+        """
         return self.fit(*args, **kwargs)
 
     @cached_property
@@ -162,7 +173,18 @@ class CoxFitter(ABC):
             )
 
     def log_likelihood_ratio_test(self) -> StatisticalResult:
-        """Test the fit against no covariates. Robust or not, it takes events to be independent."""
+        """Test the fit against no covariates. Robust or not, it takes events to be independent.
+
+        Returns:
+            An object with ``test_statistic`` and ``p_value``.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxPHFitter
+            >>> rows = rx.simulate.registry(200, seed=0).drop_duplicates("id")
+            >>> cox = CoxPHFitter().fit(rows, "stop", "event", formula="x2")
+            >>> round(float(cox.log_likelihood_ratio_test().test_statistic), 1)
+            7.2
+        """
         statistic, df = 2 * (self.log_likelihood_ - self._log_likelihood_null), len(self.params_)
         return StatisticalResult(statistic, df, chdtrc(df, max(statistic, 0.0)) if df else np.nan)
 
@@ -170,6 +192,16 @@ class CoxFitter(ABC):
         """``(x - mean)'beta`` for each row of a frame, or of an array in the order of `params_`.
 
         It is NaN where a covariate is missing.
+
+        Returns:
+            A Series with a value for each row.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxPHFitter
+            >>> rows = rx.simulate.registry(200, seed=0).drop_duplicates("id")
+            >>> cox = CoxPHFitter().fit(rows, "stop", "event", formula="x2")
+            >>> cox.predict_log_partial_hazard(rows.head(2)).round(2).tolist()
+            [0.06, -0.16]
         """
         X = as_frame(X)
         if isinstance(X, pd.DataFrame):
@@ -185,7 +217,18 @@ class CoxFitter(ABC):
         return pd.Series(linear_predictor(x, self.params_.to_numpy(copy=True)), self._labels(X))
 
     def predict_partial_hazard(self, X: Any) -> pd.Series:
-        """The exponential of `predict_log_partial_hazard`."""
+        """The exponential of `predict_log_partial_hazard`.
+
+        Returns:
+            A Series with a value for each row.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxPHFitter
+            >>> rows = rx.simulate.registry(200, seed=0).drop_duplicates("id")
+            >>> cox = CoxPHFitter().fit(rows, "stop", "event", formula="x2")
+            >>> cox.predict_partial_hazard(rows.head(2)).round(2).tolist()
+            [1.07, 0.85]
+        """
         return pd.Series(np.exp(self.predict_log_partial_hazard(X)))
 
     def _labels(self, X: Any) -> pd.Index | None:
@@ -202,6 +245,13 @@ class CoxFitter(ABC):
             style: ``"ascii"``, ``"html"`` or ``"latex"``.
             columns: The columns of `summary` to show.
             **kwargs: Further lines for the heading.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxPHFitter
+            >>> rows = rx.simulate.registry(200, seed=0).drop_duplicates("id")
+            >>> cox = CoxPHFitter().fit(rows, "stop", "event", formula="x2")
+            >>> cox.print_summary()  # doctest: +ELLIPSIS
+            <lifelines.CoxPHFitter: ...
         """
         table, test = self.summary, self.log_likelihood_ratio_test()
         above = {

@@ -114,6 +114,16 @@ class CoxPHFitter(CoxFitter):
             fit_options: ``max_steps`` limits the Newton steps. ``step_size``, ``precision`` and
                 ``r_precision`` are accepted and change nothing.
             n_threads: By default every available core. The result does not depend on it.
+
+        Returns:
+            The fitter itself.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxPHFitter
+            >>> rows = rx.simulate.registry(200, seed=0).drop_duplicates("id")
+            >>> cox = CoxPHFitter().fit(rows, "stop", "event", formula="x2")
+            >>> cox.params_.round(2).to_dict()
+            {'x2': 0.27}
         """
         _check_baseline(self.baseline_estimation_method)
         if duration_col is None:
@@ -210,6 +220,16 @@ class CoxPHFitter(CoxFitter):
             X: The covariates, and any strata.
             times: By default `timeline`.
             conditional_after: Per row, a time that it has survived. ``times`` count from there.
+
+        Returns:
+            A frame indexed by time.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxPHFitter
+            >>> rows = rx.simulate.registry(200, seed=0).drop_duplicates("id")
+            >>> cox = CoxPHFitter().fit(rows, "stop", "event", formula="x2")
+            >>> cox.predict_cumulative_hazard(rows, times=[100, 200]).shape
+            (2, 200)
         """
         curves, labels = self._curves(X, conditional_after)
         times = self._times(times)
@@ -218,13 +238,32 @@ class CoxPHFitter(CoxFitter):
     def predict_survival_function(
         self, X: Any, times: Any = None, conditional_after: Any = None
     ) -> pd.DataFrame:
-        """The exponential of minus `predict_cumulative_hazard`."""
+        """The exponential of minus `predict_cumulative_hazard`.
+
+        Returns:
+            A frame indexed by time, with a column for each row of ``X``.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxPHFitter
+            >>> rows = rx.simulate.registry(200, seed=0).drop_duplicates("id")
+            >>> cox = CoxPHFitter().fit(rows, "stop", "event", formula="x2")
+            >>> cox.predict_survival_function(rows, times=[100, 200]).shape
+            (2, 200)
+        """
         return pd.DataFrame(np.exp(-self.predict_cumulative_hazard(X, times, conditional_after)))
 
     def predict_percentile(self, X: Any, p: float = 0.5, conditional_after: Any = None) -> Any:
         """The first time of `timeline` at which survival is at most ``p``, or infinity.
 
-        A Series, or for a single row a number.
+        Returns:
+            A Series, or for a single row a number.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxPHFitter
+            >>> rows = rx.simulate.registry(200, seed=0).drop_duplicates("id")
+            >>> cox = CoxPHFitter().fit(rows, "stop", "event", formula="x2")
+            >>> cox.predict_percentile(rows.head(2), p=0.75).round().tolist()
+            [196.0, 270.0]
         """
         if not 0 <= p <= 1:
             raise ValueError(f"p must be between 0 and 1; got {p!r}.")
@@ -233,11 +272,33 @@ class CoxPHFitter(CoxFitter):
         return pd.Series(found, labels, name=float(p)).squeeze()
 
     def predict_median(self, X: Any, conditional_after: Any = None) -> Any:
-        """`predict_percentile` at one half."""
+        """`predict_percentile` at one half.
+
+        Returns:
+            A Series, or for a single row a number.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxPHFitter
+            >>> rows = rx.simulate.registry(200, seed=0).drop_duplicates("id")
+            >>> cox = CoxPHFitter().fit(rows, "stop", "event", formula="x2")
+            >>> cox.predict_median(rows.head(2)).round().tolist()
+            [568.0, 756.0]
+        """
         return self.predict_percentile(X, 0.5, conditional_after)
 
     def predict_expectation(self, X: Any, conditional_after: Any = None) -> pd.Series:
-        """The area under the survival curve, from the first time of `timeline` to the last."""
+        """The area under the survival curve, from the first time of `timeline` to the last.
+
+        Returns:
+            A Series with a value for each row.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxPHFitter
+            >>> rows = rx.simulate.registry(200, seed=0).drop_duplicates("id")
+            >>> cox = CoxPHFitter().fit(rows, "stop", "event", formula="x2")
+            >>> cox.predict_expectation(rows.head(2)).round().tolist()
+            [1027.0, 1271.0]
+        """
         curves, labels = self._curves(X, conditional_after)
         return pd.Series(curves.expectation(np.sort(self._times())), labels)
 
@@ -248,6 +309,16 @@ class CoxPHFitter(CoxFitter):
             training_dataframe: The frame that was fitted.
             kind: ``"martingale"``, ``"deviance"``, ``"schoenfeld"``, ``"scaled_schoenfeld"``,
                 ``"score"``, or ``"delta_beta"``: about what a row adds to the coefficients.
+
+        Returns:
+            A frame with the index of the rows.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxPHFitter
+            >>> rows = rx.simulate.registry(200, seed=0).drop_duplicates("id")
+            >>> cox = CoxPHFitter().fit(rows, "stop", "event", formula="x2")
+            >>> cox.compute_residuals(rows, "score").shape
+            (200, 1)
         """
         check_option("kind", kind, _residuals.KINDS)
         rows, x = self._read(training_dataframe)
@@ -342,6 +413,16 @@ class CoxPHFitter(CoxFitter):
             df: Rows with the columns of the fit.
             scoring_method: ``"log_likelihood"``, the log partial likelihood per row, or
                 ``"concordance_index"``, Harrell's C over all pairs, whatever their strata.
+
+        Returns:
+            That figure.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxPHFitter
+            >>> rows = rx.simulate.registry(200, seed=0).drop_duplicates("id")
+            >>> cox = CoxPHFitter().fit(rows, "stop", "event", formula="x2")
+            >>> round(float(cox.score(rows, "concordance_index")), 2)
+            0.56
         """
         check_option("scoring_method", scoring_method, ("log_likelihood", "concordance_index"))
         (rows, x), beta = self._read(df), self.params_.to_numpy(copy=True)
@@ -367,6 +448,16 @@ class CoxPHFitter(CoxFitter):
             hazard_ratios: Whether to draw their exponentials.
             ax: The axes; by default the current ones.
             **errorbar_kwargs: Passed to ``errorbar``.
+
+        Returns:
+            The matplotlib axes.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxPHFitter
+            >>> rows = rx.simulate.registry(200, seed=0).drop_duplicates("id")
+            >>> cox = CoxPHFitter().fit(rows, "stop", "event", formula="x2")
+            >>> cox.plot().get_xlabel()
+            'log(HR) (95% CI)'
         """
         return self._draw(columns, hazard_ratios, ax, errorbar_kwargs)
 

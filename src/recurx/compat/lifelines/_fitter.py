@@ -33,6 +33,13 @@ class CoxTimeVaryingFitter(CoxFitter):
         log_likelihood_: The log partial likelihood, less any penalty.
         event_observed: Per row, whether it ends in an event.
         weights: Per row, its weight.
+
+    Examples:
+        >>> from recurx.compat.lifelines import CoxTimeVaryingFitter
+        >>> rows = rx.simulate.registry(200, seed=0)
+        >>> cox = CoxTimeVaryingFitter().fit(rows, "event", formula="x2")
+        >>> cox.hazard_ratios_.round(2).to_dict()
+        {'x2': 1.27}
     """
 
     def fit(
@@ -69,6 +76,16 @@ class CoxTimeVaryingFitter(CoxFitter):
             fit_options: ``max_steps`` limits the Newton steps. ``step_size``, ``precision`` and
                 ``r_precision`` are accepted and change nothing.
             n_threads: By default every available core. The result does not depend on it.
+
+        Returns:
+            The fitter itself.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxTimeVaryingFitter
+            >>> rows = rx.simulate.registry(200, seed=0)
+            >>> cox = CoxTimeVaryingFitter().fit(rows, "event", formula="x2")
+            >>> cox.params_.round(2).to_dict()
+            {'x2': 0.24}
         """
         strata = self._strata_for(strata)
         with parallel(n_threads):
@@ -106,6 +123,16 @@ class CoxTimeVaryingFitter(CoxFitter):
             columns: The coefficients to show, from the top; by default all, by size.
             ax: The axes; by default the current ones.
             **errorbar_kwargs: Passed to ``errorbar``.
+
+        Returns:
+            The matplotlib axes.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxTimeVaryingFitter
+            >>> rows = rx.simulate.registry(200, seed=0)
+            >>> cox = CoxTimeVaryingFitter().fit(rows, "event", formula="x2")
+            >>> cox.plot().get_xlabel()
+            'log(HR) (95% CI)'
         """
         return self._draw(columns, False, ax, errorbar_kwargs)
 
