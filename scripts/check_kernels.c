@@ -248,7 +248,7 @@ static void check_rectangles(int64_t m) {
 }
 
 int main(void) {
-    const int64_t widths[] = {1, 2, 3, 4, 5, 6, 7, 21}, orders[] = {1, 4, 6, 8, 12, 16};
+    const int64_t widths[] = {1, 2, 3, 4, 5, 6, 7, 21}, orders[] = {1, 4, 8, 12, 16};
     for (level = 0; level <= rx_best_level(); level++) {
         check_exp_and_log();
         check_locate();
@@ -258,7 +258,7 @@ int main(void) {
             check_splines(widths[i]);
         }
         FOR(p, 3) check_near_pairs(p + 1);
-        FOR(i, 6) check_rectangles(orders[i]);
+        FOR(i, 5) check_rectangles(orders[i]);
     }
     printf("%d passed, %d failed\n", passed, failed);
     return failed > 0;

@@ -92,7 +92,7 @@ def test_gehan_loss(outside, rows, bandwidth, instruction_set):
         assert outside.gehan(*bad, None, bandwidth, out) == outside.STATUS["invalid"]
 
 
-@pytest.mark.parametrize(("order", "lag"), [(1, -np.inf), (3, 0), (16, -4)])
+@pytest.mark.parametrize(("order", "lag"), [(1, -np.inf), (3, 0), (6, 1), (9, 0), (16, -4)])
 def test_pair_integrals(outside, margins, order, lag):
     s, t = (m._replace(times=np.sort(m.times)) for m in margins)
     coef, out = np.random.default_rng(0).normal(size=(order, order)), np.ones(50)

@@ -4,6 +4,7 @@ from libc.stdint cimport int8_t, int64_t
 cdef extern from "simd/rectangles.h" nogil:
     enum:
         RX_MAX_ORDER
+    int64_t RX_PADDED_ORDER(int64_t)
     ctypedef struct rx_axis:
         const double* time
         const double* mass

@@ -48,8 +48,8 @@ cdef rx_sums read_sums(const int64_t[::1] pattern, const double[::1] weight,
         sums.m, sums.q, sums.coef = coef.shape[1], coef.shape[2], &coef[0, 0, 0, 0]
     if totals is not None:
         sums.totals = &totals[0, 0]
-    if not 0 < sums.m <= RX_MAX_ORDER:
-        raise ValueError(f"The order must be from 1 to {RX_MAX_ORDER}; got {sums.m}.")
+    if not 0 < sums.m <= RX_MAX_ORDER or sums.m != RX_PADDED_ORDER(sums.m):
+        raise ValueError(f"The order must be 1 or a multiple of 4 to {RX_MAX_ORDER}; got {sums.m}.")
     return sums
 
 

@@ -7,7 +7,7 @@ from libc.stdlib cimport calloc, free, qsort
 from libc.string cimport memcpy, memset
 
 from recurx._core.near_pairs cimport RX_PAIR_REACH, RX_PAIR_SCRATCH, gehan_block
-from recurx._core.rectangles cimport RX_MAX_ORDER, rx_axis, rx_sums, sweep_forwards
+from recurx._core.rectangles cimport RX_MAX_ORDER, RX_PADDED_ORDER, rx_axis, rx_sums, sweep_forwards
 from recurx._core.row_loss cimport fill_derivatives, fill_steps
 from recurx._core.tree cimport add_rows_to_ranges, sum_rows_over_ranges
 from recurx._core.windows cimport MAX_MOMENTS, add_window_sums
@@ -232,21 +232,26 @@ cdef Status pair_integrals(int64_t n, Margin s, Margin t, const double* coef, in
     memset(out, 0, n * sizeof(double))
     if not (n and s.n_points and t.n_points):
         return OK
-    cdef double* ones = zeros(5 * n + t.n_points + (n + order + 1) * order)
+    cdef int64_t m = RX_PADDED_ORDER(order)
+    cdef double* padded = zeros(m * m)
+    cdef double* ones = zeros(5 * n + t.n_points + (n + m + 1) * m)
     cdef int64_t* pattern = <int64_t*>calloc(5 * n, sizeof(int64_t))
     cdef End* ends = <End*>calloc(2 * n, sizeof(End))
     cdef int8_t* is_open = <int8_t*>calloc(n, 2)
     cdef rx_axis first, second
-    cdef rx_sums sums = rx_sums(n, order, 1, pattern, ones, coef, NULL, out)
-    cdef Status status = OK if ones and pattern and ends and is_open else NO_MEMORY
+    cdef rx_sums sums = rx_sums(n, m, 1, pattern, ones, padded, NULL, out)
+    cdef Status status = OK if padded and ones and pattern and ends and is_open else NO_MEMORY
     cdef int64_t i
     if status == OK:
+        for i in range(order):
+            memcpy(padded + i * m, coef + i * order, order * sizeof(double))
         for i in range(n):
             ones[i] = 1
         first = axis(s, n, ends, ones + n, pattern + n)
         second = axis(t, n, ends, ones + 3 * n, pattern + 3 * n)
         sweep_forwards(&first, &second, lag, &sums, ones + 5 * n, ones + 5 * n + t.n_points,
                        is_open)
+    free(padded)
     free(ones)
     free(pattern)
     free(ends)

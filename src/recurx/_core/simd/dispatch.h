@@ -35,6 +35,7 @@
 
 #if defined(_MSC_VER) && !defined(__clang__)
 #define RX_INLINE static __forceinline
+#define RX_APART static __declspec(noinline)
 #if defined(_M_X64)
 #include <xmmintrin.h>
 #define RX_PREFETCH(address) _mm_prefetch((const char *)(address), _MM_HINT_T0)
@@ -43,6 +44,7 @@
 #endif
 #else
 #define RX_INLINE static inline __attribute__((always_inline))
+#define RX_APART static __attribute__((noinline))
 #define RX_PREFETCH(address) __builtin_prefetch(address)
 #endif
 

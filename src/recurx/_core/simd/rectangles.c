@@ -12,8 +12,7 @@
         case 4: CALL(4); break;   \
         case 8: CALL(8); break;   \
         case 12: CALL(12); break; \
-        case 16: CALL(16); break; \
-        default: CALL(m);         \
+        default: CALL(16);        \
     }
 
 /* T_k = 2 T_2 T_(k-2) - T_(k-4): two chains that run side by side. */
@@ -31,18 +30,15 @@ RX_INLINE void add(double *__restrict out, double a, const double *__restrict x,
 
 /* A sum by halves, which the compiler may vectorise without reordering. It overwrites x. */
 RX_INLINE double total(double *x, int64_t m) {
-    if (m % 4) {
-        for (int64_t l = 1; l < m; l++) x[0] += x[l];
-        return x[0];
-    }
+    if (m == 1) return x[0];
     for (int64_t k = 4; k < m; k += 4) LANES(l, 4) x[l] += x[k + l];
     return (x[0] + x[2]) + (x[1] + x[3]);
 }
 
 /* Credit rectangle p with a * h + b * x y'. */
-RX_INLINE void credit(const rx_sums *sums, int64_t p, double a, const double *__restrict h,
-                      double b, const double *__restrict x, const double *__restrict y, int64_t m,
-                      int64_t q) {
+RX_INLINE void credit_inline(const rx_sums *sums, int64_t p, double a, const double *__restrict h,
+                             double b, const double *__restrict x, const double *__restrict y,
+                             int64_t m, int64_t q) {
     if (!q) {
         double *__restrict out = sums->moments + sums->pattern[p] * m * m;
         a *= sums->weight[p], b *= sums->weight[p];
@@ -66,26 +62,46 @@ RX_INLINE void credit(const rx_sums *sums, int64_t p, double a, const double *__
 }
 
 /* linear += a * c, and constant += b * x'c. */
-RX_INLINE void update(double *__restrict linear, double *__restrict constant, double a, double b,
-                      const double *__restrict x, const double *__restrict c, int64_t m,
-                      int64_t q) {
+RX_INLINE void update_inline(double *__restrict linear, double *__restrict constant, double a,
+                             double b, const double *__restrict x, const double *__restrict c,
+                             int64_t m, int64_t q) {
     if (a != 0) add(linear, a, c, m * q * m);
     if (b == 0) return;
-    LANES(l, q * m) {
-        double sum = 0;
-        TERMS(k, m) sum += x[k] * c[k * q * m + l];
-        constant[l] += b * sum;
-    }
+    for (int64_t r = 0; r < q; r++)
+        LANES(l, m) {
+            double sum = 0;
+            TERMS(k, m) sum += x[k] * c[(k * q + r) * m + l];
+            constant[r * m + l] += b * sum;
+        }
 }
+
+/* At the two highest orders these steps far outweigh a call, so all their uses share one copy. */
+RX_APART void credit_wide(const rx_sums *sums, int64_t p, double a, const double *__restrict h,
+                          double b, const double *__restrict x, const double *__restrict y) {
+    if (sums->m == 12) credit_inline(sums, p, a, h, b, x, y, 12, sums->q);
+    else credit_inline(sums, p, a, h, b, x, y, 16, sums->q);
+}
+
+RX_APART void update_wide(double *__restrict linear, double *__restrict constant, double a,
+                          double b, const double *__restrict x, const double *__restrict c,
+                          int64_t m, int64_t q) {
+    if (m == 12) update_inline(linear, constant, a, b, x, c, 12, q);
+    else update_inline(linear, constant, a, b, x, c, 16, q);
+}
+
+#define CREDIT(...) \
+    (m > 8 ? credit_wide(given, __VA_ARGS__) : credit_inline(&sums, __VA_ARGS__, m, q))
+#define UPDATE(...) (m > 8 ? update_wide(__VA_ARGS__, m, q) : update_inline(__VA_ARGS__, m, q))
 
 /* f and g are the running sums of mass times the basis on each axis, and h that of f dg'. While a
  * rectangle is open on both axes it gains dh + offset dg', where offset comes from f at its ends so
  * far; so it needs work only at its four ends. The gradient at t is basis(t)'(constant + f'linear),
  * both summed over the rectangles that are open there. */
 RX_INLINE void sweep(const rx_axis s, const rx_axis t, const int64_t step, double shift,
-                     const rx_sums sums, double *__restrict gradient, double *__restrict offsets,
+                     const rx_sums *given, double *__restrict gradient, double *__restrict offsets,
                      int8_t *__restrict open, rx_place *place, int64_t stride, const int64_t m,
                      const int64_t q) {
+    const rx_sums sums = *given;
     const int credited = sums.moments || sums.totals;
     const int64_t ends = 2 * sums.n, back = step < 0;
     const int64_t s_first = back * (s.n - 1), t_first = back * (t.n - 1), first = back * (ends - 1);
@@ -115,10 +131,9 @@ RX_INLINE void sweep(const rx_axis s, const rx_axis t, const int64_t step, doubl
             both += change;
             if (q && j < t.n) {
                 const double w = change * sums.weight[p];
-                update(linear, constant, w, i ? -w : 0, f,
-                       sums.coef + sums.pattern[p] * m * q * m, m, q);
+                UPDATE(linear, constant, w, i ? -w : 0, f, sums.coef + sums.pattern[p] * m * q * m);
             }
-            if (credited && j) credit(&sums, p, (double)-change, h, (double)change, f, g, m, q);
+            if (credited && j) CREDIT(p, (double)-change, h, (double)change, f, g);
         }
         if (i < s.n && next_s + shift < next_t) {
             add(f, s.mass[at_s], s_basis, m);
@@ -131,10 +146,9 @@ RX_INLINE void sweep(const rx_axis s, const rx_axis t, const int64_t step, doubl
             open[2 * p + 1] += (int8_t)opens;
             both += change;
             if (q && j < t.n)
-                update(linear, constant, change * sums.weight[p], i ? opens * sums.weight[p] : 0,
-                       offsets + p * m, sums.coef + sums.pattern[p] * m * q * m, m, q);
-            if (credited && j)
-                credit(&sums, p, (double)-change, h, (double)-opens, offsets + p * m, g, m, q);
+                UPDATE(linear, constant, change * sums.weight[p], i ? opens * sums.weight[p] : 0,
+                       offsets + p * m, sums.coef + sums.pattern[p] * m * q * m);
+            if (credited && j) CREDIT(p, (double)-change, h, (double)-opens, offsets + p * m, g);
         }
         if (j == t.n) return;
         for (int64_t r = 0; r < q; r++) {
@@ -160,17 +174,31 @@ RX_INLINE void sweep(const rx_axis s, const rx_axis t, const int64_t step, doubl
     memcpy(place->f, f, sizeof f), memcpy(place->g, g, sizeof g), memcpy(place->h, h, sizeof h);
 }
 
+/* A function for each copy: the compiler's time grows faster than a function's length. */
+#define SWEEP(name, m, q)                                                                     \
+    RX_APART void name(const rx_axis *s, const rx_axis *t, int step, double shift,            \
+                       const rx_sums *sums, double *gradient, double *work, int8_t *open,     \
+                       rx_place *place, int64_t stride) {                                     \
+        sweep(*s, *t, step, shift, sums, gradient, work, open, place, stride, m, q);          \
+    }
+#define SWEEPS(m) SWEEP(moments_##m, m, 0) SWEEP(totals_##m, m, sums->q)
+SWEEPS(1) SWEEP(totals_1_by_1, 1, 1) SWEEP(totals_1_by_4, 1, 4)
+SWEEPS(4) SWEEP(totals_4_by_1, 4, 1)
+SWEEPS(8) SWEEP(totals_8_by_1, 8, 1) SWEEP(totals_8_by_2, 8, 2)
+SWEEPS(12)
+SWEEPS(16)
+
 void RX_NAME(rx_sweep)(const rx_axis *s, const rx_axis *t, int step, double shift,
                        const rx_sums *sums, double *gradient, double *work, int8_t *open,
                        rx_place *place, int64_t stride) {
-#define WITH(m, q) sweep(*s, *t, step, shift, *sums, gradient, work, open, place, stride, m, q)
-#define CALL(m)                                  \
-    if (!sums->coef) WITH(m, 0);                 \
-    else if (m <= 8 && sums->q == 1) WITH(m, 1); \
-    else if (m == 8 && sums->q == 2) WITH(m, 2); \
-    else if (m == 1 && sums->q == 4) WITH(m, 4); \
-    else WITH(m, sums->q)
-    BY_ORDER(sums->m, CALL)
+#define RUN(name) name(s, t, step, shift, sums, gradient, work, open, place, stride)
+#define CALL(m) RUN((sums->q ? totals_##m : moments_##m))
+    if (sums->m == 1 && sums->q == 1) RUN(totals_1_by_1);
+    else if (sums->m == 1 && sums->q == 4) RUN(totals_1_by_4);
+    else if (sums->m == 4 && sums->q == 1) RUN(totals_4_by_1);
+    else if (sums->m == 8 && sums->q == 1) RUN(totals_8_by_1);
+    else if (sums->m == 8 && sums->q == 2) RUN(totals_8_by_2);
+    else BY_ORDER(sums->m, CALL)
 #undef CALL
 }
 
@@ -189,7 +217,9 @@ RX_INLINE void event_sums(const rx_events e, int64_t p, int64_t m, double *__res
 
 /* A window slides over the first events, so the cost is linear in events and not in pairs. */
 RX_INLINE void own_pairs(const rx_events s, const rx_events t, double low, double high,
-                         const rx_sums sums, int64_t begin, int64_t end, const int64_t m) {
+                         const rx_sums *given, int64_t begin, int64_t end, const int64_t m) {
+    const rx_sums sums = *given;
+    const int64_t q = sums.q;
     const double s_centre = (s.low + s.high) / 2, s_scale = 2 / (s.high - s.low);
     const double t_centre = (t.low + t.high) / 2, t_scale = 2 / (t.high - t.low);
     double f[RX_MAX_ORDER], basis[RX_MAX_ORDER] = {0}, own[SQUARE] = {0};
@@ -198,7 +228,7 @@ RX_INLINE void own_pairs(const rx_events s, const rx_events t, double low, doubl
             event_sums(s, p, m, f);
             if (f[0] == 0 && !s.size) continue;
             event_sums(t, p, m, basis);
-            credit(&sums, p, 0, own, 1, f, basis, m, sums.q);
+            CREDIT(p, 0, own, 1, f, basis);
             continue;
         }
         int64_t head = s.span[2 * p], last = s.span[2 * p + 1], found = 0;
@@ -225,13 +255,20 @@ RX_INLINE void own_pairs(const rx_events s, const rx_events t, double low, doubl
                 LANES(l, m) own[k * m + l] = kept * own[k * m + l] + size * f[k] * basis[l];
             found = 1;
         }
-        if (found) credit(&sums, p, 1, own, 0, f, basis, m, sums.q);
+        if (found) CREDIT(p, 1, own, 0, f, basis);
     }
 }
 
+#define OWN_PAIRS(m)                                                                             \
+    RX_APART void own_pairs_##m(const rx_events *s, const rx_events *t, double low, double high, \
+                                const rx_sums *sums, int64_t begin, int64_t end) {               \
+        own_pairs(*s, *t, low, high, sums, begin, end, m);                                       \
+    }
+OWN_PAIRS(1) OWN_PAIRS(4) OWN_PAIRS(8) OWN_PAIRS(12) OWN_PAIRS(16)
+
 void RX_NAME(rx_own_pairs)(const rx_events *s, const rx_events *t, double low, double high,
                            const rx_sums *sums, int64_t begin, int64_t end) {
-#define CALL(m) own_pairs(*s, *t, low, high, *sums, begin, end, m)
+#define CALL(m) own_pairs_##m(s, t, low, high, sums, begin, end)
     BY_ORDER(sums->m, CALL)
 #undef CALL
 }

@@ -7,6 +7,8 @@
 #include "dispatch.h"
 
 #define RX_MAX_ORDER 16
+/* The kernels take m = 1, 4, 8, 12 or 16. This is the least of them that holds `order` terms. */
+#define RX_PADDED_ORDER(order) ((order) == 1 ? 1 : ((order) + 3) / 4 * 4)
 
 /* Masses at sorted times in (low, high], and the sorted ends of the rectangles on that axis. */
 typedef struct {
