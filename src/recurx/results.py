@@ -3,7 +3,7 @@
 The models build them: their constructors are not public.
 """
 
-from recurx._derived.checks.check import ModelCheck
+from recurx._derived.checks.supremum import ModelCheck
 from recurx._derived.ratio.result import RateRatioResult
 from recurx._derived.ratio.supremum import SupremumTest
 from recurx._derived.subgroups import Subgroups

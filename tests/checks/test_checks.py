@@ -7,7 +7,7 @@ from cohorts import messy_cohort, weight_derivatives
 from numpy.testing import assert_allclose
 
 import recurx as rx
-from recurx._derived.checks import check, residuals
+from recurx._derived.checks import residuals, supremum
 
 build = rx.EventData.from_intervals
 
@@ -36,8 +36,10 @@ def dense_processes(frame, additive, times, values):
 @pytest.mark.parametrize("whole_days", [False, True])
 @pytest.mark.parametrize("model", [rx.proportional_rates, rx.additive_rates])
 def test_paths_and_their_covariance_against_the_twin(model, whole_days, monkeypatch):
-    frame, seen, draw = messy_cohort(0, 18, whole_days=whole_days), [], check.multiplied_sums
-    monkeypatch.setattr(check, "multiplied_sums", lambda t, *a: seen.append(t.T @ t) or draw(t, *a))
+    frame, seen, draw = messy_cohort(0, 18, whole_days=whole_days), [], supremum.multiplied_sums
+    monkeypatch.setattr(
+        supremum, "multiplied_sums", lambda t, *a: seen.append(t.T @ t) or draw(t, *a)
+    )
     fit = model(build(frame), "x + z", strata="site", weights="w", cluster="family")
     over_time, over_x = rx.check_constancy(fit, n_points=5), rx.check_form(fit, "x", n_points=5)
     paths = [over_time.paths("x"), over_time.paths("z"), over_x.paths("x")]

@@ -5,7 +5,7 @@ from cohorts import messy_cohort
 from numpy.testing import assert_allclose
 
 import recurx as rx
-from recurx._derived.checks import check
+from recurx._derived.checks import supremum
 from recurx._inference import multipliers
 
 pytestmark = pytest.mark.filterwarnings("ignore::recurx.DataWarning")
@@ -54,8 +54,8 @@ FITS = {
 @pytest.mark.parametrize("function", [rx.check_constancy, rx.check_form])
 @pytest.mark.parametrize("name", FITS)
 def test_a_clusters_term_is_the_derivative_in_its_weight(name, function, monkeypatch):
-    (subjects, events, visits), seen, draw = visit_cohort(), [], check.multiplied_sums
-    monkeypatch.setattr(check, "multiplied_sums", lambda t, *a: seen.append(t) or draw(t, *a))
+    (subjects, events, visits), seen, draw = visit_cohort(), [], supremum.multiplied_sums
+    monkeypatch.setattr(supremum, "multiplied_sums", lambda t, *a: seen.append(t) or draw(t, *a))
     for step in (0, 1e-4, -1e-4):
         weighted = subjects.assign(w=1 + step * (subjects["family"] == 0))
         data = rx.EventData.from_events(weighted, events, visits=visits)

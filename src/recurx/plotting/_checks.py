@@ -3,7 +3,7 @@
 import numpy as np
 
 from recurx._core.types import Floats
-from recurx._derived.checks.check import ModelCheck
+from recurx._derived.checks.supremum import ModelCheck
 from recurx._derived.ratio.supremum import SupremumTest
 from recurx._errors import check_option
 from recurx._inference.intervals import critical_value

@@ -1,10 +1,8 @@
 """`check_constancy` and `check_form`: cumulative residuals against time and against covariates."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from recurx._core.matrices import linear_predictor
 from recurx._core.sparse import as_dense, take_columns
@@ -15,35 +13,22 @@ from recurx._data.sample import Names, as_names
 from recurx._data.spells import Column
 from recurx._derived.checks.joint import PartResiduals
 from recurx._derived.checks.residuals import MAX_GROUPS, Residuals
+from recurx._derived.checks.supremum import ModelCheck, ResidualProcess, supremum_tests, testable
 from recurx._derived.checks.two_part import Covariate, TwoPartResiduals
-from recurx._errors import DataError, DataWarning, check_count, first_few, warn
+from recurx._errors import DataError, check_count, first_few
 from recurx._inference.fitted import FittedModel
-from recurx._inference.multipliers import N_DRAWS, multiplied_sums, multiplier_pvalue
+from recurx._inference.multipliers import N_DRAWS
 from recurx._inference.progress import progress_bar
 from recurx._inference.resampling import Seed
 from recurx._inference.result import Fit, Result, fitted_model
-from recurx._inference.summary import Summary
 from recurx._models.joint.part_results import JointFit, PartResult
-from recurx._plottable import Plottable
 from recurx._rates.additive import AdditiveEquation
 from recurx._rates.multiplicative import MultiplicativeEquation
 from recurx._rates.two_part.equation import TwoPartEquation
 from recurx._rates.visits.imputed import Imputed
-from recurx._storage.archive import Savable
-from recurx._storage.values import stored
 
 N_POINTS = 50
-_PATHS_KEPT = 50
 _PREDICTOR = "linear predictor"
-#: A standard deviation this far below the residuals' own is rounding error.
-_NEGLIGIBLE = 1e-7
-
-
-class _ResidualProcess(NamedTuple):
-    at: Floats
-    terms: Floats
-    """(groups, points)"""
-    size: float
 
 
 def check_constancy(
@@ -55,7 +40,7 @@ def check_constancy(
     seed: Seed = None,
     progress: bool | None = None,
     n_threads: int | None = None,
-) -> "ModelCheck":
+) -> ModelCheck:
     """Test that each effect is constant over time, by the supremum of its score process.
 
     Args:
@@ -89,12 +74,12 @@ def check_constancy(
         residuals = _residuals(model, times)
         sums = residuals.score_terms(times, chosen, bar)
     processes = {
-        model.names[j]: _ResidualProcess(times, own.T, residuals.score_size[j])
+        model.names[j]: ResidualProcess(times, own.T, residuals.score_size[j])
         for j, own in zip(chosen, sums, strict=True)
     }
     reason = "its information all comes at one time"
-    kept = _testable(processes, terms is not None, reason)
-    return _tested("Constancy of effects over time", model, "time", kept, n_draws, seed)
+    kept = testable(processes, terms is not None, reason)
+    return supremum_tests("Constancy of effects over time", model, "time", kept, n_draws, seed)
 
 
 def check_form(
@@ -106,7 +91,7 @@ def check_form(
     seed: Seed = None,
     progress: bool | None = None,
     n_threads: int | None = None,
-) -> "ModelCheck":
+) -> ModelCheck:
     """Test the form of each covariate, by the supremum of the residuals cumulated over its values.
 
     Args:
@@ -148,104 +133,8 @@ def check_form(
             for name, values in columns.items():
                 processes[name] = _over_values(residuals, values, n_points, bar)
     reason = "the model already fits each of its values, as with a binary covariate"
-    kept = _testable(processes, covariates is not None, reason)
-    return _tested("Form of the covariates", model, "value", kept, n_draws, seed)
-
-
-@stored("model_check")
-class ModelCheck(Plottable, Savable):
-    """Supremum tests of cumulative residuals.
-
-    Attributes:
-        table: By term, the ``statistic`` and its p-value ``p``. The statistic is the process's
-            largest absolute value over its largest standard deviation.
-        statistic: The largest of those statistics.
-        pvalue: Its p-value, which tests all the terms at once.
-    """
-
-    def __init__(
-        self,
-        title: str,
-        facts: Mapping[str, object],
-        table: pd.DataFrame,
-        pvalue: float,
-        paths: Mapping[str, pd.DataFrame],
-    ) -> None:
-        self.table, self.statistic, self.pvalue = table, float(table["statistic"].max()), pvalue
-        self._title, self._facts, self._paths = title, facts, paths
-
-    def paths(self, term: str) -> pd.DataFrame:
-        """A term's process by time or value: ``observed``, and the first 50 simulated draws.
-
-        Returns:
-            A frame with a column for each path.
-
-        Examples:
-            >>> fit = rx.proportional_rates(rx.simulate.terminal_trial(200, seed=0), "trt")
-            >>> check = rx.check_constancy(fit, seed=0)
-            >>> check.paths("trt").shape[1]
-            51
-        """
-        if term not in self._paths:
-            raise ValueError(f"{term!r} was not checked; choose from {first_few(self._paths, 20)}.")
-        return self._paths[term].copy()
-
-    def summary(self) -> Summary:
-        """The table, with the counts used.
-
-        Returns:
-            Text to print, with the figures in its ``table``.
-
-        Examples:
-            >>> fit = rx.proportional_rates(rx.simulate.terminal_trial(200, seed=0), "trt")
-            >>> check = rx.check_constancy(fit, seed=0)
-            >>> check.summary().table.index.tolist()
-            ['trt']
-        """
-        facts = {**self._facts, "p, all terms": f"{self.pvalue:.4f}"}
-        term = self.table["statistic"].idxmax()
-        rejects = self.pvalue < 0.05 and self._paths[term].index.name == "time"
-        advice = (
-            f"The effect of {term} changes with time. The option time_varying fits that, as in "
-            'time_varying="x:ns(t, df=3)" for a covariate x, in a proportional or additive model '
-            "without visits."
-        )
-        return Summary(self._title, self.table, facts, (advice,) if rejects else ())
-
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-    def __stored__(self) -> dict[str, Any]:
-        state = {"title": self._title, "facts": self._facts, "paths": self._paths}
-        return {**state, "table": self.table, "pvalue": self.pvalue}
-
-
-def _tested(
-    title: str,
-    model: FittedModel,
-    axis: str,
-    processes: Mapping[str, _ResidualProcess],
-    n_draws: int,
-    seed: Seed,
-) -> ModelCheck:
-    terms = np.hstack([process.terms for process in processes.values()])
-    variance = np.einsum("ij,ij->j", terms, terms)
-    paths = np.vstack([terms.sum(axis=0), multiplied_sums(terms, n_draws, seed)])
-    kept, largest, begin = {}, np.empty((len(paths), len(processes))), 0
-    labels = ["observed", *(f"draw {k + 1}" for k in range(min(n_draws, _PATHS_KEPT)))]
-    for j, (name, process) in enumerate(processes.items()):
-        own = slice(begin, begin := begin + len(process.at))
-        largest[:, j] = np.abs(paths[:, own]).max(axis=1) / np.sqrt(variance[own].max())
-        index = pd.Index(process.at, name=axis)
-        kept[name] = pd.DataFrame(paths[: len(labels), own].T.copy(), index, labels)
-    pvalues, report = multiplier_pvalue(largest[0], largest[1:]), model.report
-    table = pd.DataFrame({"statistic": largest[0], "p": pvalues}, list(processes))
-    pvalue = float(multiplier_pvalue(largest[0].max(), largest[1:].max(axis=1)))
-    facts = {"model": report.title, "subjects": report.n_subjects, "events": report.n_events}
-    return ModelCheck(title, {**facts, "multiplier draws": n_draws}, table, pvalue, kept)
+    kept = testable(processes, covariates is not None, reason)
+    return supremum_tests("Form of the covariates", model, "value", kept, n_draws, seed)
 
 
 def _check_part(
@@ -264,12 +153,11 @@ def _check_part(
     model, asked = _sound(fit, n_points, n_draws), None if names is None else as_names(names)
     with parallel(n_threads):
         residuals = PartResiduals(model, lambda values: _quantiles(values, n_points), progress)
-        found = residuals.constancy(asked) if axis == "age" else residuals.form(asked)
-    _check_room(len(found), n_points, n_draws)
-    processes = {name: _ResidualProcess(*process) for name, process in found.items()}
-    kept = _testable(processes, asked is not None, "the model already fits each of its values")
+        processes = residuals.constancy(asked) if axis == "age" else residuals.form(asked)
+    _check_room(len(processes), n_points, n_draws)
+    kept = testable(processes, asked is not None, "the model already fits each of its values")
     title = "Constancy of effects" if axis == "age" else "Form of the covariates, counts and ages"
-    return _tested(title, model, axis, kept, n_draws, seed)
+    return supremum_tests(title, model, axis, kept, n_draws, seed)
 
 
 def _checkable(fit: Any, n_points: int, n_draws: int) -> FittedModel:
@@ -367,27 +255,11 @@ def _quantiles(values: Floats, n_points: int) -> Floats:
 
 def _over_values(
     residuals: Residuals | TwoPartResiduals, covariate: Any, n_points: int, bar: Any
-) -> _ResidualProcess:
+) -> ResidualProcess:
     values = covariate.values if isinstance(covariate, Covariate) else covariate
     points = _quantiles(values, n_points)
     limits = points[:-1] + 1e-13 * np.abs(points).max()
     sums = np.zeros((residuals.n_groups, len(points)))  # over all values, the residuals add to zero
     sums[:, :-1] = residuals.terms_below(covariate, limits, bar)
     bar.update(n_points - len(limits))
-    return _ResidualProcess(points, sums, float(residuals.count_size))
-
-
-def _testable(
-    processes: dict[str, _ResidualProcess], asked: bool, reason: str
-) -> dict[str, _ResidualProcess]:
-    """Clear the points that the fit pins at zero, and leave out the processes with no others."""
-    for process in processes.values():
-        pinned = np.linalg.norm(process.terms, axis=0) <= _NEGLIGIBLE * process.size
-        process.terms[:, pinned] = 0.0
-    kept = {name: process for name, process in processes.items() if process.terms.any()}
-    empty = first_few(repr(name) for name in processes if name not in kept)
-    if not kept:
-        raise DataError(f"There is nothing to check in {empty}: {reason}.")
-    if empty and asked:
-        warn(f"There is nothing to check in {empty}: {reason}.", DataWarning)
-    return kept
+    return ResidualProcess(points, sums, float(residuals.count_size))

@@ -19,6 +19,7 @@ from recurx._core.spell_sums import Differences, Gathered, SpellSums
 from recurx._core.types import Floats, Ints
 from recurx._data.queries import check_size
 from recurx._derived.checks.residuals import MAX_GROUPS
+from recurx._derived.checks.supremum import ResidualProcess
 from recurx._errors import DataError, first_few
 from recurx._inference.fitted import FittedModel
 from recurx._inference.newton import invert
@@ -36,8 +37,6 @@ _BLOCK_SIZE = 4_000_000
 
 T = TypeVar("T")
 Points = Callable[[Floats], Floats]
-#: The points, the independent terms by group and point, and the order of size of their sum.
-Found = tuple[Floats, Floats, float]
 
 
 class _Line(NamedTuple):
@@ -169,7 +168,7 @@ class PartResiduals:
             for kind, rates in enumerate(part.rates(fit.params))
         ]
 
-    def constancy(self, names: Sequence[str] | None) -> dict[str, Found]:
+    def constancy(self, names: Sequence[str] | None) -> dict[str, ResidualProcess]:
         """Each term's score process over the scale of the baseline, and over calendar time."""
         part = self._part
         asked = self._positions(part.labels if names is None else names)
@@ -177,7 +176,7 @@ class PartResiduals:
         scales = {"": [_Line(each.ages.stop, 1.0) for each in self._each]}
         if part.role == "recurrent" and set(part.scales.ages) != {"calendar"}:
             scales[" over time"] = [each.line("calendar") for each in self._each]
-        found: dict[str, Found] = {}
+        found: dict[str, ResidualProcess] = {}
         for suffix, lines in scales.items() if chosen else ():
             pairs = list(zip(self._each, lines, strict=True))
             at = self._points(np.concatenate([x.stop[own.ages.event_spell] for own, x in pairs]))
@@ -191,10 +190,10 @@ class PartResiduals:
                     every = own.terms(None, own.cut(line, point))
                     sums[here, :, k] += every.T[process.columns[slots]]
             for j, terms in zip(chosen, sums, strict=True):
-                found[part.labels[j] + suffix] = at, terms, self._score_size[j]
+                found[part.labels[j] + suffix] = ResidualProcess(at, terms, self._score_size[j])
         return found
 
-    def form(self, names: Sequence[str] | None) -> dict[str, Found]:
+    def form(self, names: Sequence[str] | None) -> dict[str, ResidualProcess]:
         """The residuals cumulated over terms, counts, the linear predictor and ages."""
         model, counts = self._model, self._counts()
         stem = next(iter(self._part.design.groups))
@@ -202,7 +201,7 @@ class PartResiduals:
             spans, column = self._part.design.spans, self._part.column
             names = [name for j, name in enumerate(model.names) if column[j] in spans["covariates"]]
             names = [stem, *names, *[_PREDICTOR] * (len(model.names) > 1), _ALL_AGES]
-        found: dict[str, Found] = {}
+        found: dict[str, ResidualProcess] = {}
         for name in self._counted(names):
             if name == stem or name in counts:
                 for label in counts if name == stem else [name]:
@@ -253,7 +252,7 @@ class PartResiduals:
         x = as_dense(process.likelihood.x)[:, part.column[index]]
         return (x + part.centre[index]) @ own.params[index]
 
-    def _over_terms(self, positions: list[int]) -> dict[str, Found]:
+    def _over_terms(self, positions: list[int]) -> dict[str, ResidualProcess]:
         part, found = self._part, {}
         for j in positions:
             if part.column[j] < 0:
@@ -263,16 +262,16 @@ class PartResiduals:
             found[part.labels[j]] = self._over_values(users, values)
         return found
 
-    def _over_values(self, users: list[_Intensity], values: Floats) -> Found:
+    def _over_values(self, users: list[_Intensity], values: Floats) -> ResidualProcess:
         at = self._points(values)
         limits, step = at + 1e-13 * np.abs(at).max(), max(1, _BLOCK_SIZE // len(values))
         sums = np.zeros((len(users[0].influence), len(at)))
         for begin in range(0, len(at), step):
             f = 1.0 * (values[:, None] <= limits[begin : begin + step])
             sums[:, begin : begin + step] = sum(own.terms(f) for own in users)
-        return at, sums, self._count_size(users)
+        return ResidualProcess(at, sums, self._count_size(users))
 
-    def _over_ages(self, own: _Intensity, names: Sequence[str]) -> dict[str, Found]:
+    def _over_ages(self, own: _Intensity, names: Sequence[str]) -> dict[str, ResidualProcess]:
         """Of several ages, only those that differ from each other and from a free baseline's."""
         seen = [own.ages.stop] if own.nonparametric and len(names) > 1 else []
         found, ones = {}, np.ones((len(own.ages.stop), 1))
@@ -283,7 +282,7 @@ class PartResiduals:
             seen.append(line.stop)
             at = self._points(line.stop[own.ages.event_spell])
             sums = np.hstack([own.terms(ones, own.cut(line, point)) for point in at])
-            found[name + own.suffix] = at, sums, self._count_size([own])
+            found[name + own.suffix] = ResidualProcess(at, sums, self._count_size([own]))
         return found
 
     def _count_size(self, users: list[_Intensity]) -> float:
