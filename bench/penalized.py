@@ -1,4 +1,10 @@
-"""Lasso paths on sparse codes: time, memory, and the same path by adelie."""
+"""Lasso paths on sparse codes: time, memory, and the same path by the fastest peer.
+
+    python bench/penalized.py [--quick]
+
+The peer is adelie: `penalized_peers.py` races all three. It fits first events only, runs at its
+default tolerance, and takes the full size. recurx must be at least as accurate, and within 1e-6.
+"""
 
 from functools import partial
 from importlib import import_module
@@ -9,6 +15,8 @@ from _harness import Row, best_times, main, megabytes, peak_memory, seconds
 from scipy import sparse
 
 import recurx as rx
+
+ACCURACY = 1e-6
 
 
 def cohort(n, p, recurrent=True):
@@ -28,60 +36,82 @@ def cohort(n, p, recurrent=True):
     return pd.DataFrame({"id": np.arange(n), "exit": end}), events, x
 
 
+def outcome(tables):
+    """Of a cohort of first events: each subject's time, and whether an event ended it."""
+    people, events, _ = tables
+    return people["exit"].to_numpy(float), people["id"].isin(events["id"]).to_numpy(float)
+
+
+def gradient(tables, beta):
+    """Of minus Breslow's log partial likelihood per subject."""
+    x, (stop, status) = tables[2], outcome(tables)
+    day, risk = stop.astype(int), np.exp(x @ beta)
+    hazard = np.cumsum(np.bincount(day, status) / np.bincount(day, risk)[::-1].cumsum()[::-1])
+    return x.T @ (risk * hazard[day] - status) / len(day)
+
+
+def penalties_for(tables):
+    """From the one that leaves no term, down to a thousandth of it."""
+    return np.abs(gradient(tables, np.zeros(tables[2].shape[1]))).max() * np.geomspace(1, 1e-3, 100)
+
+
+def violation(tables, penalties, path):
+    """The most by which a point misses its optimality conditions. A path may end early."""
+    return max(
+        (np.abs(gradient(tables, beta) + penalty * np.sign(beta)) - penalty * (beta == 0)).max()
+        for penalty, beta in zip(penalties, path, strict=False)
+    )
+
+
 def ours(tables, **options):
     people, events, x = tables
     data = rx.EventData.from_events(people, events)
     return rx.penalized_rates(data, codes=x, code_ids=people["id"], folds=None, **options).path
 
 
+def by_recurx(tables, penalties, accuracy=ACCURACY):
+    """``tol`` is per standard deviation, which for these codes is about 0.1."""
+    options = {"standardize": False, "tol": 8 * accuracy, "n_threads": 1}
+    return ours(tables, penalties=penalties, **options).to_numpy()
+
+
 def by_adelie(tables, penalties):
     import adelie
 
-    people, events, x = tables
-    stop, status = people["exit"].to_numpy(float), people["id"].isin(events["id"]).to_numpy(float)
+    stop, status = outcome(tables)
     glm = adelie.glm.cox(np.zeros(len(stop)), stop, status, tie_method="breslow")
     options = {"intercept": False, "early_exit": False, "progress_bar": False, "n_threads": 1}
-    options |= {"tol": 1e-12, "irls_tol": 1e-12, "lmda_path": penalties}
-    return adelie.grpnet(adelie.matrix.sparse(x), glm, **options).betas.toarray()
+    fit = adelie.grpnet(adelie.matrix.sparse(tables[2]), glm, lmda_path=penalties, **options)
+    return fit.betas.toarray()
 
 
-def violation(tables, penalties, path):
-    """The most by which every ninth point misses its optimality conditions."""
-    people, events, x = tables
-    stop, status = people["exit"].to_numpy(int), people["id"].isin(events["id"]).to_numpy(float)
-    worst = 0.0
-    for penalty, beta in zip(penalties[::9], path[::9], strict=True):
-        risk = np.exp(x @ beta)
-        hazard = np.cumsum(np.bincount(stop, status) / np.bincount(stop, risk)[::-1].cumsum()[::-1])
-        slope = x.T @ (risk * hazard[stop] - status) / len(stop) + penalty * np.sign(beta)
-        worst = max(worst, (np.abs(slope) - penalty * (beta == 0)).max())
-    return worst
+def timed(solver, *arguments):
+    return best_times({"": partial(solver, *arguments)}, repeats=1)[""]
 
 
 def rows(quick):
     n, p = (10_000, 300) if quick else (200_000, 2_000)
-    tables, case = cohort(n, p), f"100 penalties, {n:,} subjects by {p:,} codes"
-    took = best_times({"ours": partial(ours, tables)}, repeats=1)["ours"]
+    size = f"{n:,} subjects by {p:,} codes"
+    tables, case = cohort(n, p), f"100 penalties, {size}"
     peak = peak_memory(ours, tables, warm_up=cohort(500, 100))
     found = [
-        Row(case, "time", took.seconds, unit=" s"),
+        Row(case, "time", timed(ours, tables).seconds, unit=" s"),
         Row(case, "memory per non-zero", peak / tables[2].nnz, megabytes(peak), unit=" B"),
     ]
-    n, p = (n, p) if quick else (20_000, 500)  # adelie takes long beyond this
-    tables, case = cohort(n, p, False), f"first events, {n:,} subjects by {p:,} codes"
-    penalties = ours(tables, standardize=False, tol=1e-5).index.to_numpy().copy()
+    tables, case = cohort(n, p, False), f"first events, one thread, {size}"
+    penalties = penalties_for(tables)
     import_module("adelie")  # so that loading it is not timed
-    peer = best_times({"peer": partial(by_adelie, tables, penalties)}, repeats=1)["peer"]
+    peer = timed(by_adelie, tables, penalties)
     theirs = violation(tables, penalties, peer.result)
-    options = {"standardize": False, "penalties": penalties, "tol": min(theirs, 1e-6)}
-    took = best_times({"ours": partial(ours, tables, **options)}, repeats=1)["ours"]
-    missed = violation(tables, penalties, took.result.to_numpy())
+    goal = min(theirs, ACCURACY)
+    took = timed(by_recurx, tables, penalties, goal)
+    missed, gap = violation(tables, penalties, took.result), np.abs(took.result - peer.result).max()
     detail = f"{seconds(took.seconds)} against {seconds(peer.seconds)}"
-    gap = np.abs(took.result.to_numpy() - peer.result).max()
+    speed = peer.seconds / took.seconds
     return [
         *found,
-        Row(case, "speed against adelie", peer.seconds / took.seconds, detail, at_least=2),
-        Row(case, "optimality missed by", missed, f"adelie {theirs:.1e}", at_most=1e-6, unit=""),
+        Row(case, "speed against adelie", speed, detail, at_least=None if quick else 2),
+        Row(case, "optimality missed by", missed, f"adelie {theirs:.1e}", at_most=goal, unit=""),
         Row(case, "largest difference in a coefficient", gap, unit=""),
     ]
 

@@ -121,6 +121,8 @@ def penalized_rates(  # type: ignore[misc]  # three shared options have defaults
         del fixed, blocks
     x = x.tocsc()
     sd, centre = _standardize(x, sample, names)
+    spread = (x.max(axis=0) - x.min(axis=0)).toarray().ravel()
+    x = x.tocsr()
 
     factor = np.ones(len(names)) if standardize else np.where(sd > 0, ratio(1.0, sd), 1.0)
     free = as_names(unpenalized)
@@ -153,7 +155,6 @@ def penalized_rates(  # type: ignore[misc]  # three shared options have defaults
             best = point
     if not converged:
         warn(_UNSOLVED, ConvergenceWarning)
-    spread = (x.max(axis=0) - x.min(axis=0)).toarray().ravel()
     if len(
         far := np.flatnonzero((np.abs(best.beta) * spread > 12) & (factor * penalties[chosen] == 0))
     ):

@@ -53,13 +53,16 @@ class BreslowLoss:
         return LossPoint(float(value) if np.isfinite(value) else np.inf, risk, jump)
 
 
+def _arrays(x: Any) -> tuple[Ints, Any, Floats]:
+    return x.indptr.astype(np.int64), np.asarray(x.indices, np.int32), x.data
+
+
 class _HeldCurvature:
     """The columns' covariance under the expected events, then mended by BFGS updates."""
 
     def __init__(self, x: Any, weight: Floats) -> None:
-        half, rows = np.zeros((x.shape[1], x.shape[1])), x.tocsr()
-        bounds, column = rows.indptr.astype(np.int64), np.asarray(rows.indices, np.int32)
-        descent.add_products(bounds, column, rows.data, weight, half)
+        half = np.zeros((x.shape[1], x.shape[1]))
+        descent.add_products(*_arrays(x), weight, half)
         self.matrix = np.ascontiguousarray(half + half.T)
         self._add(x.T @ weight, -1 / weight.sum())
         np.fill_diagonal(self.matrix, self.matrix.diagonal().clip(min=0) + _FLAT * weight.sum())
@@ -78,13 +81,12 @@ class _HeldCurvature:
 
 
 class _ImplicitCurvature:
-    """The same covariance, for more columns than a matrix should hold."""
+    """The same covariance, for more columns than a matrix should hold. They come by column."""
 
     def __init__(self, x: Any, weight: Floats) -> None:
         mean = x.T @ weight / np.sqrt(weight.sum())
         own = (x.power(2).T @ weight - mean**2).clip(min=0) + _FLAT * weight.sum()
-        columns = x.indptr.astype(np.int64), np.asarray(x.indices, np.int32), x.data
-        self._form, self._n_rows = (*columns, weight, mean, own), len(weight)
+        self._form, self._n_rows = (*_arrays(x), weight, mean, own), len(weight)
 
     def target(self, net: ElasticNet, gradient: Floats, beta: Floats, tol: float) -> Floats:
         x, moved = beta.copy(), np.zeros(self._n_rows)
@@ -104,7 +106,10 @@ class PathPoint(NamedTuple):
 
 @dataclass(frozen=True)
 class PathProblem:
-    """Columns of unit variance, compressed by column, with each one's share of a unit penalty."""
+    """Columns of unit variance, with each one's share of a unit penalty.
+
+    They are compressed by row, so that a product jumps about only in the short vector.
+    """
 
     x: Any
     offset: Floats | float
@@ -159,6 +164,8 @@ class _WorkingSet:
         self.x = problem.x if len(columns) == problem.x.shape[1] else problem.x[:, columns]
         held = len(columns) ** 2 <= max(_SMALL_MATRIX, _PER_ENTRY * problem.x.nnz)
         self._kind = _HeldCurvature if held else _ImplicitCurvature
+        if not held:
+            self.x = self.x.tocsc()
         self._curvature: _HeldCurvature | _ImplicitCurvature | None = None
 
     def _at(self, net: ElasticNet, beta: Floats) -> tuple[float, Floats, LossPoint]:
