@@ -9,21 +9,17 @@ the age, log(1 + N) as the count effect, exp(1.5 x) for a covariate x, or a cons
 that acts in the first year only. A row is the share of runs with an overall p-value up to 0.05.
 """
 
-import time
-import warnings
-from collections import defaultdict
 from collections.abc import Iterator
-from itertools import count
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from _harness import Row, main
+from _shares import POWER, SIZE, Cell, rejects, shares
 
 import recurx as rx
 
-N, N_POINTS, N_DRAWS, CPU_SECONDS, SWITCH = 400, 8, 399, 135, 1.0
-#: The wrong models are fitted in one of so many runs.
-POWER_STEP = 10
+N, SIZE_RUNS, POWER_RUNS = 400, 500, 30
 Tables = dict[str, pd.DataFrame]
 
 
@@ -59,33 +55,44 @@ def in_days(tables: Tables) -> Tables:
     return {"subjects": subjects, "events": events, "changes": changes}
 
 
-def pvalues(tables: Tables, per_year: int, wrong: bool, seed: int) -> Iterator[tuple[str, float]]:
-    def fit(tables: Tables, **options: object):
-        data = rx.EventData.from_events(**tables, event_type="type")
-        states = {"marker": "w", "health": "v", "absorbing": [3], "count_effect": step}
-        return rx.joint_dynamic(data, "x1 + x2", **states | options, n_threads=1)
+def cohort(whole_days: bool, seed: int) -> Tables:
+    follow_up = np.random.default_rng([seed, 1]).uniform(2, 4, N)
+    tables = rx.simulate.joint_cohort(N, parameters=TRUTH, follow_up=follow_up, seed=seed)
+    return in_days(tables) if whole_days else tables
 
-    def p(check, part, names) -> float:
-        return check(part, names, n_points=N_POINTS, n_draws=N_DRAWS, seed=seed, n_threads=1).pvalue
 
-    true = fit(tables)
-    for role in ("recurrent", "health" if seed % 2 else "marker"):
-        part, label = getattr(true, role), "events" if role == "recurrent" else "moves"
+def fit(tables: Tables, **options: object):
+    data = rx.EventData.from_events(**tables, event_type="type")
+    states = {"marker": "w", "health": "v", "absorbing": [3], "count_effect": step}
+    return rx.joint_dynamic(data, "x1 + x2", **states | options, n_threads=1)
+
+
+def true_model(whole_days: bool, seed: int) -> dict[str, bool]:
+    """The marker and health share their code, so they take turns as the moves."""
+    true, found = fit(cohort(whole_days, seed)), {}
+    test = partial(rejects, n_points=8, seed=seed)
+    moves = true.health if seed % 2 else true.marker
+    for label, part in (("events", true.recurrent), ("moves", moves)):
         for name in ("effective age", "count", "x2"):
-            yield f"size: {label}, form over {name}", p(rx.check_form, part, name)
-        yield f"size: {label}, constancy of x2", p(rx.check_constancy, part, "x2")
-    if not wrong:
-        return
-    part = fit(tables, effective_age="any_type").recurrent
-    yield "power: events, wrong age", p(rx.check_form, part, "effective age")
-    part = fit(tables, count_effect=np.log1p).recurrent
-    yield "power: events, wrong count effect", p(rx.check_form, part, "count")
+            found[f"{label}, form over {name}"] = test(rx.check_form, part, name)
+        found[f"{label}, constancy of x2"] = test(rx.check_constancy, part, "x2")
+    return found
+
+
+def wrong_models(whole_days: bool, seed: int) -> dict[str, bool]:
+    tables, test = cohort(whole_days, seed), partial(rejects, n_points=8, seed=seed)
+    aged, counted = fit(tables, effective_age="any_type"), fit(tables, count_effect=np.log1p)
+    found = {
+        "events, wrong age": test(rx.check_form, aged.recurrent, "effective age"),
+        "events, wrong count effect": test(rx.check_form, counted.recurrent, "count"),
+    }
     subjects = tables["subjects"]
-    fading = fit(tables | {"changes": faded(tables, SWITCH * per_year)})
+    fading = fit(tables | {"changes": faded(tables, 365.0 if whole_days else 1.0)})
     bent = fit(tables | {"subjects": subjects.assign(x2=np.exp(1.5 * subjects["x2"]))})
     for label, role in (("events", "recurrent"), ("moves", "marker")):
-        yield f"power: {label}, fading effect", p(rx.check_constancy, getattr(fading, role), "x2")
-        yield f"power: {label}, wrong form", p(rx.check_form, getattr(bent, role), "x2")
+        found[f"{label}, fading effect"] = test(rx.check_constancy, getattr(fading, role), "x2")
+        found[f"{label}, wrong form"] = test(rx.check_form, getattr(bent, role), "x2")
+    return found
 
 
 def faded(tables: Tables, at: float) -> pd.DataFrame:
@@ -99,28 +106,15 @@ def faded(tables: Tables, at: float) -> pd.DataFrame:
     return changes.astype({"w": np.int64, "v": np.int64})
 
 
+def cells() -> Iterator[Cell]:
+    for whole_days, times in ((False, "exact times"), (True, "whole days")):
+        yield Cell(f"Size, {times}", partial(true_model, whole_days), SIZE_RUNS, SIZE)
+        yield Cell(f"Power, {times}", partial(wrong_models, whole_days), POWER_RUNS, POWER)
+
+
 def rows(quick: bool) -> list[Row]:
-    warnings.simplefilter("ignore", rx.DataWarning)
-    rejected, end = defaultdict(list), time.process_time() + (2 if quick else CPU_SECONDS)
-    for seed in count():
-        if time.process_time() > end:
-            break
-        follow_up = np.random.default_rng([seed, 1]).uniform(2, 4, N)
-        exact = rx.simulate.joint_cohort(N, parameters=TRUTH, follow_up=follow_up, seed=seed)
-        for clock, tables, per_year in (("exact", exact, 1), ("whole days", in_days(exact), 365)):
-            for name, pvalue in pvalues(tables, per_year, seed % POWER_STEP == 0, seed):
-                rejected[name, clock].append(pvalue <= 0.05)
-    found = []
-    for (name, clock), runs in sorted(rejected.items(), reverse=True):
-        share = float(np.mean(runs))
-        detail = (
-            f"{len(runs)} runs, Monte Carlo error {(share * (1 - share) / len(runs)) ** 0.5:.3f}"
-        )
-        low, high = (0.03, 0.07) if name.startswith("size") else (0.5, None)
-        targets = (None, None) if quick else (low, high)
-        found.append(Row(f"{N} subjects, {clock}", name, share, detail, *targets, unit=""))
-    return found
+    return list(shares(cells(), quick))
 
 
 if __name__ == "__main__":
-    main("Checks of the joint dynamic model", rows)
+    main(f"Checks of the joint dynamic model, {N} subjects", rows)

@@ -1,19 +1,16 @@
-"""Size, power and coverage: the test by sign flips, the checks of fits with two parts or visits,
-and the small-sample interval of the rate ratio."""
+"""Size, power and coverage: the test by sign flips, the checks of the rates models, and the
+small-sample interval of the rate ratio."""
 
-import math
-import warnings
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from _harness import Row, main
+from _harness import main
+from _shares import POWER, SIZE, Cell, rejects, shares
 
 import recurx as rx
 from recurx.simulate import shared_frailty_pair
 
-SIZE = {"at_least": 0.03, "at_most": 0.07}
 DAYS = 60
 ADDITIVE = {"margins": "additive", "baseline": 0.5}
 BY_COVARIATE = {"frailty_variance": (0.75, 0.25), "covariate": "binary"}
@@ -24,20 +21,6 @@ WORST_CELLS = {
     "Table 11": ({"frailty_variance": 0.75}, "1"),
     "Table 13": (BY_COVARIATE, "z1"),
 }
-
-
-def shares(case, trial, runs, quick, **target):
-    """For each outcome of ``trial(seed)``, the share of runs in which it is true. A trial whose
-    fit does not converge has no outcomes."""
-    runs = 2 if quick else runs
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rx.DataWarning)
-        warnings.simplefilter("ignore", rx.ConvergenceWarning)
-        outcomes = pd.DataFrame([trial(seed) for seed in range(runs)], dtype=float)
-    for measure, share in outcomes.mean().items():
-        n = outcomes[measure].count()
-        detail = f"{n} of {runs} runs, Monte Carlo error {math.sqrt(share * (1 - share) / n):.3f}"
-        yield Row(case, measure, share, detail, unit="", **({} if quick else target))
 
 
 def fit_margins(data, kind):
@@ -58,9 +41,9 @@ def in_days(data):
 def independence(variance, whole_days, seed):
     data = shared_frailty_pair(200, frailty_variance=variance, margins="additive", seed=seed)
     fits = fit_margins(in_days(data) if whole_days else data, "additive")
-    test = partial(rx.independence_test, *fits, grid=10, n_draws=199, seed=seed, n_threads=1)
+    test = partial(rejects, rx.independence_test, *fits, grid=10, seed=seed)
     methods = ("sign_flip", "multiplier") if variance else ("sign_flip",)
-    return {f"{method} rejects": test(method=method).pvalue <= 0.05 for method in methods}
+    return {f"{method} rejects": test(method=method) for method in methods}
 
 
 def coverage(options, form, seed):
@@ -77,16 +60,18 @@ def two_parts(z, x, t):
     return 0.08 * z + np.exp(1.5 * x) * 0.04 * t
 
 
-#: By model: the rate per day, with t from 0 to 1; the fit; and whether z is seen only at visits.
+def additive(z, x, t):
+    return 0.08 * z + 0.04 * x + 0.04 * t
+
+
+FIT_ADDITIVE = partial(rx.additive_rates, formula="z + x")
 FIT_TWO_PARTS = partial(rx.additive_multiplicative_rates, additive="z", multiplicative="x")
+#: By model: the rate per day, with t from 0 to 1; the fit; and whether z is seen only at visits.
 MODELS = {
+    "additive": (additive, FIT_ADDITIVE, False),
     "additive-multiplicative": (two_parts, FIT_TWO_PARTS, False),
     "additive-multiplicative, visits": (two_parts, FIT_TWO_PARTS, True),
-    "additive, visits": (
-        lambda z, x, t: 0.08 * z + 0.04 * x + 0.04 * t,
-        partial(rx.additive_rates, formula="z + x"),
-        True,
-    ),
+    "additive, visits": (additive, FIT_ADDITIVE, True),
     "proportional, visits": (
         lambda z, x, t: np.exp(1.2 * z + 0.5 * x) * (0.02 + 0.02 * t),
         partial(rx.proportional_rates, formula="z + x"),
@@ -126,42 +111,34 @@ def checks(model, truth, whole_days, seed):
     options = {"regular": "regular", "bandwidth": 6.0} if visits else {}
     if not (fitted := fit(data, n_threads=1, **options)).converged:
         return {}
-    options = {"n_points": 6, "n_draws": 199, "seed": seed, "n_threads": 1}
-    return {f"{f.__name__} rejects": f(fitted, **options).pvalue <= 0.05 for f in functions}
+    return {f"{f.__name__} rejects": rejects(f, fitted, n_points=6, seed=seed) for f in functions}
 
 
 def swapped_parts(whole_days, seed):
     data = cohort(two_parts, False, whole_days, seed, n=1000)
     fit = rx.additive_multiplicative_rates(data, additive="x", multiplicative="z", n_threads=1)
-    test = rx.check_constancy(fit, n_points=6, n_draws=199, seed=seed, n_threads=1)
-    return {"check_constancy rejects": test.pvalue <= 0.05}
+    return {"check_constancy rejects": rejects(rx.check_constancy, fit, n_points=6, seed=seed)}
 
 
 def cells():
-    """Each case, with its trial, its runs and its target."""
-    for whole_days, times in ((False, "continuous"), (True, "whole days")):
-        yield f"Table 8, size, {times}", partial(independence, 0, whole_days), 300, SIZE
-        yield f"Table 8, rho 1.25, {times}", partial(independence, 0.25, whole_days), 60, {}
+    for table, cell in WORST_CELLS.items():
+        trial = partial(coverage, *cell)
+        yield Cell(f"{table}, rho 1.75", trial, 1000, {"at_least": 0.93}, ("wald covers",))
+    for whole_days, times in ((False, "exact times"), (True, "whole days")):
+        yield Cell(f"Table 8, size, {times}", partial(independence, 0, whole_days), 500, SIZE)
+        trial = partial(independence, 0.25, whole_days)
+        yield Cell(f"Table 8, rho 1.25, {times}", trial, 100, POWER, ("multiplier rejects",))
         for model in MODELS:
             for truth in TRUTHS:
-                runs = 80 if truth == "right model" else 10
+                runs, target = (500, SIZE) if truth == "right model" else (30, POWER)
                 trial = partial(checks, model, truth, whole_days)
-                yield f"{model}; {truth}; {times}", trial, runs, {}
-        yield f"the two parts swapped, n 1,000; {times}", partial(swapped_parts, whole_days), 20, {}
-    for table, cell in WORST_CELLS.items():
-        yield f"{table}, rho 1.75", partial(coverage, *cell), 600, {}
+                yield Cell(f"{model}; {truth}; {times}", trial, runs, target)
+        trial = partial(swapped_parts, whole_days)
+        yield Cell(f"the two parts swapped, n 1,000; {times}", trial, 30, POWER)
 
 
 def rows(quick):
-    found = [row for case, *cell, target in cells() for row in shares(case, *cell, quick, **target)]
-    for measure in ("check_constancy rejects", "check_form rejects"):
-        sizes = [row.value for row in found if row.measure == measure and "right" in row.case]
-        detail, target = f"the mean of {len(sizes)} rows", {} if quick else SIZE
-        found.append(Row("All right models", measure, np.mean(sizes), detail, unit="", **target))
-    return [
-        replace(row, at_least=0.93) if row.measure == "small_sample covers" and not quick else row
-        for row in found
-    ]
+    return list(shares(cells(), quick))
 
 
 if __name__ == "__main__":
