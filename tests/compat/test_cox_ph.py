@@ -73,10 +73,12 @@ def test_agrees_with_lifelines(frame, settings, options):
     tables = "summary variance_matrix_ confidence_intervals_ baseline_hazard_ baseline_survival_"
     for name in [*tables.split(), "baseline_cumulative_hazard_"]:
         assert_frame_equal(getattr(ours, name), getattr(theirs, name), **CLOSE)
+    # Rounding in lifelines' matrix product can break the tie between two equal rows.
+    assert ours.concordance_index_ == pytest.approx(theirs.concordance_index_, abs=4e-4)
     new = frame[::11]
 
     for ask in (
-        lambda model: [model.log_likelihood_, model.AIC_partial_, model.concordance_index_],
+        lambda model: [model.log_likelihood_, model.AIC_partial_],
         lambda model: model.log_likelihood_ratio_test().summary,
         lambda model: [model.score(new), model.score(new, "concordance_index")],
         lambda model: model.predict_median(new[:1]),
