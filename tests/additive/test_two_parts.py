@@ -138,3 +138,21 @@ def test_an_additive_link_with_a_floor_says_so_and_needs_a_term():
     assert "adds 0.693 events" in repr(fit(frame, **links, multiplicative_link="softplus"))
     with pytest.raises(ValueError, match="needs an additive term"):
         fit(frame, additive="1", **links)
+
+
+def test_an_equation_without_a_root_says_so():
+    """At each beta, the first equation is linear in gamma. The second then never changes sign."""
+    frame = messy_cohort(18, 6)
+    with pytest.warns(rx.ConvergenceWarning, match="stand in for each other"):
+        assert not fit(frame, multiplicative="x").converged
+
+    def score(gamma, beta):
+        def parts(rows):
+            z, x = rows["z"].to_numpy(), rows["x"].to_numpy()
+            return gamma * z, np.exp(beta * x), np.c_[z * np.exp(-beta * x), x]
+
+        return twin.score(frame, parts)
+
+    ends = [(score(0, beta), score(1, beta)) for beta in range(-4, 9)]
+    left = [a[1] + a[0] / (a[0] - b[0]) * (b[1] - a[1]) for a, b in ends]
+    assert len(set(np.sign(left))) == 1

@@ -21,13 +21,18 @@ from recurx._core.sums import add_by_group
 from recurx._core.types import Floats
 from recurx._errors import AliasedError
 from recurx._inference.curve import Curve
-from recurx._inference.newton import Solution, check_identified, solve
+from recurx._inference.newton import Solution, check_identified, invert, solve
 from recurx._inference.process import Process
 from recurx._rates.additive import AdditivePoint
 from recurx._rates.two_part.averages import DesignRows, Exact
 from recurx._rates.two_part.curve import AveragedCurve, Sensitivity, averaged_process
 from recurx._rates.two_part.equation import TwoPartEquation
 from recurx._rates.two_part.parts import RateParts, rate_parts
+
+_NO_ROOT = (
+    "the search ends where the additive and the multiplicative part stand in for each other, short "
+    "of a root. The data may be too few to tell the two apart; fit all the terms in one part."
+)
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,8 @@ class MixedEquation(TwoPartEquation):
             except AliasedError as error:
                 raise AliasedError(str(error), (k + j for j in error.positions)) from None
         found = solve(self, start, scale=float(nodes.events.sum()), max_iter=max_iter, tol=tol)
+        if found.n_iter and not found.converged and _folds(found.point.slope, self.rate.n_additive):
+            found = replace(found, reason=_NO_ROOT)
         return replace(found, point=replace(found.point, beta=found.params))
 
     def __call__(self, theta: Floats) -> AdditivePoint | None:
@@ -198,3 +205,11 @@ class MixedEquation(TwoPartEquation):
         nodes = self.layout.nodes
         additive = np.arange(len(self.rate.centre)) < self.rate.n_additive
         return np.where(additive, nodes.exposure.sum() / nodes.events.sum(), 1.0)
+
+
+def _folds(slope: Floats, k: int) -> bool:
+    """Whether the slope is singular across the two parts: U then turns back before it is zero."""
+    if not 0 < k < len(slope):
+        return False
+    shared = invert(slope[:k, :k]) @ slope[:k, k:] @ invert(slope[k:, k:]) @ slope[k:, :k]
+    return bool(np.isfinite(shared).all() and np.abs(1 - np.linalg.eigvals(shared)).min() < 1e-3)
