@@ -435,3 +435,21 @@ def test_maketables_shows_the_stand_in_and_a_result_as_it_shows_lifelines(period
     assert ours == theirs
     assert [cell.split()[:2] for cell in native[:3]] == [cell.split()[:2] for cell in theirs[:3]]
     assert native[3] == "60"
+
+
+def test_separation_by_unpenalised_terms_is_warned_of_beside_a_lasso(periods):
+    frame = periods[PLAIN].assign(noise=periods["x"] - periods["event"])
+    settings = {"penalizer": np.array([0.0, 0.1, 0.0]), "l1_ratio": 1.0}
+    with pytest.warns(Warning, match="'x', 'noise' is heading for infinity"):
+        fit(frame, settings=settings)
+
+
+def test_the_lasso_holds_a_copied_column_at_zero_or_warns(periods):
+    settings, twice = {"penalizer": 1e-4, "l1_ratio": 1.0}, periods[PLAIN].assign(copy=periods["x"])
+    plain = fit(periods[PLAIN], settings=settings)
+    start = np.append(plain.params_ * twice[plain.params_.index].std(), 1e-15)
+    held = fit(twice, settings=settings, initial_point=start)
+    np.testing.assert_allclose(held.standard_errors_, [*plain.standard_errors_, 0])
+    start[[0, -1]] = start[0] / 2
+    with pytest.warns(Warning, match="keeps collinear columns"):
+        fit(twice, settings=settings, initial_point=start)

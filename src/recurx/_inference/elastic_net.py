@@ -1,9 +1,9 @@
-"""The elastic net on a log likelihood, in a form that the one solver can follow.
+"""The one penalised solver, for `penalized_rates` and the lifelines drop-in. It minimises
 
-    objective = log likelihood - sum(lasso |beta| + ridge beta^2 / 2)
+    loss + sum(lasso |beta| + ridge beta^2 / 2).
 
-The lasso has no derivative at zero. Each step therefore goes to the exact maximum of the
-likelihood's quadratic approximation less the penalty: a proximal Newton step.
+The lasso has no derivative at zero. Each step therefore goes to the exact minimum of the loss's
+quadratic approximation plus the penalty: a proximal Newton step.
 """
 
 from dataclasses import dataclass
@@ -12,43 +12,34 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from recurx._core import descent
-from recurx._core.types import Bools, Floats
+from recurx._core.types import Floats
 from recurx._inference.newton import invert
 
-_ROUNDS, _SWEEPS = 20, 50
+_ROUNDS, _SWEEPS, _HALVINGS = 20, 50, 50
+
+P = TypeVar("P")
 
 
-class Likelihood(Protocol):
-    """A log likelihood at some coefficients."""
+class Loss(Protocol[P]):
+    """A smooth convex function. A point is what it has worked out at some coefficients."""
 
-    @property
-    def objective(self) -> float: ...
+    def at(self, beta: Floats) -> tuple[float, P] | None:
+        """The value and the point; None where it is not defined."""
 
-    @property
-    def score(self) -> Floats: ...
+    def gradient(self, point: P) -> Floats: ...
 
-    @property
-    def information(self) -> Floats: ...
-
-    @property
-    def size(self) -> Floats:
-        """What sets the rounding error of the information, as in `check_identified`."""
-
-
-L = TypeVar("L", bound=Likelihood)
+    def target(self, net: "ElasticNet", last: "Iterate[P]") -> Floats:
+        """The minimum of the penalty plus a quadratic approximation at ``last``."""
 
 
 @dataclass(frozen=True)
-class Penalized(Generic[L]):
-    objective: float
-    score: Floats
-    slope: Floats
-    """With a lasso, any pair for which ``slope^-1 score`` is the step."""
-    curvature: Floats
-    """The information plus the ridge."""
-    held: Bools
-    """Whether the lasso holds each coefficient at zero."""
-    fitted: L
+class Iterate(Generic[P]):
+    beta: Floats
+    point: P
+    gradient: Floats
+    violation: Floats
+    converged: bool
+    n_iter: int
 
 
 @dataclass(frozen=True)
@@ -92,20 +83,29 @@ class ElasticNet:
                     break
         return x
 
-    def apply(self, beta: Floats, fitted: L) -> Penalized[L]:
-        objective = fitted.objective - self.cost(beta)
-        score, curvature = (
-            fitted.score - self.ridge * beta,
-            fitted.information + np.diag(self.ridge),
-        )
-        if not self.lasso.any():
-            return Penalized(objective, score, curvature, curvature, self.lasso > 0, fitted)
-        # A term that is constant within strata has no information but rounding error.
-        own = np.maximum(curvature.diagonal(), 1e-11 * fitted.size)
-        np.fill_diagonal(curvature, own)
-        target = ElasticNet(self.lasso, np.zeros_like(beta)).minimum(curvature, -score, beta)
-        held = (target == 0) & (self.lasso > 0)
-        return Penalized(objective, own * (target - beta), np.diag(own), curvature, held, fitted)
+    def solve(
+        self, loss: Loss[P], start: Floats, tol: Floats | float, max_iter: int
+    ) -> Iterate[P] | None:
+        """Step until each violation is within ``tol``. None if ``start`` has no loss."""
+        beta, found, n_iter = start, loss.at(start), 0
+        if found is None:
+            return None
+        while True:
+            violation = self.violation(gradient := loss.gradient(found[1]), beta)
+            converged = bool((violation <= tol).all())
+            last = Iterate(beta, found[1], gradient, violation, converged, n_iter)
+            if converged or n_iter == max_iter:
+                return last
+            step, value = loss.target(self, last) - beta, found[0] + self.cost(beta)
+            ceiling = value + 1e-12 * (1 + abs(value))  # the rounding error of a long sum
+            for _ in range(_HALVINGS):
+                found = loss.at(beta + step)
+                if found is not None and found[0] + self.cost(beta + step) <= ceiling:
+                    break
+                step /= 2
+            else:
+                return last
+            beta, n_iter = beta + step, n_iter + 1
 
 
 def _per_term(name: str, value: object, n_terms: int, most: float) -> Floats:

@@ -200,7 +200,7 @@ def penalized_rates(  # type: ignore[misc]  # three shared options have defaults
         grid.times.copy(),
         grid.cumulate(best.loss.jump * len(ids)),
     )
-    return PenalizedResult(model, (sample, best.eta + model.centre))
+    return PenalizedResult(model, (sample, best.loss.eta + model.centre))
 
 
 def _standardize(x: Any, sample: Sample, names: list[str]) -> tuple[Floats, Floats]:
@@ -260,7 +260,7 @@ def _cross_validate(
         size = np.count_nonzero(np.bincount(sample.spells.subject, rest.copies))
         loss = BreslowLoss(whole.sets, rest.weight, rest.event_weight, int(size))
         for j, point in enumerate(problem.follow(loss, penalties)):
-            scores[k, j] = 2 * folds * (whole(point.eta).value - point.loss.value * size / n)
+            scores[k, j] = 2 * folds * (whole(point.loss.eta).value - point.loss.value * size / n)
             converged &= point.converged
     # The error is that of the change from the largest penalty, in which the folds' sizes cancel.
     error = (scores - scores[:, :1]).std(axis=0, ddof=1) / np.sqrt(folds)

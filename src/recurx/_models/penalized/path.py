@@ -14,7 +14,7 @@ from recurx._core import descent
 from recurx._core.risk_sets import RiskIndex, ratio
 from recurx._core.types import Floats, Ints
 from recurx._errors import DataError
-from recurx._inference.elastic_net import ElasticNet
+from recurx._inference.elastic_net import ElasticNet, Iterate
 
 #: A curvature matrix may hold so many numbers, or so many for each non-zero of the design.
 _SMALL_MATRIX, _PER_ENTRY = 2**22, 2
@@ -23,6 +23,7 @@ _FLAT = 1e-10
 
 class LossPoint(NamedTuple):
     value: float
+    eta: Floats
     expected: Floats
     """Per spell, its expected events."""
     jump: Floats
@@ -44,13 +45,13 @@ class BreslowLoss:
         with np.errstate(all="ignore"):
             risk = np.exp(eta) if self.weight is None else np.exp(eta) * self.weight
             if not np.isfinite(risk.sum()):
-                return LossPoint(np.inf, risk, self.by_cell)
+                return LossPoint(np.inf, eta, risk, self.by_cell)
             sums = self.sets.sums(risk)
             value = np.einsum("i,i", self.by_cell[self._cells], np.log(sums.total[self._cells]))
             value -= np.einsum("i,i", self.by_spell, eta)
             jump = ratio(self.by_cell, sums.total)
             risk *= self.sets.integrals(jump, by_tree=sums.by_tree)
-        return LossPoint(float(value) if np.isfinite(value) else np.inf, risk, jump)
+        return LossPoint(float(value) if np.isfinite(value) else np.inf, eta, risk, jump)
 
 
 def _arrays(x: Any) -> tuple[Ints, Any, Floats]:
@@ -99,7 +100,6 @@ class _ImplicitCurvature:
 
 class PathPoint(NamedTuple):
     beta: Floats
-    eta: Floats
     loss: LossPoint
     converged: bool
 
@@ -168,39 +168,27 @@ class _WorkingSet:
             self.x = self.x.tocsc()
         self._curvature: _HeldCurvature | _ImplicitCurvature | None = None
 
-    def _at(self, net: ElasticNet, beta: Floats) -> tuple[float, Floats, LossPoint]:
-        eta = self.x @ beta + self.problem.offset
-        point = self.loss(eta)
-        return point.value + net.cost(beta), eta, point
+    def at(self, beta: Floats) -> tuple[float, LossPoint] | None:
+        point = self.loss(self.x @ beta + self.problem.offset)
+        return None if point.value == np.inf else (point.value, point)
+
+    def gradient(self, point: LossPoint) -> Floats:
+        return self.x.T @ (point.expected - self.loss.by_spell)
+
+    def target(self, net: ElasticNet, last: Iterate[LossPoint]) -> Floats:
+        if self._curvature is None or last.n_iter % 15 == 14:
+            self._curvature = self._kind(self.x, last.point.expected)
+        elif last.n_iter > 3:
+            self._curvature.learn(last.beta - self._before[0], last.gradient - self._before[1])
+        self._before: tuple[Floats, Floats] = last.beta, last.gradient
+        return self._curvature.target(net, last.gradient, last.beta, last.violation.max() / 100)
 
     def solve(self, penalty: float, start: Floats) -> tuple[PathPoint, Floats]:
         """The minimum, and the loss's gradient there in the pool's columns."""
-        problem, columns = self.problem, self.columns
+        problem, columns, whole = self.problem, self.columns, np.zeros_like(start)
         net = ElasticNet(*(penalty * v[columns] for v in (problem.unit.lasso, problem.unit.ridge)))
-        beta, tol = start[columns], problem.tol[columns]
-        value, eta, point = self._at(net, beta)
-        if value == np.inf:
-            value, eta, point = self._at(net, beta := np.zeros_like(beta))
-        if value == np.inf:
-            raise DataError("The offset or the weights are too large; an offset is a logarithm.")
-        gradient = self.x.T @ (point.expected - self.loss.by_spell)
-        for k in range(problem.max_iter):
-            if ((violation := net.violation(gradient, beta)) <= tol).all():
-                break
-            if self._curvature is None or k % 15 == 14:
-                self._curvature = self._kind(self.x, point.expected)
-            step = self._curvature.target(net, gradient, beta, violation.max() / 100) - beta
-            for _ in range(50):
-                if (trial := self._at(net, beta + step))[0] <= value + 1e-13 * (1 + abs(value)):
-                    break
-                step /= 2
-            else:
-                break
-            beta, (value, eta, point), old = beta + step, trial, gradient
-            gradient = self.x.T @ (point.expected - self.loss.by_spell)
-            if k > 2:
-                self._curvature.learn(step, gradient - old)
-        whole = np.zeros_like(start)
-        whole[columns] = beta
-        converged = bool((net.violation(gradient, beta) <= tol).all())
-        return PathPoint(whole, eta, point, converged), gradient
+        for beta in start, whole:
+            if found := net.solve(self, beta[columns], problem.tol[columns], problem.max_iter):
+                whole[columns] = found.beta
+                return PathPoint(whole, found.point, found.converged), found.gradient
+        raise DataError("The offset or the weights are too large; an offset is a logarithm.")

@@ -1,7 +1,8 @@
 """The fit behind the stand-in: the proportional rates equation with Efron's ties and a penalty."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,10 @@ from recurx._data.formula import stack
 from recurx._data.messages import show
 from recurx._data.queries import check_size
 from recurx._errors import AliasedError, DataError, DataWarning, check_count, first_few, warn
-from recurx._inference.elastic_net import ElasticNet, Penalized
+from recurx._inference.elastic_net import ElasticNet, Iterate
 from recurx._inference.newton import (
     MAX_ITER,
+    Solution,
     UndefinedStart,
     check_identified,
     invert,
@@ -30,8 +32,9 @@ from recurx.compat.lifelines._errors import convergence_error, convergence_warni
 from recurx.compat.lifelines._periods import FitRows
 
 _FIT_OPTIONS = ("step_size", "precision", "r_precision", "max_steps")
+_NOT_UNIQUE = "The lasso keeps collinear columns, whose coefficients and errors are not unique."
 _TOO_HEAVY = "The weights are too large to sum; divide them by a constant."
-_PenalizedPoint = Penalized[LikelihoodPoint[Rates]]
+_Point = LikelihoodPoint[Rates]
 
 
 @dataclass(frozen=True)
@@ -87,33 +90,24 @@ def estimate(
     grid, equation = periods.likelihood(x)
     sets, weight = equation.sets, periods.weight
 
-    def evaluate(beta: Floats) -> _PenalizedPoint | None:
-        if (fitted := equation(beta)) is None:
-            return None
-        point = penalty.apply(beta, fitted)
-        if show_progress:
-            print(f"log partial likelihood {point.objective:.5f}")
+    def evaluate(beta: Floats) -> _Point | None:
+        point = equation(beta) if beta.any() else null
+        if show_progress and point is not None:
+            print(f"log partial likelihood {point.objective - penalty.cost(beta):.5f}")
         return point
 
-    null_objective = np.nan
-
-    def check(at: Floats, point: _PenalizedPoint) -> None:
-        """At zero, which is also where the likelihood ratio test looks."""
-        nonlocal null_objective
-        if (null := evaluate(np.zeros_like(at)) if at.any() else point) is None:
-            raise DataError(_TOO_HEAVY)
-        null_objective = null.objective
-        check_identified(null.curvature + np.diag(penalty.lasso), null.fitted.size, names)
-
     start, scale = starting_values(initial_point, names), float(equation.cell_events.sum())
+    if (null := equation(np.zeros_like(start))) is None:
+        raise DataError(_TOO_HEAVY)
+    strength = penalty.lasso + penalty.ridge
     try:
-        solution = solve(evaluate, start, scale=scale, max_iter=max_steps, check=check)
+        check_identified(null.information + np.diag(strength), null.size, names)
     except AliasedError as error:
         raise convergence_error(f"{error} Or set a penalizer.") from None
-    except UndefinedStart:
-        if evaluate(np.zeros_like(start)) is None:
-            raise DataError(_TOO_HEAVY) from None
-        raise
+    if strength.any():
+        solution = _EfronLoss(evaluate, null).solve(penalty, start, scale, max_steps)
+    else:
+        solution = solve(evaluate, start, scale=scale, max_iter=max_steps)
     if show_progress:
         print(f"{'Converged' if solution.converged else 'Stopped'} after {solution.n_iter} steps.")
     if solution.diverging:
@@ -130,9 +124,20 @@ def estimate(
             convergence_warning(),
         )
 
-    point = solution.point
-    beta = np.where(point.held & solution.converged, 0.0, solution.params)
-    cov = _covariance(equation, point, periods, robust)
+    # The copy of a kept column is on the lasso's very edge, where rounding must not free it.
+    beta, point = solution.params, solution.point
+    held = (np.abs(beta) < 1e-12) & (np.abs(point.score) < penalty.lasso * (1 + 1e-6))
+    beta = np.where(held, 0.0, beta)
+    curvature = _information(point) + np.diag(penalty.ridge)
+    free = np.flatnonzero(~held)
+    if penalty.lasso[free].any() and solution.converged:
+        kept = [names[j] for j in free]
+        try:
+            check_identified(curvature[np.ix_(free, free)], point.size[free], kept)
+        except AliasedError as error:
+            warn(f"{_NOT_UNIQUE} {error} Or set l1_ratio below 1.", convergence_warning())
+    covariance = partial(_covariance, equation, point, curvature, free, periods)
+    cov, objective = covariance(robust), point.objective - penalty.cost(beta)
     log_hazard = linear_predictor(x, beta)
     risk = exp_risk(log_hazard[:, None], np.ones(1), None, weight)
     jump = ratio(equation.cell_events, sets.sums(risk).total)
@@ -140,11 +145,48 @@ def estimate(
     row[sets.event_cell] = sets.event_spell
     time = pd.Index(periods.times["stop"].array.take(row))
     baseline = BreslowBaseline(jump, time, grid.stratum, periods.strata)
-    model_cov = _covariance(equation, point, periods, robust=False) if robust else cov
+    model_cov = covariance(robust=False) if robust else cov
     cov, model_cov = cov / np.outer(sd, sd), model_cov / np.outer(sd, sd)
     return CoxEstimate(
-        beta / sd, cov, mean, sd, point.objective, null_objective, baseline, model_cov, log_hazard
+        beta / sd, cov, mean, sd, objective, null.objective, baseline, model_cov, log_hazard
     )
+
+
+@dataclass(frozen=True)
+class _EfronLoss:
+    """The likelihood as the penalised solver takes it, with the exact information at each step."""
+
+    evaluate: Callable[[Floats], _Point | None]
+    null: _Point
+
+    def at(self, beta: Floats) -> tuple[float, _Point] | None:
+        return None if (point := self.evaluate(beta)) is None else (-point.objective, point)
+
+    def gradient(self, point: _Point) -> Floats:
+        return -point.score
+
+    def target(self, net: ElasticNet, last: Iterate[_Point]) -> Floats:
+        tol = 1e-9 * last.violation.max()
+        return net.minimum(_information(last.point), last.gradient, last.beta, tol)
+
+    def solve(self, net: ElasticNet, start: Floats, scale: float, steps: int) -> Solution[_Point]:
+        """Only a term without a penalty can head for infinity. Its variance then explodes."""
+        if (end := net.solve(self, start, 1e-11 * scale, steps)) is None:
+            raise UndefinedStart("The model is not defined at initial_point; pass another.")
+        free = np.flatnonzero(net.lasso + net.ridge == 0)
+        first, last = (
+            np.abs(invert(_information(point)[np.ix_(free, free)]).diagonal())
+            for point in (self.null, end.point)
+        )
+        lost = tuple(free[~(last < 1e6 * first)].tolist())
+        return Solution(end.beta, end.point, end.converged and not lost, end.n_iter, lost)
+
+
+def _information(point: _Point) -> Floats:
+    """A term that is constant within strata has none but rounding error, which may be negative."""
+    information = point.information.copy()
+    np.fill_diagonal(information, np.maximum(information.diagonal(), 1e-11 * point.size))
+    return information
 
 
 def _standardize(columns: list[Floats], names: list[Any], n: int) -> tuple[Floats, Floats, Floats]:
@@ -163,20 +205,24 @@ def _standardize(columns: list[Floats], names: list[Any], n: int) -> tuple[Float
 
 
 def _covariance(
-    equation: PartialLikelihood, point: _PenalizedPoint, periods: FitRows, robust: bool
+    equation: PartialLikelihood,
+    point: _Point,
+    curvature: Floats,
+    free: Ints,
+    periods: FitRows,
+    robust: bool,
 ) -> Floats:
     """A coefficient that the lasso holds at zero stays there when the data change a little."""
-    free = np.flatnonzero(~point.held)
-    block, cov = np.ix_(free, free), np.zeros_like(point.curvature)
+    block, cov = np.ix_(free, free), np.zeros_like(curvature)
     if not (robust and len(free)):
-        cov[block] = invert(point.curvature[block])
+        cov[block] = invert(curvature[block])
         return cov
-    scores = equation.score_residuals(point.fitted.rates).take(free, axis=1)
+    scores = equation.score_residuals(point.rates).take(free, axis=1)
     if periods.subject is not None:
         scores = group_sums(periods.subject, periods.n_subjects, scores)
     elif np.ptp(periods.timeline.start) > 0:
         warn("Without id_col, robust=True takes each row for a subject of its own.", DataWarning)
     if len(free) >= len(scores) - 1:  # the scores sum to zero
         warn(f"{len(scores)} subjects are too few for robust standard errors.", DataWarning)
-    cov[block] = sandwich(point.curvature[block], scores)[0]
+    cov[block] = sandwich(curvature[block], scores)[0]
     return cov
