@@ -12,7 +12,7 @@ import recurx as rx
 
 SIZE, POWER = {"at_least": 0.03, "at_most": 0.07}, {"at_least": 0.5}
 #: No rule in the package was tuned on the seeds from here on.
-FIRST_SEED = 7_000_000
+FIRST_SEED = 8_000_000
 
 
 class Cell(NamedTuple):

@@ -19,7 +19,7 @@ from _shares import POWER, SIZE, Cell, rejects, shares
 
 import recurx as rx
 
-N, SIZE_RUNS, POWER_RUNS = 400, 500, 30
+N, SIZE_RUNS, POWER_RUNS = 400, 1000, 100
 Tables = dict[str, pd.DataFrame]
 
 

@@ -1,7 +1,7 @@
 """Size, power and coverage: the test by sign flips, the checks of the rates models, and the
-small-sample interval of the rate ratio."""
+intervals of the rate ratio in small samples and of a calibration table."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -46,8 +46,20 @@ def independence(variance, whole_days, seed):
     return {f"{method} rejects": test(method=method) for method in methods}
 
 
-def coverage(options, form, seed):
-    fits = fit_margins(shared_frailty_pair(200, seed=seed, **options), options.get("margins"))
+def log_normal_pair(n, seed):
+    """Table 11's design and rho, with a frailty whose tail is heavier than the gamma's."""
+    rng, spread = np.random.default_rng(seed), np.log(1.75)
+    frailty = rng.lognormal(-spread / 2, np.sqrt(spread), n)
+    z, exit = rng.uniform(1, 2, (2, n)), rng.uniform(3, 4, n)
+    mean = frailty * np.exp([[0.2], [0.4]] * z) * 0.25 * exit**2
+    kind, who = np.divmod(np.arange(2 * n).repeat(rng.poisson(mean).ravel()), n)
+    subjects = pd.DataFrame({"id": range(n), "exit": exit, "z1": z[0], "z2": z[1]})
+    events = {"id": who, "time": exit[who] * np.sqrt(rng.random(len(who))), "type": kind + 1}
+    return rx.EventData.from_events(subjects, pd.DataFrame(events), event_type="type")
+
+
+def coverage(draw, options, form, seed):
+    fits = fit_margins(draw(200, seed=seed, **options), options.get("margins"))
     ratio = rx.rate_ratio(*fits, form, n_threads=1)
     found = {
         interval: ratio.predict({"z1": [0]}, interval=interval).iloc[0]
@@ -120,21 +132,40 @@ def swapped_parts(whole_days, seed):
     return {"check_constancy rejects": rejects(rx.check_constancy, fit, n_points=6, seed=seed)}
 
 
+def calibration(whole_days, seed):
+    """The fit is to so many subjects that it is as good as known. Events count up to day 45."""
+    table = known_fit(whole_days).calibration(45, scored(whole_days, seed, 500), groups=5).table
+    covers = (table["lower"] < 1) & (table["upper"] > 1)
+    return {f"group {group} of 5 covers": covers[group] for group in (1, 3, 5)}
+
+
+def scored(whole_days, seed, n):
+    return cohort(MODELS["proportional, visits"][0], False, whole_days, seed, n)
+
+
+@cache
+def known_fit(whole_days):
+    return rx.proportional_rates(scored(whole_days, 0, 100_000), "z + x")
+
+
 def cells():
-    for table, cell in WORST_CELLS.items():
+    pairs = {table: (shared_frailty_pair, *cell) for table, cell in WORST_CELLS.items()}
+    for table, cell in (pairs | {"Table 11, log-normal": (log_normal_pair, {}, "1")}).items():
         trial = partial(coverage, *cell)
-        yield Cell(f"{table}, rho 1.75", trial, 1000, {"at_least": 0.93}, ("wald covers",))
+        yield Cell(f"{table}, rho 1.75", trial, 2000, {"at_least": 0.93}, ("wald covers",))
     for whole_days, times in ((False, "exact times"), (True, "whole days")):
-        yield Cell(f"Table 8, size, {times}", partial(independence, 0, whole_days), 500, SIZE)
+        yield Cell(f"Table 8, size, {times}", partial(independence, 0, whole_days), 1000, SIZE)
         trial = partial(independence, 0.25, whole_days)
-        yield Cell(f"Table 8, rho 1.25, {times}", trial, 100, POWER, ("multiplier rejects",))
+        yield Cell(f"Table 8, rho 1.25, {times}", trial, 200, POWER, ("multiplier rejects",))
         for model in MODELS:
             for truth in TRUTHS:
-                runs, target = (500, SIZE) if truth == "right model" else (30, POWER)
+                runs, target = (1000, SIZE) if truth == "right model" else (100, POWER)
                 trial = partial(checks, model, truth, whole_days)
                 yield Cell(f"{model}; {truth}; {times}", trial, runs, target)
         trial = partial(swapped_parts, whole_days)
-        yield Cell(f"the two parts swapped, n 1,000; {times}", trial, 30, POWER)
+        yield Cell(f"the two parts swapped, n 1,000; {times}", trial, 100, POWER)
+        target = {"at_least": 0.93, "at_most": 0.97}
+        yield Cell(f"calibration, n 500; {times}", partial(calibration, whole_days), 1000, target)
 
 
 def rows(quick):
