@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from recurx._core.threads import run_chunks
 from recurx._core.types import Array, Bools, Floats
 from recurx._errors import DataError, first_few
 
@@ -16,7 +17,11 @@ def floats(name: str, values: ArrayLike, n: int | None = None, *, matrix: bool =
     if array.dtype.kind not in "biuf":
         raise DataError(f"{name} must hold real numbers; its dtype is {array.dtype}.")
     array = np.require(array, np.float64, ["C", "A"])
-    if array.size and not (array.min() > -LARGEST and array.max() < LARGEST):
+
+    def in_range(begin: int, end: int) -> bool:
+        return bool(array[begin:end].min() > -LARGEST and array[begin:end].max() < LARGEST)
+
+    if array.size and not all(run_chunks(in_range, len(array))):
         bad = ~(np.abs(array) < LARGEST).reshape(len(array), -1)
         refuse(np.asarray(bad.any(axis=1)), f"{name} is NaN, infinite or beyond {LARGEST:g}")
     return array

@@ -133,13 +133,17 @@ class RiskSets:
             >>> sets.loss([0.0, 0.0]).gradient.round(6).tolist()
             [-0.5, 0.5]
         """
-        eta = self._read(eta)
         with parallel(self._n_threads):
-            top = eta.max()
+            top = (eta := self._read(eta)).max()
             risk, at_risk = self._at_risk(eta, top, None)
             steps = np.empty((len(self._events), 2))
-            row_loss.steps(self._events, at_risk.total, steps)
-            value, ties = weighted_log_sum(at_risk.total, self._events), self._ties
+
+            def by_time(begin: int, end: int) -> float:
+                events, total = self._events[begin:end], at_risk.total[begin:end]
+                row_loss.steps(events, total, steps[begin:end])
+                return weighted_log_sum(total, events)
+
+            value, ties = sum(run_chunks(by_time, len(steps))), self._ties
             if ties is not None:
                 efron = ties.terms(risk, np.empty((len(eta), 0)), at_risk, self._events)
                 value, spared = value - efron.objective, efron.adjust_steps(steps)

@@ -4,12 +4,23 @@
 
 #define BLOCK 1024
 /* Tables outgrow the cache, so rows are requested this many steps before they are needed. */
-#define AHEAD 16
+#define AHEAD(width) ((width) <= 2 ? 96 : 16)
 #define NARROW 12
 
 RX_INLINE void prefetch_row(const double *row, int64_t width) {
     for (int64_t j = 0; j < width; j += 8) RX_PREFETCH(row + j);
-    if (width > 1) RX_PREFETCH(row + width - 1);
+    if (width > 2) RX_PREFETCH(row + width - 1);
+}
+
+/* List the items whose targets are in range, without a branch, and count them. */
+RX_INLINE int64_t in_range(const int64_t *target, int64_t begin, int64_t end, int64_t low,
+                           int64_t high, int64_t *__restrict mine) {
+    int64_t count = 0;
+    for (int64_t i = begin; i < end; i++) {
+        mine[count] = i;
+        count += (uint64_t)(target[i] - low) < (uint64_t)(high - low);
+    }
+    return count;
 }
 
 RX_INLINE void scatter(const int64_t *target, const int64_t *source, const double *weight,
@@ -17,15 +28,13 @@ RX_INLINE void scatter(const int64_t *target, const int64_t *source, const doubl
                        int64_t stride, int totals, int64_t low, int64_t high,
                        double *__restrict out) {
     const int64_t width = p + totals;
+    const int64_t ahead = AHEAD(width);
     int64_t mine[BLOCK];
     for (int64_t begin = 0; begin < n; begin += BLOCK) {
-        int64_t end = n - begin < BLOCK ? n : begin + BLOCK, count = 0;
-        for (int64_t i = begin; i < end; i++) {
-            mine[count] = i;
-            count += (uint64_t)(target[i] - low) < (uint64_t)(high - low);
-        }
+        const int64_t end = n - begin < BLOCK ? n : begin + BLOCK;
+        const int64_t count = in_range(target, begin, end, low, high, mine);
         for (int64_t k = 0; k < count; k++) {
-            int64_t i = mine[k], next = mine[k + AHEAD < count ? k + AHEAD : k];
+            int64_t i = mine[k], next = mine[k + ahead < count ? k + ahead : k];
             double w = weight ? sign * weight[i] : sign, *row = out + target[i] * width;
             int64_t from = (source ? source[i] : i) * stride;
             prefetch_row(out + target[next] * width, width);
@@ -36,9 +45,34 @@ RX_INLINE void scatter(const int64_t *target, const int64_t *source, const doubl
     }
 }
 
+/* With weights alone the loop is so short that the processor looks far enough ahead by itself. */
+RX_INLINE void scatter_weights(const int64_t *target, const double *weight, double sign, int64_t n,
+                               int64_t low, int64_t high, double *__restrict out) {
+    int64_t mine[BLOCK];
+    for (int64_t begin = 0; begin < n; begin += BLOCK) {
+        const int64_t end = n - begin < BLOCK ? n : begin + BLOCK;
+        int64_t count = 0;
+        for (int64_t i = begin; i < end; i++)
+            count += (uint64_t)(target[i] - low) < (uint64_t)(high - low);
+        if (count > (end - begin) * 15 / 16) { /* a branch that is seldom wrong */
+            for (int64_t i = begin; i < end; i++)
+                if ((uint64_t)(target[i] - low) < (uint64_t)(high - low))
+                    out[target[i]] += weight ? sign * weight[i] : sign;
+        } else if (count) {
+            count = in_range(target, begin, end, low, high, mine);
+            for (int64_t k = 0; k < count; k++)
+                out[target[mine[k]]] += weight ? sign * weight[mine[k]] : sign;
+        }
+    }
+}
+
 void RX_NAME(rx_scatter)(const int64_t *target, const int64_t *source, const double *weight,
                          double sign, int64_t n, const double *x, int64_t p, int64_t stride,
                          int totals, int64_t low, int64_t high, double *out) {
+    if (!p) {
+        if (totals) scatter_weights(target, weight, sign, n, low, high, out);
+        return;
+    }
 #define CALL(width)                                                                       \
     if (totals) scatter(target, source, weight, sign, n, x, width, stride, 1, low, high, out); \
     else scatter(target, source, weight, sign, n, x, width, stride, 0, low, high, out)
@@ -59,7 +93,7 @@ void RX_NAME(rx_scatter_strip)(const int32_t *target, const int32_t *source, con
 RX_INLINE void differences(const int64_t *last, const int64_t *before, int64_t n,
                            const double *__restrict table, int64_t p, double *__restrict out) {
     for (int64_t i = 0; i < n; i++, out += p) {
-        int64_t next = i + AHEAD < n ? i + AHEAD : i;
+        int64_t next = i + AHEAD(p) < n ? i + AHEAD(p) : i;
         if (last[next] >= 0) prefetch_row(table + last[next] * p, p);
         if (last[i] >= 0)
             for (int64_t j = 0; j < p; j++) out[j] = table[last[i] * p + j];
