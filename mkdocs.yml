@@ -62,6 +62,7 @@ markdown_extensions:
       generic: true
 extra_javascript:
   - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+hooks: [scripts/api_page.py]
 plugins:
   - search
   - autorefs:
@@ -71,6 +72,7 @@ plugins:
         python:
           paths: [src]
           options:
+            extensions: [scripts/api_page.py]
             docstring_style: auto
             docstring_options:  # a model documents the shared options that it reads in its own way
               per_style_options:

@@ -9,6 +9,7 @@ from recurx._derived.ratio.supremum import SupremumTest
 from recurx._derived.subgroups import Subgroups
 from recurx._inference.intervals import ChiSquareTest
 from recurx._inference.result import Result
+from recurx._inference.summary import Summary
 from recurx._models.counts.fit import CountResult
 from recurx._models.frailty.fit import FrailtyResult
 from recurx._models.gap_time.result import GapTimeResult
@@ -57,6 +58,7 @@ __all__ = [
     "Result",
     "SampleSize",
     "Subgroups",
+    "Summary",
     "SupremumTest",
     "SurvivalFunction",
     "TimeVaryingResult",

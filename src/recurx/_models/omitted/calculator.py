@@ -20,7 +20,8 @@ from recurx._models.omitted.trial import Trial
 
 OfTime = Callable[[Any], Any]
 
-_TREATMENT_EFFECT, _OMITTED_EFFECT = math.log(0.75), math.log(1.5)
+_TREATMENT_EFFECT = math.log(0.75)
+_OMITTED_EFFECT = math.log(1.5)
 _RANGES = {
     "treatment_effect": "any",
     "omitted_effect": "any",
