@@ -69,7 +69,7 @@ def test_the_test_holds_its_size_for_three_groups_under_overdispersion():
 @pytest.mark.parametrize("options", [{"cluster": "arm"}, {"weights": "arm"}])
 def test_a_group_without_two_clusters_has_no_error_and_no_test(options):
     data = rx.EventData.from_intervals(messy_cohort(3))
-    with pytest.warns(rx.DataWarning, match="Fewer than two clusters .* {'arm': 0}"):
+    with pytest.warns(rx.DataWarning, match="Fewer than two clusters .* arm = 0"):
         curves = rx.mean_function(data, by="arm", **options)
     with pytest.raises(rx.DataError, match="two clusters"):
         curves.test()

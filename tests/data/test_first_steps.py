@@ -56,3 +56,35 @@ def test_the_zero_of_a_sas_transport_file():
     rows = {"id": [1, 2], "start": [0, 0], "stop": [1, 2], "event": [1, 5.397605346934028e-79]}
     with pytest.raises(rx.DataError, match="read_sas"):
         rx.EventData.from_intervals(rows)
+
+
+@pytest.fixture(scope="module")
+def arms():
+    rows = rx.simulate.registry(200, n_strata=3, seed=0)
+    rows = rows.assign(arm=rows["site"].rank(method="dense").map({1: "a", 2: "b", 3: "c"}))
+    return rx.EventData.from_intervals(rows.assign(male=rows["x1"].map({0: "no", 1: "yes"})))
+
+
+def test_a_contrast_takes_the_name_of_a_factor(arms):
+    fit = rx.proportional_rates(arms, "arm + male + x2")
+    ratios = fit.summary().table["rate ratio"]
+    assert fit.contrast("arm")["estimate"].to_dict() == pytest.approx(ratios.iloc[:2].to_dict())
+    assert fit.contrast({"men": "male"}).loc["men", "estimate"] == pytest.approx(ratios.iloc[2])
+    assert fit.contrast("x2").index.tolist() == [0]
+    with pytest.raises(ValueError, match="exactly one combination"):
+        fit.contrast({"arms": "arm"})
+
+
+def test_a_wrong_guess_at_a_column_still_lists_them(arms):
+    with pytest.raises(rx.DataError, match=r"Did you mean 'start'\? The columns are .*'arm'"):
+        rx.rate_table(arms, by="trt")
+
+
+def test_a_message_names_groups_in_words(arms):
+    with pytest.raises(rx.DataError, match="in arm = 'a' with x1 = 0"):
+        rx.mean_function(arms, by=["arm", "x1"]).compare(1e5)
+
+
+def test_calibration_prints_counts_as_counts(arms):
+    first_row = repr(rx.proportional_rates(arms, "x2").calibration(365, groups=2)).splitlines()[-2]
+    assert [cell.isdigit() for cell in first_row.split()[1:5]] == [True, False, True, False]

@@ -96,7 +96,7 @@ def test_horizons_without_an_answer_are_refused():
     frame = twin.mortal_cohort(0)
     curves = rx.mean_function(build(frame.assign(dies=0)), by="arm")
     assert_allclose(curves.while_alive(2)["time_alive"], 2)
-    for horizon, message in ((1e3, "past the end of follow-up in {'arm': 0}"), (0, "Nobody")):
+    for horizon, message in ((1e3, "past the end of follow-up in arm = 0"), (0, "Nobody")):
         with pytest.raises(rx.DataError, match=message):
             curves.while_alive(horizon)
     last = ~frame["id"].duplicated(keep="last")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from recurx._data.history import split_at_events
-from recurx._data.messages import counted
+from recurx._data.messages import counted, list_dropped
 from recurx._data.ordering import take
 from recurx._data.roles import id_columns
 from recurx._data.study import Study
@@ -47,7 +47,7 @@ def describe(study: Study) -> list[tuple[str, str]]:
             names = first_few(records.columns, 12)
             lines.append((heading, f"{counted(len(records.time), 'record')} of {names}"))
     if study.dropped:
-        lines.append(("Dropped", "; ".join(f"{k}: {n:,}" for k, n in study.dropped.items())))
+        lines.append(("Dropped", list_dropped(study.dropped)))
     return lines
 
 

@@ -1,6 +1,6 @@
 """Wording shared by the errors of the data layer."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any
 
@@ -46,11 +46,16 @@ def unknown_column(name: object, known: Iterable[object], place: str = "the data
         hint = f"Its only column is {names[0]!r}: read the file with its own separator (sep=)."
     elif names[:1] == ["sep="] or (not near and names[1:2] == ["Unnamed: 1"]):
         hint = f"The first line, {names[0]!r}, is not the header: read the file with skiprows=."
-    elif near:
-        hint = f"Did you mean {' or '.join(repr(folded[each]) for each in near)}?"
     else:
         hint = f"The columns are {first_few(map(repr, names), 12) or 'none'}."
+        if near:
+            hint = f"Did you mean {' or '.join(repr(folded[each]) for each in near)}? {hint}"
     return DataError(f"There is no column {name!r} in {place}. {hint}")
+
+
+def list_dropped(dropped: Mapping[str, int]) -> str:
+    """The record of what was left out, on one line."""
+    return "; ".join(f"{what}: {number:,}" for what, number in dropped.items())
 
 
 def tally(dropped: dict[str, int], what: str, number: Any) -> None:

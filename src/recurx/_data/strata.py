@@ -47,7 +47,9 @@ class Strata:
 
     def name(self, strata: Ints) -> str:
         """Some strata, for a message."""
-        return first_few(self.table(np.unique(strata)[:6], {}).to_dict("records")) or "the data"
+        rows = self.table(np.unique(strata)[:6], {}).to_dict("records")
+        words = (" with ".join(f"{key} = {value!r}" for key, value in row.items()) for row in rows)
+        return first_few(words) or "the data"
 
     def match(self, newdata: Any, n_rows: int) -> tuple[Ints, Ints]:
         """Pairs (row, stratum). A variable that ``newdata`` lacks takes each of its values."""

@@ -36,7 +36,16 @@ def combinations(spec: Any, names: Sequence[str], terms: Mapping[str, Sequence[i
         return _numbers(starting_values(spec, names, "The combination"), 0.0, names, terms)
     if isinstance(spec, list | tuple) and spec and all(isinstance(item, str) for item in spec):
         spec = ", ".join(spec)
-    return _parsed(spec, names) if isinstance(spec, str) else _numbers(spec, 0.0, names, terms)
+    if isinstance(spec, str):
+        return _parsed(", ".join(levels_of(spec, names, terms)) or spec, names)
+    return _numbers(spec, 0.0, names, terms)
+
+
+def levels_of(text: str, names: Sequence[str], terms: Mapping[str, Sequence[int]]) -> list[str]:
+    """The coefficients of the term that ``text`` names, unless it names a coefficient."""
+    if spelling(text) in map(spelling, names):
+        return []
+    return [names[j] for j in find_columns([text], names, terms)[0] or ()]
 
 
 def _numbers(

@@ -9,6 +9,7 @@ import pandas as pd
 
 from recurx._core.types import Floats
 from recurx._data.design import Encoding
+from recurx._data.messages import list_dropped
 from recurx._data.parts import Parts
 from recurx._data.sample import Counts, Outline
 from recurx._errors import DataError, called_function, cautions, first_few, needs_memory
@@ -56,7 +57,7 @@ class Report:
             facts["clusters"] = self.n_clusters
         facts |= {**self.facts, "standard errors": variance_method}
         if self.dropped:
-            facts["dropped"] = ", ".join(f"{n:,} {what}" for what, n in self.dropped.items())
+            facts["dropped"] = list_dropped(self.dropped)
         return Summary(self.title, table, facts, self.notes)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from recurx._core.alignment import Portable
 from recurx._core.types import Floats
 from recurx._errors import check_option
-from recurx._inference.contrasts import combinations, restrictions
+from recurx._inference.contrasts import combinations, levels_of, restrictions
 from recurx._inference.dose_response import dose_response_table
 from recurx._inference.fitted import FittedModel
 from recurx._inference.intervals import (
@@ -174,7 +174,8 @@ class Result(Fit):
 
         Args:
             combination: Text such as ``"drug + drug:sex[T.M]"``, a row of weights on the terms, or
-                a matrix of rows; a dict of texts or rows names them.
+                a matrix of rows; a dict of texts or rows names them. A factor's name gives each
+                level against the reference.
             scale: ``"ratio"`` exponentiates, where the coefficients are logs of ratios; ``"link"``
                 does not. A parameter outside `params`, such as a variance, is never exponentiated.
             interval: ``"link"`` makes the interval of a ratio or a variance on the log scale.
@@ -192,7 +193,11 @@ class Result(Fit):
         """
         check_option("scale", scale, ("ratio", "link"))
         check_option("interval", interval, ("link", "delta"))
-        model, named = self._model, isinstance(combination, dict)
+        model = self._model
+        if isinstance(combination, str):
+            levels = levels_of(combination, self._parameters(combination), model.terms)
+            combination = {name: name for name in levels} or combination
+        named = isinstance(combination, dict)
         given = list(combination.values()) if named else [combination]
         parts = [combinations(each, self._parameters(each), model.terms) for each in given]
         if not parts or (named and any(len(shift) != 1 for _, shift in parts)):

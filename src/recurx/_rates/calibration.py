@@ -29,7 +29,11 @@ class Calibration(Plottable):
     horizon: float
 
     def __repr__(self) -> str:
-        return repr(Summary("Calibration", self.table, {"horizon": f"{self.horizon:g}"}))
+        counts = self.table[["subjects", "observed"]]
+        whole = dict.fromkeys(counts.columns[(counts % 1 == 0).all()], int)
+        return repr(
+            Summary("Calibration", self.table.astype(whole), {"horizon": f"{self.horizon:g}"})
+        )
 
 
 def calibration_of(

@@ -9,6 +9,7 @@ import pandas as pd
 
 from recurx._core.dynamics import Law, Paths
 from recurx._core.types import Array, Floats
+from recurx._data.messages import list_dropped
 from recurx._data.queries import check_size, read_times
 from recurx._errors import check_count
 from recurx._inference.progress import progress_bar
@@ -73,7 +74,7 @@ class Forecast(Plottable):
             f"{self.events['mc_error'].max():.2g} in its events"
         )
         if self.dropped:
-            facts["dropped"] = ", ".join(f"{n:,} {what}" for what, n in self.dropped.items())
+            facts["dropped"] = list_dropped(self.dropped)
         return Summary(
             "Forecast, mean of the subjects", pd.DataFrame(means), facts, (self._assumption,)
         )
