@@ -98,6 +98,13 @@ def test_one_part_alone_is_the_simpler_model(formula):
         assert_allclose(*curves, rtol=1e-6)
 
 
+def test_errors_with_one_additive_term_among_many():
+    frame = cohort(2).eval("family = id % 7")
+    many = {"multiplicative": "x * arm + I(x**2)", "cluster": "family"}
+    slopes = weight_derivatives(lambda frame: fit(frame, **many).params, frame, "family")
+    assert_allclose(fit(frame, **many).cov_params(), slopes.T @ slopes, rtol=1e-4)
+
+
 def test_tau_is_censoring_at_tau():
     frame = cohort(4, whole_days=True)
     cut = frame[frame.start < 4].assign(event=lambda f: f.event * (f.stop <= 4))

@@ -93,6 +93,12 @@ def column_sums(x: Matrix, weight: Floats) -> Floats:
     return _summed(kernel, len(x), (1, x.n_columns), CHUNK)[0]
 
 
+def inner(left: Floats, right: Floats) -> Floats:
+    """``left' right``, on chunks that stay in cache."""
+    with one_blas_thread() if left.shape[1] >= _WIDE else nullcontext():
+        return np.sum(run_chunks(lambda a, b: left[a:b].T @ right[a:b], len(left), CHUNK // 16), 0)
+
+
 def _summed(
     kernel: Callable[[Floats, int, int], None], n_rows: int, shape: tuple[int, int], chunk: int
 ) -> Floats:

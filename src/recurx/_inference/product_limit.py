@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from recurx._core.grid import Grid
-from recurx._core.matrices import as_rows
 from recurx._core.risk_sets import RiskIndex, ratio
+from recurx._core.spell_sums import SpellSums
 from recurx._core.types import Floats, Ints
 from recurx._inference.process import Process
 
@@ -60,13 +60,18 @@ class ProductLimit(LifeTable):
 
     def influence(self, values: Floats) -> Floats:
         """Per spell, the derivative in its log weight of the sum of ``values * d log S``."""
-        stays = self.stays
-        out = stays.integrals(values, self.gain)
-        rows, cell = as_rows(out), stays.event_cell
-        rows[stays.event_spell] -= as_rows(values)[cell] * ratio(1.0, self.at_risk[cell])[:, None]
-        if self._weight is not None:
-            rows *= self._weight[:, None]
-        return out
+        out = self.influence_sums(values).by_spell()
+        return out if values.ndim == 2 else out[:, 0]
+
+    def influence_sums(self, values: Floats) -> SpellSums:
+        """The `influence`, yet to be summed."""
+        stays, weight = self.stays, self._weight
+        own = 1.0 if weight is None else weight[stays.event_spell]
+        terms = (
+            stays.integral_term(values, self.gain, weight, by_tree=False),
+            stays.event_term(values, ratio(own, self.at_risk[stays.event_cell])),
+        )
+        return SpellSums(stays.n_spells, terms)
 
 
 def stratum_ends(grid: Grid, stratum: Ints | None, n_spells: int) -> Ints:

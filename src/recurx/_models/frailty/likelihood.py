@@ -23,6 +23,7 @@ from recurx._core.matrices import (
     combine_rows,
     cross_products,
     exp_risk,
+    inner,
     scale_rows,
     weighted_log_sum,
 )
@@ -164,12 +165,12 @@ class Posterior:
             direction = scale_rows(residual, step)
             if previous is not None:
                 earlier, product, inverse = previous
-                _add_product(direction, earlier, -inverse @ (shared * _inner(product, direction)))
+                _add_product(direction, earlier, -inverse @ (shared * inner(product, direction)))
             product = self._times(direction, diagonal)
-            if not np.isfinite(height := shared * _inner(direction, product)).all():
+            if not np.isfinite(height := shared * inner(direction, product)).all():
                 break
             previous = direction, product, (inverse := _pseudo_inverse(height))
-            length = inverse @ (shared * _inner(direction, residual))
+            length = inverse @ (shared * inner(direction, residual))
             _add_product(residual, product, -length)
             _add_product(solution, direction, length)
         return np.full(right.shape, np.nan)
@@ -205,11 +206,6 @@ class Posterior:
     @cached_property
     def _spell_curvature(self) -> Floats:
         return self.risk * self.subjects.on_spells(self.curvature)
-
-
-def _inner(left: Floats, right: Floats) -> Floats:
-    """``left.T @ right``, on chunks that stay in cache."""
-    return np.sum(run_chunks(lambda a, b: left[a:b].T @ right[a:b], len(left), CHUNK // 16), axis=0)
 
 
 def _add_product(out: Floats, values: Floats, matrix: Floats) -> None:

@@ -16,6 +16,7 @@ import numpy as np
 
 from recurx._core.risk_sets import RiskIndex, ratio
 from recurx._core.sparse import Matrix, as_dense
+from recurx._core.spell_sums import Gathered, SpellSums
 from recurx._core.sums import add_by_group, group_sums, running_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.design import Design
@@ -82,8 +83,9 @@ class CoxCensoring(WeightedDead):
             out += share[:, None] * self._to_come(r, rows)[self.first_piece]
         return out
 
-    def scores(self, rates: Rates, drift: Floats, exposure: Floats) -> Floats:
-        return self.moves(rates.risk, drift, rates.z, exposure)
+    def scores(self, rates: Rates, drift: Floats, exposure: Floats) -> SpellSums:
+        moves = self.moves(rates.risk, drift, rates.z, exposure)
+        return SpellSums(len(moves), [Gathered(moves)])
 
     def moves(
         self, risk: Floats, drift: Floats, z: Matrix | None = None, exposure: Floats | None = None

@@ -10,6 +10,7 @@ from typing import Unpack
 import numpy as np
 
 from recurx._core.grid import Grid, Knots
+from recurx._core.spell_sums import SpellSums
 from recurx._core.types import Floats, Ints
 from recurx._data.design import Design
 from recurx._data.event_data import EventData
@@ -59,13 +60,13 @@ class GhoshLinEquation(MultiplicativeEquation[Sample]):
         return self.on("changes")
 
     def scores(self, point: Point) -> Parts[Floats]:
-        return Whole(self.sample.by_cluster(self._by_spell(point.rates.whole)))
+        return Whole(self._scores(point.rates.whole).by_group(*self.sample.grouping))
 
     def meat(self, point: Point) -> None:
         return None
 
     def score_residuals(self, params: Floats) -> Floats:
-        return self._by_spell(self.indexed.fitted_rates(params).whole)
+        return self._scores(self.indexed.fitted_rates(params).whole).by_spell()
 
     def baseline(self, params: Floats, also: Knots | None) -> tuple[Grid, Parts[Curve]]:
         grid, curves = super().baseline(params, also)
@@ -87,11 +88,10 @@ class GhoshLinEquation(MultiplicativeEquation[Sample]):
         of_cluster[cluster] = self.level
         return self.censored_by is not None or bool((of_cluster[cluster] != self.level).any())
 
-    def _by_spell(self, rates: Rates) -> Floats:
-        """A subject moves U directly, and through the censoring distribution."""
+    def _scores(self, rates: Rates) -> SpellSums:
         likelihood = self.indexed.likelihoods.whole
         assert isinstance(likelihood.sets, WeightedSets)
-        return likelihood.score_residuals(rates) + likelihood.sets.censoring_scores(rates)
+        return likelihood.sets.scores(likelihood, rates)
 
 
 @fit_call()

@@ -11,7 +11,7 @@ factors, so the dead of a group act as one subject between two of its exits: a *
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,14 +20,14 @@ from recurx._core.grid import Grid
 from recurx._core.matrices import as_rows, combine_rows, scale_rows
 from recurx._core.risk_sets import RiskIndex, RiskSums, ratio
 from recurx._core.sparse import Matrix
-from recurx._core.spell_sums import Gathered
+from recurx._core.spell_sums import Gathered, SpellSums
 from recurx._core.sums import add_by_group, running_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.groups import dense_codes
 from recurx._data.sample import Sample
 from recurx._inference.process import Process
 from recurx._inference.product_limit import ProductLimit, stratum_ends, with_tails
-from recurx._rates.partial_likelihood import Rates
+from recurx._rates.partial_likelihood import PartialLikelihood, Rates
 
 
 class WeightedDead(ABC):
@@ -59,7 +59,7 @@ class WeightedDead(ABC):
         """Per death, the sum over the pieces of w times the rows of ``values``."""
 
     @abstractmethod
-    def scores(self, rates: Rates, drift: Floats, exposure: Floats) -> Floats:
+    def scores(self, rates: Rates, drift: Floats, exposure: Floats) -> SpellSums:
         """Per spell, what it adds to U by moving G, given each piece's E dmu0 and dmu0."""
 
 
@@ -81,12 +81,12 @@ class Censoring(WeightedDead):
     def after_death(self, values: Floats) -> Floats:
         return scale_rows(self.still_to_come(values)[self.first_piece], self.inverse)
 
-    def scores(self, rates: Rates, drift: Floats, exposure: Floats) -> Floats:
+    def scores(self, rates: Rates, drift: Floats, exposure: Floats) -> SpellSums:
         """A step in log G at u scales the weights, after u, of those dead by u. Their part of U is
         minus the integral of w exp(beta'Z) (Z - E) dmu0."""
         dead, steps = self.dead_so_far(rates.risk, rates.z), self.still_to_come(drift).copy()
         combine_rows(steps, dead[:, 0].copy(), -self.still_to_come(exposure), dead[:, 1:])
-        return self.curve.influence(steps)
+        return self.curve.influence_sums(steps)
 
     def dead_so_far(self, weight: Floats | None, values: Matrix | None = None) -> Floats:
         """(pieces, 1 + k): the sums of weight / G(D-), and of that times ``values``."""
@@ -107,7 +107,7 @@ class WeightedSets(RiskIndex):
     def __init__(self, grid: Grid, living: RiskIndex, censoring: WeightedDead) -> None:
         events = living.event_spell, living.event_cell
         super().__init__(living.n_cells, living.enter, living.leave, *events)
-        self.censoring = censoring
+        self.living, self.censoring = living, censoring
         self.piece_enter = grid.after(censoring.grid.times, censoring.piece_stratum)
         self.piece_leave = np.roll(self.piece_enter, -1)
         last = censoring.grid.bounds[1:] - 1
@@ -146,11 +146,18 @@ class WeightedSets(RiskIndex):
         add_by_group(as_rows(out), censoring.dead, censoring.after_death(by_piece), ordered=True)
         return out
 
-    def censoring_scores(self, rates: Rates) -> Floats:
-        """Per spell, what it adds to U by moving G."""
+    def scores(self, likelihood: PartialLikelihood, rates: Rates) -> SpellSums:
+        """A spell moves U during its follow-up, after its death, and through G."""
         jump, mean, by_tree = rates.baseline_jump, rates.at_risk.values, rates.at_risk.by_tree
-        drift = self.pieces.integrals(mean, jump, by_tree=by_tree)
-        return self.censoring.scores(rates, drift, self.pieces.integrals(jump, by_tree=by_tree))
+        censoring, drift = self.censoring, self.pieces.integrals(mean, jump, by_tree=by_tree)
+        terms = (
+            *replace(likelihood, sets=self.living).scores(rates).terms,
+            Gathered(
+                censoring.after_death(drift), rates.risk[censoring.dead], spell=censoring.dead
+            ),
+            *censoring.scores(rates, drift, self.pieces.integrals(jump, by_tree=by_tree)).terms,
+        )
+        return SpellSums(self.n_spells, terms)
 
 
 @dataclass(frozen=True, kw_only=True)

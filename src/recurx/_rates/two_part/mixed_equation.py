@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from recurx._core.matrices import cross_products
+from recurx._core.matrices import column_sums, combine_rows, cross_products, inner, scale_rows
 from recurx._core.risk_sets import RiskSums, ratio
 from recurx._core.sums import add_by_group
 from recurx._core.types import Floats
@@ -53,6 +53,13 @@ class _Expectations:
     by_tree: bool
 
 
+def _leading(x: Floats, weight: Floats, k: int) -> Floats:
+    """The first ``k`` columns of ``x' diag(weight) x``."""
+    if 0 < 4 * k < x.shape[1]:
+        return inner(x, scale_rows(x[:, :k], weight))
+    return cross_products(x, weight)[0][:, :k] if k else np.empty((x.shape[1], 0))
+
+
 @dataclass(frozen=True)
 class MixedEquation(TwoPartEquation):
     def solve(self, start: Floats, max_iter: int, tol: float) -> Solution[AdditivePoint]:
@@ -77,14 +84,13 @@ class MixedEquation(TwoPartEquation):
                 return None
             nodes, (block,), _ = self.layout
             rows, k = state.rows, self.rate.n_additive
-            by_time, expected = cross_products(rows.d, self._exposure * rows.h, state.expected)
-            by_time -= cross_products(state.mean, nodes.exposure * state.level)[0]
-            slope = cross_products(rows.d, state.baseline * rows.h)[0]
+            slope, expected = cross_products(rows.d, state.baseline * rows.h, state.expected)
             slope -= cross_products(state.mean, state.gain * state.level)[0]
-            slope[:, :k] = by_time[:, :k]
+            slope[:, :k] = _leading(rows.d, self._exposure * rows.h, k)
+            slope[:, :k] -= _leading(state.mean, nodes.exposure * state.level, k)
             slope -= self._bend(self._event_rows, state.events, self._event_weight)
             slope += self._bend(block.rows, rows, state.expected)
-            score = cross_products(state.events.d, None, self._event_weight)[1] - expected
+            score = column_sums(state.events.d, self._event_weight) - expected
         if not (np.isfinite(slope).all() and np.isfinite(score).all()):
             return None
         return AdditivePoint(score * self.balance, slope * self.balance[:, None], beta=theta)
@@ -95,11 +101,11 @@ class MixedEquation(TwoPartEquation):
         assert state is not None
         nodes, (block,), at_events = self.layout
         average, sets, (g, h, d, *_), mean = block.average, nodes.sets, state.rows, state.mean
-        by_row = average.spread(mean * state.gain[:, None], by_tree=state.by_tree) * h[:, None]
-        by_row -= d * state.expected[:, None]
+        by_row = average.spread(mean * state.gain[:, None], by_tree=state.by_tree)
+        combine_rows(by_row, np.ascontiguousarray(h), -state.expected, d)
         scores = np.zeros((sets.n_spells, len(theta)))
         if g.any():
-            by_row += average.spread(mean * nodes.exposure[:, None]) * g[:, None]
+            combine_rows(by_row, None, g, average.spread(mean * nodes.exposure[:, None]))
             # A subject moves both Y and the means. For exact means the two effects cancel.
             if not isinstance(average, Exact):
                 cov = average.means(d * g[:, None]) - mean * (state.excess * state.level)[:, None]
@@ -107,14 +113,15 @@ class MixedEquation(TwoPartEquation):
                 scores -= nodes.over_spells(cov)
         average.add_influence(scores, by_row)
         if at_events is None:
-            scores += d * self._event_weight[:, None]
+            combine_rows(scores, None, self._event_weight, d)
         else:
             add_by_group(scores, sets.event_spell, state.events.d, weight=self._event_weight)
         weight = nodes.event_weight
         add_by_group(
             scores, sets.event_spell, mean, weight=weight, source=sets.event_cell, sign=-1.0
         )
-        return scores * self.balance
+        scores *= self.balance
+        return scores
 
     def score_units(self, theta: Floats) -> Floats:
         """Factors that undo the solver's scaling of U, and the centring of X."""
@@ -159,22 +166,19 @@ class MixedEquation(TwoPartEquation):
         events = rows if at_events is None else rate_parts(self.rate, at_events, theta)
         if not all(((each.h > 1e-150) & (each.h < 1e150)).all() for each in (rows, events)):
             return None
-        level, means, by_tree = block.average.tilted(
-            rows.h, np.column_stack([rows.d, rows.g / rows.h])
-        )
-        gain = ratio(nodes.events, level) - nodes.exposure * means[:, -1]
+        level, mean, by_tree = block.average.tilted(rows.h, rows.d)
+        excess = ratio(block.average.means(rows.g[:, None])[:, 0], level)
+        gain = ratio(nodes.events, level) - nodes.exposure * excess
         baseline = block.average.spread(gain, by_tree=by_tree)
         expected = baseline * rows.h + self._exposure * rows.g
-        return _Expectations(
-            rows, events, level, means[:, :-1], means[:, -1], gain, baseline, expected, by_tree
-        )
+        return _Expectations(rows, events, level, mean, excess, gain, baseline, expected, by_tree)
 
     def _bend(self, rows: DesignRows, terms: RateParts, weight: Floats) -> Floats:
         """The sum of ``weight * dD/dtheta``."""
         k, x = self.rate.n_additive, rows.x
         out = np.zeros((x.shape[1], x.shape[1]))
         if 0 < k < len(out):
-            out[:k, k:] = -cross_products(terms.d, weight)[0][:k, k:]
+            out[:k, k:] = -_leading(terms.d, weight, k)[k:].T
         for curvature, part in ((terms.g_curvature, slice(k)), (terms.h_curvature, slice(k, None))):
             if curvature.any():
                 out[part, part] = cross_products(x, weight * curvature)[0][part, part]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from recurx._core.matrices import linear_predictor
+from recurx._core.matrices import linear_predictor, scale_rows
 from recurx._core.risk_sets import ratio
 from recurx._core.types import Floats, Ints
 from recurx._data.design import Design
@@ -81,7 +81,7 @@ def rate_parts(rate: Rate, rows: DesignRows, theta: Floats) -> RateParts:
     g, g1, g2 = rate.g._at(linear_predictor(x, theta * additive))
     h, h1, h2 = rate.h._at(linear_predictor(x, theta * ~additive, rows.offset))
     inverse = ratio(1.0, h)
-    d = x * (h1 * inverse)[:, None]
+    d = scale_rows(x, h1 * inverse)
     d[:, :k] = x[:, :k] * (g1 * inverse)[:, None]
     bend = np.zeros(len(h)) if rate.h == EXP else h2 * inverse - (h1 * inverse) ** 2
     return RateParts(g, h, d, g2 * inverse, bend)
