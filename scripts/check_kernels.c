@@ -9,6 +9,7 @@
 #include "dense.h"
 #include "detect.h"
 #include "near_pairs.h"
+#include "paths.h"
 #include "rectangles.h"
 #include "scatter.h"
 #include "splines.h"
@@ -205,6 +206,36 @@ static void check_near_pairs(int64_t p) {
     expect("rx_near_gehan, second rows", got_b, sums_b, 2 * n * p);
 }
 
+static void check_segments(int64_t width, int spans) {
+    const int64_t bounds[] = {0, 100, N}, cells = 20, size = cells * width;
+    int32_t pattern[N], enter[N], leave[N];
+    const double *patterns = draws(5 * width, -1, 1), *units = draws(2 * width, -1, 1);
+    const double *w = draws(N, 0, 2), *risks = draws(7, 0, 2), *hazard = draws(cells, 0, 1);
+    const rx_segments s = {width, bounds, pattern, spans ? enter : NULL, leave,
+                           patterns, units, w, risks, risks + 5};
+    double *drift = draws(size, -1, 1), *got = zeros(size), *wanted = zeros(size);
+    double *by_unit = zeros(2 * width), *unit_sums = zeros(2 * width);
+    double by_pattern[5] = {0}, pattern_sums[5] = {0};
+    FOR(i, N) {
+        pattern[i] = (int32_t)below(5), leave[i] = (int32_t)below(cells);
+        enter[i] = spans ? (int32_t)below(leave[i] + 1) : 0;
+        const int64_t u = i >= 100, in = enter[i] * width, out = leave[i] * width;
+        const double risk = w[i] * risks[pattern[i]] * risks[5 + u];
+        const double expected = risk * (hazard[leave[i]] - spans * hazard[enter[i]]);
+        pattern_sums[pattern[i]] += expected;
+        FOR(j, width) {
+            const double own = patterns[pattern[i] * width + j], z = own + units[u * width + j];
+            wanted[out + j] += risk * z, wanted[in + j] -= spans * risk * z;
+            unit_sums[u * width + j] += expected * own - risk * (drift[out + j] - drift[in + j]);
+        }
+    }
+    rx_add_risks(level, &s, 0, 2, got);
+    expect("rx_add_risks", got, wanted, size);
+    rx_add_expected(level, &s, 0, 2, hazard, drift, by_pattern, by_unit);
+    expect("rx_add_expected, by pattern", by_pattern, pattern_sums, 5);
+    expect("rx_add_expected, by unit", by_unit, unit_sums, 2 * width);
+}
+
 /* The polynomial with coefficients c on the unit square. */
 static double polynomial(const double *c, int64_t m, double s, double t) {
     double value = 0, basis[RX_MAX_ORDER];
@@ -259,6 +290,7 @@ int main(void) {
         }
         FOR(p, 3) check_near_pairs(p + 1);
         FOR(i, 5) check_rectangles(orders[i]);
+        FOR(i, 6) check_segments(8 * (i / 2 + 1), i % 2);
     }
     printf("%d passed, %d failed\n", passed, failed);
     return failed > 0;

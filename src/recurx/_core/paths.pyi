@@ -18,3 +18,17 @@ def advance(
     begin: int,
     end: int,
 ) -> tuple[int, int, bool]: ...
+def add_risks(
+    own: Any, pattern_risk: Floats, unit_risk: Floats, table: Floats, begin: int, end: int
+) -> None: ...
+def add_expected(
+    own: Any,
+    pattern_risk: Floats,
+    unit_risk: Floats,
+    hazard: Floats,
+    drift: Floats | None,
+    by_unit: Floats,
+    by_pattern: Floats,
+    begin: int,
+    end: int,
+) -> None: ...

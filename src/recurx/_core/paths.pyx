@@ -1,8 +1,30 @@
-"""The event-by-event simulator of Tong, Liu and Peña (2024), section 7.1. `dynamics` drives it."""
+"""Paths of the model of Tong, Liu and Peña (2024).
+
+`dynamics` drives the simulator of section 7.1, and `segments` the sums over observed paths.
+"""
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.math cimport INFINITY, exp, fabs, log, pow
-from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
+
+from recurx._core.cpu cimport level
+from recurx._core.pointers cimport floats, rows
+
+cdef extern from "simd/paths.h" nogil:
+    ctypedef struct rx_segments:
+        int64_t width
+        const int64_t* bounds
+        const int32_t* pattern
+        const int32_t* enter
+        const int32_t* leave
+        const double* patterns
+        const double* units
+        const double* weight
+        const double* pattern_risk
+        const double* unit_risk
+    void rx_add_risks(int, const rx_segments*, int64_t, int64_t, double*)
+    void rx_add_expected(int, const rx_segments*, int64_t, int64_t, const double*, const double*,
+                         double*, double*)
 
 
 # The layout that NumPy documents for the capsule of a BitGenerator.
@@ -177,3 +199,30 @@ def advance(law, guide, paths, const double[::1] until, generator, int64_t max_e
                 records[used, 2], records[used, 3] = marker[i], health[i]
                 used += 1
     return i, used, exploded
+
+
+cdef rx_segments segments_of(own, const double[::1] pattern_risk,
+                             const double[::1] unit_risk) except *:
+    """The caller's references keep the arrays alive."""
+    cdef const int64_t[::1] bounds = own.x.bounds
+    cdef const int32_t[::1] pattern = own.x.pattern, enter = own.enter, leave = own.leave
+    cdef const double[:, ::1] patterns = own.x.patterns, units = own.x.units
+    cdef const int32_t* entered = NULL
+    if enter is not None:
+        entered = &enter[0]
+    return rx_segments(units.shape[1], &bounds[0], &pattern[0], entered, &leave[0], &patterns[0, 0],
+                       &units[0, 0], floats(own.weight, 0), &pattern_risk[0], &unit_risk[0])
+
+
+def add_risks(own, pattern_risk, unit_risk, double[:, ::1] table, int64_t begin, int64_t end):
+    cdef rx_segments segments = segments_of(own, pattern_risk, unit_risk)
+    with nogil:
+        rx_add_risks(level(), &segments, begin, end, &table[0, 0])
+
+
+def add_expected(own, pattern_risk, unit_risk, const double[::1] hazard, const double[:, :] drift,
+                 double[:, ::1] by_unit, double[:, ::1] by_pattern, int64_t begin, int64_t end):
+    cdef rx_segments segments = segments_of(own, pattern_risk, unit_risk)
+    with nogil:
+        rx_add_expected(level(), &segments, begin, end, &hazard[0], rows(drift, 0),
+                        &by_pattern[0, 0], &by_unit[0, 0])

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from recurx._core.grid import Grid
-from recurx._core.risk_sets import RiskIndex, Timeline
+from recurx._core.risk_sets import Timeline
+from recurx._core.threads import run_chunks
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.columns import as_numbers
 from recurx._data.messages import name_ids
@@ -171,19 +172,23 @@ def _on_age_scale(timeline: Timeline, age: Age, origin: Floats, slope: Floats | 
     )
 
 
-def risk_sets(ages: Timeline) -> tuple[Grid, RiskIndex]:
-    """One cell for each distinct age at an event. Every event is at its segment's stop.
+def risk_sets(ages: Timeline) -> tuple[Grid, Array, Array]:
+    """One cell for each distinct age at an event, and where each segment enters and leaves them.
 
     Under a falling hazard a large cohort has real gaps no longer than the rounding error of its
     times. Such an event keeps its own segment, and all that start at age zero, in its risk set.
     """
     grid = Grid([ages.event_time], [None], 1, ages.slack)
-    leave = grid.after(ages.stop)
-    enter = np.append(0, leave[:-1])  # most segments start at the age where the one before stops
-    jumps = np.flatnonzero(np.append(True, ages.start[1:] != ages.stop[:-1]))
-    enter[jumps] = grid.after(ages.start[jumps])
-    if grid.times[0] > 0:
-        enter[jumps[ages.start[jumps] == 0]] = 0
-    cell = leave[ages.event_spell] - 1
-    enter[ages.event_spell] = np.minimum(enter[ages.event_spell], cell)
-    return grid, RiskIndex(len(grid), enter, leave, ages.event_spell, cell)
+    enter, leave = np.empty(len(ages.stop), np.int32), np.empty(len(ages.stop), np.int32)
+
+    def locate(a: int, b: int) -> None:
+        start, stop = ages.start[a:b], ages.stop[a:b]
+        leave[a:b] = grid.after(stop)
+        enter[a + 1 : b] = leave[a : b - 1]  # most segments start where the one before stops
+        jumps = np.flatnonzero(np.append(True, start[1:] != stop[:-1]))
+        at_zero = (start[jumps] == 0) & (grid.times[0] > 0)
+        enter[a + jumps] = np.where(at_zero, 0, grid.after(start[jumps]))
+
+    run_chunks(locate, len(leave))
+    enter[ages.event_spell] = np.minimum(enter[ages.event_spell], leave[ages.event_spell] - 1)
+    return grid, enter, leave

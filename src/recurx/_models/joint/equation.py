@@ -14,18 +14,18 @@ that pass through the event's effective age. For a move, and for an event under 
 it sums exp(.) times length over all the segments spent in the state that is left.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import accumulate
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from recurx._core.sparse import as_dense
 from recurx._core.sums import group_sums
+from recurx._core.threads import run
 from recurx._core.types import Floats, Ints
 from recurx._data.encoders import Encoding
 from recurx._data.sample import Counts
@@ -38,6 +38,7 @@ from recurx._models.joint.processes import ProcessLikelihood
 from recurx._models.joint.terms import DynamicTerms
 from recurx._rates.partial_likelihood import Rates
 
+T = TypeVar("T")
 _PILOT_TOLERANCE, _PILOT_STEPS = 1e-2, 10
 
 
@@ -75,7 +76,7 @@ class PartEquation(EstimatingEquation[PartEvaluation]):
     @property
     def counts(self) -> Counts:
         rows = self.exposure
-        total = sum(float(each.likelihood.cell_events.sum()) for each in self.processes)
+        total = sum(float(each.segments.event_weight.sum()) for each in self.processes)
         return Counts(len(rows.ids), self.n_events, len(rows.clusters), total, dropped=rows.dropped)
 
     def clusters(self) -> pd.Series:
@@ -86,15 +87,21 @@ class PartEquation(EstimatingEquation[PartEvaluation]):
     def __call__(self, beta: Floats) -> PartEvaluation | None:
         objective = 0.0
         score, slope, size = np.zeros_like(beta), np.zeros((len(beta),) * 2), np.zeros_like(beta)
-        for process in self.processes:
-            if (point := process(beta[own := process.index])) is None:
+        for own, point in self._each(lambda process: process(beta[process.index])):
+            if point is None:
                 return None
             objective += point.objective
             score[own] += point.score
             slope[own[:, None], own] += point.information
             size[own] += point.size
-            del point  # its rates are as large as the data
         return PartEvaluation(objective, score, slope, size, beta)
+
+    def _each(self, task: Callable[[ProcessLikelihood], T]) -> Iterator[tuple[Ints, T]]:
+        """Each `index` and result. Threads share out the processes, or with one cell the rows."""
+        each, free = self.processes, self.scales.form == "nonparametric"
+        return zip(
+            (p.index for p in each), run(task, each) if free else map(task, each), strict=True
+        )
 
     def rates(self, beta: Floats) -> Iterator[Rates]:
         """Those of each process in turn."""
@@ -108,9 +115,9 @@ class PartEquation(EstimatingEquation[PartEvaluation]):
     ) -> Solution[PartEvaluation]:
         """A fit to the segments ``pilot``, if they have one, takes the first steps at less cost."""
         if pilot is not None:
-            x = as_dense(self.processes[0].likelihood.x)[pilot]
+            x = self.processes[0].segments.x.take(pilot)
             few = replace(self, processes=[each.subset(pilot, x) for each in self.processes])
-            if all(each.likelihood.cell_events.any() for each in few.processes):
+            if all(each.segments.event_weight.any() for each in few.processes):
                 with suppress(DataError, UndefinedStart):
                     if (near := few.solve(start, _PILOT_STEPS, _PILOT_TOLERANCE)).converged:
                         return self.solve(near.params, max_iter, tol)
@@ -120,11 +127,10 @@ class PartEquation(EstimatingEquation[PartEvaluation]):
         return self.scores_by(self.exposure.cluster, len(self.exposure.clusters), point.params)
 
     def scores_by(self, group: Ints, n_groups: int, beta: Floats) -> Floats:
-        """The integral of {Z - S1/S0} dM, summed over groups of segments."""
+        """The integral of {Z - S1/S0} dM, summed over groups of subjects given by segment."""
         scores = np.zeros((n_groups, len(self.labels)))
-        for process in self.processes:
-            sums = process.scores(process.rates(beta[process.index]), group, n_groups)
-            scores[:, process.index] += process.used(sums)
+        for own, sums in self._each(lambda each: each.scores(beta[each.index], group, n_groups)):
+            scores[:, own] += sums
         return scores
 
     def reweighted(self, copies: Floats) -> Self:

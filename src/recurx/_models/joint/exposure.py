@@ -9,9 +9,11 @@ import pandas as pd
 from recurx._core.risk_sets import Timeline
 from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
-from recurx._data.groups import dense_codes
+from recurx._data.columns import as_numbers
+from recurx._data.groups import group_codes
 from recurx._data.messages import counted, tally
 from recurx._data.ordering import take
+from recurx._data.study import Study
 from recurx._errors import DataError
 from recurx._models.joint.histories import Histories
 from recurx._rates.coarse_times import share_out_of_order
@@ -25,6 +27,8 @@ class Exposure:
     start: Floats
     stop: Floats
     subject: Ints
+    first: Ints
+    """Each subject's first row."""
     ids: pd.Index
     cluster: Ints
     clusters: pd.Index
@@ -40,68 +44,72 @@ class Exposure:
     """By role, the rows that end in a move."""
 
     @classmethod
-    def of(cls, histories: Histories) -> "Exposure":
-        sample, dropped = histories.sample, dict(histories.dropped)
-        segments = np.flatnonzero(histories.stop > histories.start)
+    def of(
+        cls, histories: Histories, study: Study, cluster_name: str | None, weights: str | None
+    ) -> "Exposure":
+        dropped, at_risk = dict(histories.dropped), histories.stop > histories.start
+        segments = np.flatnonzero(at_risk)
         if not len(histories.event_segment):
             raise DataError("There are no events, so there is nothing to estimate.")
-        spell = take(histories.spell, take(histories.source, segments))
-        subject, subjects = dense_codes(take(histories.subject, segments))
+        bounds = np.unique(np.append(segments.searchsorted(histories.first), len(segments)))
+        first, lengths = bounds[:-1], np.diff(bounds)
+        cluster = subject = np.arange(len(first), dtype=np.int64).repeat(lengths)
+        clusters = ids = histories.ids_of(segments[first])
         if histories.tau is not None:
-            tally(dropped, "subjects after tau", len(histories.first) - len(subjects))
-        cluster, clusters = subject, histories.ids[subjects]
-        if sample.cluster is not sample.spells.subject:
-            cluster, used = dense_codes(take(sample.cluster, spell))
-            clusters = sample.clusters[used]
+            tally(dropped, "subjects after tau", len(histories.first) - len(ids))
+        if cluster_name is not None:
+            codes, clusters = group_codes([histories.column(cluster_name, segments[first])])
+            cluster = codes.repeat(lengths)
+        weight = None
+        if weights is not None:
+            weight = np.asarray(as_numbers(histories.column(weights, segments), weights), float)
         for role, state in histories.states.items():
-            differs = (np.diff(state) != 0) & ~histories.past_tau[1:]
+            differs = (state[1:] != state[:-1]) & ~histories.past_tau[1:]
             differs[histories.last[:-1]] = False
             unseen = np.count_nonzero(differs) - len(histories.moves[role])
             tally(dropped, f"{role} moves during gaps in follow-up", unseen)
 
-        dies = np.zeros(0, np.bool_)
-        if sample.spells.terminal is not None:
-            last = histories.last
-            dies = sample.spells.terminal[histories.spell[histories.source[last]]]
-            dies &= ~histories.past_tau[last]
-            if "health" in histories.spaces:
-                dies &= ~histories.spaces["health"].absorbs[histories.states["health"][last]]
+        last = histories.last
+        dies = study.dies_at(histories.subject[last], histories.start[last])
+        dies = ~histories.past_tau[last] & (False if dies is None else dies)
+        if "health" in histories.spaces:
+            dies &= ~histories.spaces["health"].absorbs[histories.states["health"][last]]
         note = (
             f"{counted(dies.sum(), 'death is', 'deaths are')} no move to an absorbing state, "
             "and treated as censoring."
         )
         start, stop = take(histories.start, segments), take(histories.stop, segments)
-        moves = list(histories.moves.values())
-        ends = np.zeros(len(histories.stop), np.bool_)
-        ends[np.concatenate([histories.event_segment, *moves])] = True
-        rows = np.flatnonzero(ends[segments])
-        sizes = np.append(histories.event_size, np.ones(sum(map(len, moves))))
+        row, ends = np.cumsum(at_risk, dtype=np.int64), np.zeros(len(segments), np.bool_)
+        row -= at_risk
+        event_row = row[histories.event_segment]
+        moves = {role: row[own] for role, own in histories.moves.items()}
+        for each in (event_row, *moves.values()):
+            ends[each] = True
+        rows = np.flatnonzero(ends)
+        sizes = np.append(histories.event_size, np.ones(sum(map(len, moves.values()))))
         return cls(
             segments,
             start,
             stop,
             subject,
-            histories.ids[subjects],
+            first,
+            ids,
             cluster,
             clusters,
-            take(sample.weight, spell),
+            weight,
             (note,) if dies.any() else (),
             dropped,
             share_out_of_order(Timeline(start, stop, rows, stop[rows]), sizes),
-            segments.searchsorted(histories.event_segment),
+            event_row,
             histories.event_type,
             histories.event_size,
-            {role: segments.searchsorted(own) for role, own in histories.moves.items()},
+            moves,
         )
 
     @cached_property
     def person_time(self) -> Floats:
         """Per row, its length times its weight."""
         return self.weighted(self.stop - self.start)
-
-    def rows(self, segments: Ints) -> Ints:
-        """The rows of some segments."""
-        return self.segments.searchsorted(segments)
 
     def earlier_events(self, kind: int) -> Floats:
         """Per row, its subject's count of one type."""
@@ -113,7 +121,7 @@ class Exposure:
     def last_of(self, ends: Ints) -> Floats:
         """Per row, the stop of its subject's latest earlier row among ``ends``, or its entry."""
         time, resets = np.append(0.0, self.stop[:-1]), np.zeros(len(self.stop) + 1, np.bool_)
-        first = np.flatnonzero(np.diff(self.subject, prepend=-1))
+        first = self.first
         time[first], resets[first], resets[ends + 1] = self.start[first], True, True
         return time[resets[:-1]][np.cumsum(resets[:-1]) - 1]
 

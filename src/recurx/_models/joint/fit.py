@@ -93,10 +93,8 @@ def joint_dynamic(
         missing=options.missing,
         after_absorption=after_absorption,
     ).until(options.tau)
-    exposure = Exposure.of(histories)
-    terms, x = build_terms(
-        histories, exposure.segments, covariates, types, count_effect, state_effects
-    )
+    exposure = Exposure.of(histories, study, options.cluster, options.weights)
+    terms, x = build_terms(histories, exposure, covariates, types, count_effect, state_effects)
     chosen = options.by_type or None
     typed = columns_by_type(
         terms.names, terms.groups, True if isinstance(chosen, bool) else as_names(chosen)
@@ -109,7 +107,7 @@ def joint_dynamic(
     del histories
     pilot = None
     if options.init is None and options.max_iter and len(exposure.ids) >= _PILOT_FROM:
-        pilot = np.flatnonzero(exposure.subject % _PILOT_STEP == 0)
+        pilot = np.flatnonzero((np.arange(len(exposure.ids)) % _PILOT_STEP == 0)[exposure.subject])
     found = estimate(JointEquation(parts, terms, pilot), options)
     return JointResult(joint_model(found, scales, moves, study))
 

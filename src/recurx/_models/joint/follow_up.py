@@ -1,6 +1,6 @@
 """The follow-up that the joint model can use: from entry to exit, absorption or a missing value."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,9 +11,8 @@ from recurx._data.columns import concatenate, is_absent, unusable
 from recurx._data.event_data import EventData, study_of
 from recurx._data.messages import counted, name_ids, tally
 from recurx._data.ordering import after, order_by, same_time, take
-from recurx._data.sample import Sample
 from recurx._data.selection import select_sample
-from recurx._data.spells import Column, Spells
+from recurx._data.spells import Column, Spells, held_by_subject
 from recurx._errors import DataError, DataWarning, check_option, warn
 from recurx._models.joint.states import Space
 
@@ -46,12 +45,11 @@ class FollowUp:
     rows: ClosedSpells
     events: PooledEvents
     columns: dict[str, Column]
+    fixed: dict[str, Column]
+    """The other columns, by position in the data's ids."""
     spaces: dict[str, Space]
-    states: dict[str, Ints]
+    states: dict[str, Array]
     """By role, the state at each position in the columns."""
-    sample: Sample
-    spell: Ints
-    """Per position in the columns, a spell of `sample`."""
     dropped: dict[str, int]
 
 
@@ -69,9 +67,9 @@ def read_follow_up(
     names = [*dict.fromkeys([*names, *(space.column for space in spaces.values())])]
     one_type = data.select(data.event_types[0]) if len(data.event_types) > 1 else data
     try:
-        sample = select_sample(
+        spells = select_sample(
             study_of(one_type), names, cluster=cluster, weights=weights, missing=missing
-        )
+        ).spells
     except DataError:
         if missing == "raise":
             _check_starting_states(data, spaces)
@@ -81,7 +79,7 @@ def read_follow_up(
     typed = study_of(data).spells(used if study_of(data).changes is None else [], missing=missing)
     _check_shared_follow_up(typed)
 
-    spells, dropped = sample.spells, data.dropped
+    dropped = data.dropped
     subject, events = _in_data(data, spells), _pooled_events(data, typed)
     gap = np.full(data.n_subjects, np.inf)
     if spells.dropped != dropped:
@@ -89,10 +87,16 @@ def read_follow_up(
     kept = np.flatnonzero(spells.start < gap[subject])
     if not len(kept):
         raise DataError("Every subject has a missing value at entry.")
-    rows, spell, columns = _closed(data, spells, subject, kept)
+    fixed = held_by_subject(spells.columns, spells.subject)
+    place = None if len(spells.ids) == data.n_subjects else spells.ids.get_indexer(data.ids)
+    moving = {space.column for space in spaces.values()} | (spells.columns.keys() - fixed.keys())
+    fixed = {name: take(column, place) for name, column in fixed.items()}
+    del one_type, typed
+    rows, columns = _closed(data, spells, subject, kept, moving)
+    del spells, subject, kept
     if n_gaps := np.isfinite(gap).sum():
         events = events.take(~after(events.time, gap[events.subject]))
-        absent = data.n_subjects - len(_firsts(rows.subject))
+        absent = data.n_subjects - len(firsts(rows.subject))
         tally(dropped, "subjects with missing values", absent)
         tally(dropped, "follow-ups after a missing value", n_gaps - absent)
         tally(dropped, "events with missing values", max(data.n_events - events.size.sum(), 0))
@@ -103,11 +107,12 @@ def read_follow_up(
         for role, space in spaces.items()
     }
     spaces = {role: space for role, (space, _) in settled.items()}
-    states = {role: state for role, (_, state) in settled.items()}
+    states = {role: state.astype(np.int32) for role, (_, state) in settled.items()}
+    del settled
     absorbed = np.full(data.n_subjects, np.inf)
     if "health" in spaces:
         inside = np.flatnonzero(spaces["health"].absorbs[states["health"]])
-        entered = inside[_firsts(rows.subject[inside])]
+        entered = inside[firsts(rows.subject[inside])]
         absorbed[rows.subject[entered]] = rows.start[entered]
         late = after(events.time, absorbed[events.subject])
         found = _after_absorption(data, absorbed, rows, states) | {"events": events.subject[late]}
@@ -117,11 +122,12 @@ def read_follow_up(
         rows, events = ClosedSpells._make(array[keep] for array in rows), events.take(~late)
     unseen = _states_after_exit(data, rows, spaces)
     tally(dropped, "states recorded after exit", np.isinf(np.minimum(absorbed, gap))[unseen].sum())
-    return FollowUp(rows, events, columns, dict(spaces), states, sample, spell, dropped)
+    return FollowUp(rows, events, columns, fixed, dict(spaces), states, dropped)
 
 
-def _firsts(subject: Ints) -> Ints:
-    return np.flatnonzero(np.diff(subject, prepend=-1))
+def firsts(subject: Ints) -> Ints:
+    """Where each subject's run begins."""
+    return np.flatnonzero(np.append(len(subject) > 0, subject[1:] != subject[:-1]))
 
 
 def _in_data(data: EventData, spells: Spells) -> Ints:
@@ -133,7 +139,7 @@ def _in_data(data: EventData, spells: Spells) -> Ints:
 
 def _check_starting_states(data: EventData, spaces: Mapping[str, Space]) -> None:
     rows = study_of(data).unmerged([space.column for space in spaces.values()])
-    first = _firsts(rows.subject)
+    first = firsts(rows.subject)
     for name, column in rows.columns.items():
         if len(bad := rows.subject[first[is_absent(column)[first]]]):
             raise DataError(
@@ -178,28 +184,29 @@ def _first_gap(data: EventData, names: Sequence[str]) -> Floats:
 
 
 def _closed(
-    data: EventData, spells: Spells, subject: Ints, kept: Ints
-) -> tuple[ClosedSpells, Ints, dict[str, Column]]:
+    data: EventData, spells: Spells, subject: Ints, kept: Ints, names: Iterable[str]
+) -> tuple[ClosedSpells, dict[str, Column]]:
     """The spells kept, and after each subject's last a copy that takes the changes at its stop."""
     ends = np.diff(subject[kept], append=-1) != 0
     spell = np.repeat(kept, 1 + ends)
     closing = np.flatnonzero(ends) + np.arange(1, ends.sum() + 1)
     subject, start, stop = (take(each, spell) for each in (subject, spells.start, spells.stop))
     start[closing] = stop[closing]
-    columns = {name: take(column, spell) for name, column in spells.columns.items()}
+    columns = {name: take(spells.columns[name], spell) for name in names}
     if (changes := study_of(data).changes) is not None:
         row = np.full(data.n_subjects, -1)
         row[subject[closing]] = closing
-        row = row[changes.subject]
-        final = np.flatnonzero((row >= 0) & (changes.time == stop[row]))
+        final = np.flatnonzero(
+            changes.time == np.where(row < 0, np.nan, stop[row])[changes.subject]
+        )
         for name in columns.keys() & changes.columns.keys():
             given = final[~is_absent(take(changes.columns[name], final))]
             if len(given):
                 pick = np.arange(len(spell))
-                pick[row[given]] = len(spell) + np.arange(len(given))
+                pick[row[changes.subject[given]]] = len(spell) + np.arange(len(given))
                 parts = [columns[name], take(changes.columns[name], given)]
                 columns[name] = take(concatenate(parts, name), pick)
-    return ClosedSpells(subject, start, stop, np.arange(len(spell))), spell, columns
+    return ClosedSpells(subject, start, stop, np.arange(len(spell))), columns
 
 
 def _pooled_events(data: EventData, spells: Spells) -> PooledEvents:
@@ -220,10 +227,10 @@ def _pooled_events(data: EventData, spells: Spells) -> PooledEvents:
 
 
 def _after_absorption(
-    data: EventData, absorbed: Floats, rows: ClosedSpells, states: Mapping[str, Ints]
+    data: EventData, absorbed: Floats, rows: ClosedSpells, states: Mapping[str, Array]
 ) -> dict[str, Ints]:
     """Those who enter absorbed, and the subjects of the changes after absorption."""
-    since, first = absorbed[rows.subject], _firsts(rows.subject)
+    since, first = absorbed[rows.subject], firsts(rows.subject)
     if (changes := study_of(data).changes) is not None:
         changed = changes.subject[after(changes.time, absorbed[changes.subject])]
     else:

@@ -14,13 +14,12 @@ import pandas as pd
 
 from recurx._core.types import Array, Bools, Floats, Ints
 from recurx._data.event_data import EventData
-from recurx._data.history import caution_of_lost_events, split_at_events
+from recurx._data.history import caution_of_lost_events
 from recurx._data.messages import tally
 from recurx._data.ordering import after, group_offsets, opens_time, search_groups, take
-from recurx._data.sample import Sample
-from recurx._data.spells import Column, Spells
+from recurx._data.spells import Column
 from recurx._errors import check_numbers
-from recurx._models.joint.follow_up import read_follow_up
+from recurx._models.joint.follow_up import firsts, read_follow_up
 from recurx._models.joint.states import Space
 
 
@@ -36,16 +35,14 @@ class Histories:
     source: Ints
     """Per segment, a position in the arrays of `columns`."""
     columns: dict[str, Column]
+    fixed: dict[str, Column]
+    """The columns that are held by subject."""
     spaces: dict[str, Space]
-    states: dict[str, Ints]
+    states: dict[str, Array]
     """By role, each segment's state."""
     event_segment: Ints
     event_type: Ints
     event_size: Floats
-    sample: Sample
-    """It holds the clusters and the weights, by spell."""
-    spell: Ints
-    """Per position in `columns`, a spell of `sample`."""
     dropped: dict[str, int]
     tau: float | None = None
 
@@ -79,7 +76,7 @@ class Histories:
     @cached_property
     def first(self) -> Ints:
         """Each subject's first segment."""
-        return np.flatnonzero(np.diff(self.subject, prepend=-1))
+        return firsts(self.subject)
 
     @cached_property
     def last(self) -> Ints:
@@ -97,21 +94,23 @@ class Histories:
         }
 
     def column(self, name: str, segments: Ints) -> Column:
+        if name in self.fixed:
+            return take(self.fixed[name], take(self.subject, segments))
         return take(self.columns[name], take(self.source, segments))
 
     def ids_of(self, segments: Array) -> pd.Index:
         return self.ids[self.subject[segments]]
 
-    def counts(self, kind: int, segments: Ints) -> Ints:
-        """N(t-) of one type during some segments."""
-        own = self.event_type == kind
-        running = np.zeros(len(self.subject), np.int64)
-        running[self.event_segment[own] + 1] = self.event_size[own]
-        running[self.first[1:]] -= np.add.reduceat(running, self.first)[:-1]
-        return take(np.cumsum(running, out=running), segments)
+    def counts(self, n_types: int, segments: Ints) -> list[Ints]:
+        """N(t-) of each type during some segments."""
+        before = self.event_segment.searchsorted(segments)
+        others = group_offsets(self.subject[self.event_segment], len(self.ids))
+        others, size = others[self.subject[segments]], self.event_size.astype(np.int64)
+        running = (np.append(0, np.cumsum(size * (self.event_type == q))) for q in range(n_types))
+        return [each[before] - each[others] for each in running]
 
     def last_reset(self, ends: Sequence[Ints], segments: Ints) -> Floats:
-        """During some segments, the latest stop among the segments ``ends``, or else the entry."""
+        """During ascending segments, the latest stop among ``ends``, or else the entry."""
         resets = np.zeros(len(self.subject), np.bool_)
         for each in ends:
             resets[each + 1] = True
@@ -119,7 +118,7 @@ class Histories:
         at = np.flatnonzero(resets)
         time = self.stop[at - 1]
         time[at.searchsorted(self.first)] = self.start[self.first]
-        return take(np.repeat(time, np.diff(at, append=len(resets))), segments)
+        return time.repeat(np.diff(segments.searchsorted(at), append=len(segments)))
 
 
 def read_histories(
@@ -139,22 +138,23 @@ def read_histories(
     opens = opens_time(events.subject, events.time)
     owner, time = events.subject[opens], events.time[opens]
     row = search_groups(group_offsets(rows.subject, data.n_subjects), rows.stop, owner, time)
-    whole = Spells(data.ids, rows.subject, rows.start, rows.stop, {"": rows.source}, row, time)
-    pieces = split_at_events(whole).spells
-    source = np.asarray(pieces.columns[""])
+    cuts = after(rows.stop[row], time)
+    ends = row + np.cumsum(cuts) - cuts
+    parent = np.arange(len(rows.stop)).repeat(np.bincount(row[cuts], minlength=len(rows.stop)) + 1)
+    subject, start, stop, source = (take(each, parent) for each in rows)
+    stop[ends[cuts]] = start[ends[cuts] + 1] = time[cuts]
     return Histories(
         data.ids,
-        pieces.subject,
-        pieces.start,
-        pieces.stop,
+        subject,
+        start,
+        stop,
         source,
         known.columns,
+        known.fixed,
         known.spaces,
         {role: take(state, source) for role, state in known.states.items()},
-        pieces.event_spell[np.cumsum(opens) - 1],
+        ends[np.cumsum(opens) - 1],
         events.kind,
         events.size,
-        known.sample,
-        known.spell,
         known.dropped,
     )

@@ -227,9 +227,9 @@ class FittedLaw:
         ids = histories.ids_of(segments)
         columns = {name: histories.column(name, segments) for name in self._variables}
         paths = self._paths(time, columns, ids.__getitem__)
-        for kind in range(len(types)):
+        for kind, counts in enumerate(histories.counts(len(types), segments)):
             origin, slope = age_line(histories, ages[kind], kind, segments)
-            paths.counts[:, kind] = histories.counts(kind, segments)
+            paths.counts[:, kind] = counts
             paths.speed[:, kind] = 1.0 if slope is None else slope
             if ages[kind] != "calendar":
                 paths.age[:, kind] = np.maximum(time - origin, 0.0) * paths.speed[:, kind]

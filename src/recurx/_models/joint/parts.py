@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from recurx._core.risk_sets import Timeline
-from recurx._core.types import Floats, Ints
+from recurx._core.segments import SegmentLikelihood, SegmentRows
+from recurx._core.types import Ints
 from recurx._data.messages import name_ids, show
 from recurx._data.ordering import take
 from recurx._errors import DataError, DataWarning, warn
@@ -14,17 +15,16 @@ from recurx._models.joint.ages import Age, AgeLine, AgeScales, age_line, risk_se
 from recurx._models.joint.equation import PartEquation
 from recurx._models.joint.exposure import Exposure
 from recurx._models.joint.histories import Histories
-from recurx._models.joint.processes import ProcessLikelihood, WeibullLikelihood, state_sets
+from recurx._models.joint.processes import ProcessLikelihood, WeibullLikelihood
 from recurx._models.joint.states import Space
 from recurx._models.joint.terms import DynamicTerms
-from recurx._rates.partial_likelihood import PartialLikelihood
 
 
 def recurrent_part(
     histories: Histories,
     exposure: Exposure,
     terms: DynamicTerms,
-    x: Floats,
+    x: SegmentRows,
     types: Sequence[object],
     ages: Sequence[Age],
     typed: Collection[int],
@@ -44,9 +44,9 @@ def recurrent_part(
     every = np.arange(len(columns) + 1, dtype=np.int64)  # the last is log(age)
     scales = AgeScales(form, types, ages, [], [])
     for kind, age in enumerate(ages):
-        own = histories.event_type == kind
-        rows = exposure.rows(histories.event_segment[own])
-        size = exposure.weighted(histories.event_size[own], rows)
+        own = np.flatnonzero(exposure.event_type == kind)
+        rows = exposure.event_row[own]
+        size = exposure.weighted(exposure.event_size[own], rows)
         if not size.any():
             raise DataError(
                 f"There are no events (of positive weight) of type {types[kind]!r}, so its "
@@ -59,13 +59,13 @@ def recurrent_part(
         weight = exposure.weight if slope is None else exposure.weighted(1 / slope)
         index = [position[j, kind if j in typed else -1] for j in columns]
         if form == "nonparametric":
-            grid, sets = risk_sets(timeline)
+            grid, enter, leave = risk_sets(timeline)
             scales.grids.append(grid)
+            likelihood = SegmentLikelihood(x, len(grid), enter, leave, weight, rows, size)
         else:
-            sets = state_sets(np.zeros(len(x), np.int64), 1, rows)
-        if form == "constant":
-            weight = exposure.person_time
-        likelihood = PartialLikelihood(sets, x, None, weight, size)
+            weight = exposure.person_time if form == "constant" else weight
+            leave = np.ones(len(origin), np.int32)
+            likelihood = SegmentLikelihood(x, 1, None, leave, weight, rows, size)
         if form != "weibull":
             processes.append(ProcessLikelihood(likelihood, np.array(index, np.int64), every[:-1]))
             continue
@@ -106,13 +106,13 @@ def transition_part(
     histories: Histories,
     exposure: Exposure,
     terms: DynamicTerms,
-    x: Floats,
+    x: SegmentRows,
     role: str,
     scales: AgeScales,
 ) -> tuple[PartEquation, Moves]:
     """One process, whose baseline has a cell for each state."""
     space, ends = histories.spaces[role], histories.moves[role]
-    state, rows = take(histories.states[role], exposure.segments), exposure.rows(ends)
+    state, rows = take(histories.states[role], exposure.segments), exposure.move_rows[role]
     size = exposure.weighted(np.ones(len(rows)), rows)
     if not size.any():
         raise DataError(
@@ -130,9 +130,7 @@ def transition_part(
             DataWarning,
         )
     column = np.array([j for j in range(len(terms.names)) if j not in terms.spans[role]], np.int64)
-    likelihood = PartialLikelihood(
-        state_sets(state, len(space), rows), x, None, exposure.person_time, size
-    )
+    likelihood = SegmentLikelihood(x, len(space), None, state + 1, exposure.person_time, rows, size)
     process = ProcessLikelihood(likelihood, np.arange(len(column), dtype=np.int64), column)
     names = [terms.names[j] for j in column]
     centre = terms.centre[column]

@@ -6,37 +6,43 @@ from typing import Self
 
 import numpy as np
 
-from recurx._core.risk_sets import RiskIndex, Timeline
+from recurx._core.risk_sets import Timeline
+from recurx._core.segments import SegmentLikelihood, SegmentRows
 from recurx._core.sparse import as_dense
 from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.ordering import take
 from recurx._errors import DataError
-from recurx._rates.partial_likelihood import LikelihoodPoint, PartialLikelihood, Rates
+from recurx._rates.partial_likelihood import Derivatives, LikelihoodPoint, PartialLikelihood, Rates
 
-
-def state_sets(state: Ints, n_states: int, event_segment: Ints) -> RiskIndex:
-    """Risk sets with one cell for each state."""
-    return RiskIndex(n_states, state, state + 1, event_segment, state[event_segment])
+_Found = tuple[float, Floats, Floats, Floats]
 
 
 @dataclass(frozen=True)
 class ProcessLikelihood:
     """All processes read one matrix, so rows are never expanded by type."""
 
-    likelihood: PartialLikelihood
+    segments: SegmentLikelihood
     index: Ints
     """The positions of its coefficients among the part's."""
     columns: Ints
     """The columns that they multiply. The others, such as its own states, have no effect."""
 
-    def __call__(self, beta: Floats) -> LikelihoodPoint[Rates] | None:
-        own = self.columns
-        if (point := self._evaluate(*self._every(beta))) is None:
-            return None
-        information = point.information[own[:, None], own]
-        score, size = point.score[own], point.size[own]
-        return LikelihoodPoint(point.objective, score, information, information, size, point.rates)
+    @cached_property
+    def likelihood(self) -> PartialLikelihood:
+        """The same with a row of numbers for each segment, which most fits never need."""
+        own = self.segments
+        return PartialLikelihood(own.sets(), own.x.dense, None, own.weight, own.event_weight)
+
+    def __call__(self, beta: Floats) -> Derivatives | None:
+        every, own = self._every(beta), self.columns
+        if (found := self._derivatives(*every)) is None:
+            if (point := self._evaluate(*every)) is None:
+                return None
+            found = point.objective, point.score, point.information, point.size
+        objective, score, information, size = found
+        information = information[own[:, None], own]
+        return Derivatives(objective, score[own], information, information, size[own])
 
     def rates(self, beta: Floats) -> Rates:
         if (rates := self._rates(*self._every(beta))) is None:
@@ -45,9 +51,12 @@ class ProcessLikelihood:
 
     def _every(self, beta: Floats) -> tuple[Floats, float]:
         """A coefficient for every column, and the power for one past the last: log(age)."""
-        every = np.zeros(self.likelihood.x.shape[1] + 1)
+        every = np.zeros(self.segments.x.n_columns + 1)
         every[self.columns] = beta
         return every[:-1], every[-1]
+
+    def _derivatives(self, beta: Floats, power: float) -> _Found | None:
+        return self.segments.derivatives(beta)
 
     def _evaluate(self, beta: Floats, power: float) -> LikelihoodPoint[Rates] | None:
         return self.likelihood(beta)
@@ -55,9 +64,11 @@ class ProcessLikelihood:
     def _rates(self, beta: Floats, power: float) -> Rates | None:
         return self.likelihood.rates(beta)
 
-    def scores(self, rates: Rates, group: Ints, n_groups: int) -> Floats:
-        """The integral of {Z - S1/S0} dM in every column, summed over groups of segments."""
-        return self.likelihood.scores(rates).by_group(group, n_groups)
+    def scores(self, beta: Floats, group: Ints, n_groups: int) -> Floats:
+        """The integral of {Z - S1/S0} dM, summed over groups of subjects given by segment."""
+        if (by_unit := self.segments.scores(self._every(beta)[0])) is None:
+            return self.used(self.likelihood.scores(self.rates(beta)).by_group(group, n_groups))
+        return self.used(group_sums(group[self.segments.x.bounds[:-1]], n_groups, by_unit))
 
     def used(self, values: Floats) -> Floats:
         """Of the likelihood's columns, those that have a coefficient."""
@@ -70,23 +81,24 @@ class ProcessLikelihood:
 
     def reweighted(self, factor: Floats) -> Self:
         """The process with each segment's weight multiplied by a factor."""
-        own = self.likelihood
-        at_events = factor[own.sets.event_spell]
+        own = self.segments
         weight = factor if own.weight is None else own.weight * factor
-        size = at_events if own.event_weight is None else own.event_weight * at_events
-        return replace(self, likelihood=replace(own, weight=weight, event_weight=size))
+        size = own.event_weight * factor[own.event_row]
+        return replace(self, segments=replace(own, weight=weight, event_weight=size))
 
-    def subset(self, rows: Ints, x: Floats) -> Self:
+    def subset(self, rows: Ints, x: SegmentRows) -> Self:
         """The process on some segments, with covariates ``x``, and the cells of their events."""
-        own, sets = self.likelihood, self.likelihood.sets
-        row = rows.searchsorted(sets.event_spell)
-        events = np.flatnonzero(take(rows, row) == sets.event_spell)
-        cell = sets.event_cell[events]
-        before = np.append(0, np.cumsum(np.bincount(cell, minlength=sets.n_cells) > 0))
-        enter, leave = before[sets.enter[rows]], before[sets.leave[rows]]
-        sets = RiskIndex(int(before[-1]), enter, leave, row[events], before[cell])
-        weights = take(own.weight, rows), take(own.event_weight, events)
-        return replace(self, likelihood=PartialLikelihood(sets, x, None, *weights))
+        own = self.segments
+        place = own.event_row.searchsorted(rows)
+        row = np.flatnonzero(take(own.event_row, place) == rows)
+        enter, leave, n_cells = take(own.enter, rows), own.leave[rows], own.n_cells
+        if enter is not None:
+            before = np.cumsum(np.bincount(leave[row], minlength=n_cells + 1) > 0, dtype=np.int32)
+            enter, leave, n_cells = before[enter], before[leave], int(before[-1])
+        weight, size = take(own.weight, rows), own.event_weight[place[row]]
+        return replace(
+            self, segments=SegmentLikelihood(x, n_cells, enter, leave, weight, row, size)
+        )
 
 
 @dataclass(frozen=True)
@@ -120,6 +132,9 @@ class WeibullLikelihood(ProcessLikelihood):
             variance = 1 / shape**2 - shortfall * length / mass
         return exposure, mean, variance
 
+    def _derivatives(self, beta: Floats, power: float) -> None:
+        """Log(age) differs in every segment, so there are no patterns."""
+
     def _evaluate(self, beta: Floats, power: float) -> LikelihoodPoint[Rates] | None:
         if not power > -1:
             return None
@@ -137,12 +152,13 @@ class WeibullLikelihood(ProcessLikelihood):
     def _rates(self, beta: Floats, power: float) -> Rates | None:
         return None if (point := self._evaluate(beta, power)) is None else point.rates
 
-    def subset(self, rows: Ints, x: Floats) -> Self:
+    def subset(self, rows: Ints, x: SegmentRows) -> Self:
         ages = self.ages._replace(start=self.ages.start[rows], stop=self.ages.stop[rows])
         return ProcessLikelihood.subset(replace(self, ages=ages), rows, x)
 
-    def scores(self, rates: Rates, group: Ints, n_groups: int) -> Floats:
-        scores = super().scores(rates, group, n_groups)
-        beyond_mean = self.likelihood.spell_events * (self._logs[0] - as_dense(rates.z)[:, -1])
+    def scores(self, beta: Floats, group: Ints, n_groups: int) -> Floats:
+        own, rates = self.likelihood, self.rates(beta)
+        scores = own.scores(rates).by_group(group, n_groups)
+        beyond_mean = own.spell_events * (self._logs[0] - as_dense(rates.z)[:, -1])
         scores[:, -1] += group_sums(group, n_groups, beyond_mean)
-        return scores
+        return self.used(scores)

@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from recurx._core.matrices import centre_columns
-from recurx._core.threads import run_chunks
+from recurx._core.segments import SegmentRows
 from recurx._core.types import Floats, Ints
+from recurx._data.design import Design
 from recurx._data.encoders import Encoding
 from recurx._data.formula import Formula
+from recurx._data.groups import dense_codes, group_codes
 from recurx._data.ordering import take
 from recurx._data.queries import check_size
 from recurx._errors import DataError
+from recurx._models.joint.exposure import Exposure
 from recurx._models.joint.histories import Histories
 
 CountEffect = Callable[[Floats], Any] | None
@@ -60,21 +62,21 @@ class DynamicTerms:
 
 def build_terms(
     histories: Histories,
-    segments: Ints,
+    exposure: Exposure,
     formula: Formula,
     types: Sequence[object],
     count_effect: CountEffect,
     state_effects: bool,
-) -> tuple[DynamicTerms, Floats]:
-    """The centred matrix on some segments. The first state ever occupied is the reference."""
-    n = len(segments)
-    columns = {name: histories.column(name, segments) for name in formula.variables}
-    design = formula.build(columns, n, row_ids=lambda rows: histories.ids_of(segments[rows]))
-    if design.offset is not None:
-        raise DataError("The joint model takes no offset: its three parts share the formula.")
+) -> tuple[DynamicTerms, SegmentRows]:
+    """The centred rows of the time at risk. The first state ever occupied is the reference."""
+    segments, n = exposure.segments, len(exposure.segments)
+    design, units, first = _covariates(histories, exposure, formula)
 
     check_size(n * len(types), "The counts")
-    counts = [histories.counts(kind, segments) for kind in range(len(types))]
+    opens = np.zeros(n + 1, np.bool_)
+    opens[exposure.first] = opens[exposure.event_row + 1] = True
+    runs = np.flatnonzero(opens[:n])
+    counts = histories.counts(len(types), segments[runs])
     table = count_features(count_effect, max(int(each.max()) for each in counts))
     if len(bad := np.flatnonzero(~np.isfinite(table).all(axis=1))):
         raise ValueError(f"count_effect is not finite at a count of {bad[0]}.")
@@ -85,7 +87,10 @@ def build_terms(
     suffixes = [f"[{kind}]" for kind in types] if len(types) > 1 else [""]
     names = [feature + suffix for suffix in suffixes for feature in features]
     spans, groups = {"counts": range(len(names))}, {stem: list(range(len(names)))}
-    lookups = [(table, each) for each in counts]
+    # A pattern's key has a digit for its counts, and one for each state that has an effect.
+    key, distinct = group_codes(counts)
+    digits = [np.hstack([table[distinct.get_level_values(q)] for q in range(len(types))])]
+    key = key.repeat(np.diff(runs, append=n))
 
     indicated = {}
     for role in ("marker", "health"):
@@ -96,23 +101,39 @@ def build_terms(
             spans[role] = range(len(names), len(names) + len(indicated[role]))
             groups[space.column] = list(spans[role])
             names += [f"{space.column}[T.{label}]" for label in space.labels[indicated[role]]]
-            lookups.append((np.eye(len(space)).take(indicated[role], axis=1), state))
+            digits.append(np.eye(len(space)).take(indicated[role], axis=1))
+            key *= len(space)
+            key += state
     spans["covariates"] = range(len(names), len(names) + len(design.names))
     groups |= {term: [len(names) + j for j in own] for term, own in design.terms.items()}
     names += design.names
     check_size(n * len(names), "The design")
-    x = _side_by_side([*lookups, (design.matrix, None)], n)
-    centre = centre_columns(x)
+    pattern, keys = dense_codes(key)
+    places = np.unravel_index(keys, [len(each) for each in digits])
+    patterns = np.hstack([each[place] for each, place in zip(digits, places, strict=True)])
+    some = np.arange(0, n, n // 1024 + 1)
+    left = patterns[pattern[some]].mean(axis=0)
+    right = units[first.searchsorted(some, "right") - 1].mean(axis=0)
+    x = SegmentRows.of(patterns - left, units - right, pattern, np.append(first, n))
+    centre = np.append(left, right)
     return DynamicTerms(names, groups, spans, indicated, centre, count_effect, design.encoder), x
 
 
-def _side_by_side(tables: Sequence[tuple[Floats, Ints | None]], n: int) -> Floats:
-    """Rows looked up in some tables (None for all in order), joined a cacheful at a time."""
-    out = np.empty((n, sum(table.shape[1] for table, _ in tables)))
+def _covariates(
+    histories: Histories, exposure: Exposure, formula: Formula
+) -> tuple[Design, Floats, Ints]:
+    """The design; its row for each run over which a subject's stands still; and where those start.
 
-    def fill(a: int, b: int) -> None:
-        parts = [t[a:b] if row is None else t.take(row[a:b], axis=0) for t, row in tables]
-        np.concatenate(parts, axis=1, out=out[a:b])
-
-    run_chunks(fill, n, 4096)
-    return out
+    A term such as a spline learns from the rows that it is given, and must see them all.
+    """
+    bare = {term.strip() for term in formula.text.split("+")} <= {"1", *histories.fixed}
+    segments = exposure.segments[exposure.first] if bare else exposure.segments
+    columns = {name: histories.column(name, segments) for name in formula.variables}
+    design = formula.build(columns, len(segments), row_ids=lambda i: histories.ids_of(segments[i]))
+    if design.offset is not None:
+        raise DataError("The joint model takes no offset: its three parts share the formula.")
+    if bare:
+        return design, design.matrix, exposure.first
+    opens = np.append(True, (design.matrix[1:] != design.matrix[:-1]).any(axis=1))
+    opens[exposure.first] = True
+    return design, design.matrix[opens], np.flatnonzero(opens)
