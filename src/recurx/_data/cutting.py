@@ -55,7 +55,7 @@ def cut_rows(
     owner = events.subject if event_kind is None else events.subject * width + event_kind
     row, time = search_groups(offsets, stop, owner, events.time), events.time
     if width > 1:
-        order = order_by(row, len(start), time)
+        order = order_by(events.subject, n, row.astype(np.float64))  # stable, so still by time
         row, time, size = take(row, order), take(time, order), take(size, order)
     fixed = SubjectSource(people, cohort.line, subject)
     sources = (fixed,) if changes is None else (StepSource(changes, fixed, latest), fixed)

@@ -53,10 +53,13 @@ def group_offsets(group: Ints, n_groups: int) -> Ints:
 def order_by(group: Ints, n_groups: int, time: Floats) -> Ints:
     """The stable order by group, in ``range(n_groups)``, and then by time: a counting sort."""
     offsets = group_offsets(group, n_groups)
-    order, place = np.empty(len(group), np.int64), np.empty(len(group), np.int64)
-    intervals.deal(group, offsets.copy(), place)
-    run_chunks(partial(intervals.invert, place, order), len(group))
-    dealt = take(time, order)
+    if (group[1:] >= group[:-1]).all():
+        order, dealt = np.arange(len(group), dtype=np.int64), time.copy()
+    else:
+        order, place = np.empty(len(group), np.int64), np.empty(len(group), np.int64)
+        intervals.deal(group, offsets.copy(), place)
+        run_chunks(partial(intervals.invert, place, order), len(group))
+        dealt = take(time, order)
     run_chunks(partial(intervals.sort_small_groups, offsets, dealt, order, _SMALL_GROUP), n_groups)
     for large in np.flatnonzero(np.diff(offsets) > _SMALL_GROUP):
         rows = slice(offsets[large], offsets[large + 1])
