@@ -110,6 +110,13 @@ def test_refusals(column, row, message):
         fit(rx.EventData.from_intervals(rows, terminal="dies"), "x")
 
 
+def test_an_episode_that_ends_follow_up_is_a_gap():
+    subjects = pd.DataFrame({"id": [1, 2, 3], "exit": [5, 6, 7], "dies": [0, 1, 0]})
+    events = pd.DataFrame({"id": [3], "time": [6]})
+    with pytest.raises(rx.DataError, match=r"gaps: id 3\."):
+        fit(rx.EventData.from_events(subjects, events, terminal="dies", washout=2), "1")
+
+
 @pytest.mark.skipif(not HF_ACTION.exists(), reason="needs the HF-ACTION data")
 def test_agrees_with_rereg():
     rows = pd.read_csv(HF_ACTION).rename(columns={"entry": "start", "time": "stop"})

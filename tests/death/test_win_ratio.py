@@ -90,7 +90,7 @@ def test_bad_input_is_named():
         (build(subjects, events), "site", "exactly two values"),
         (build(subjects.assign(trt=1), events), "trt", "exactly two values"),
         (build(subjects, events, changes=changes), "trt", "changes during follow-up: id 1"),
-        (build(late, events, entry="entry"), "trt", "enter late: id 7"),
+        (build(late, events, entry="entry"), "trt", "Late entry, after time 0: id 7"),
         (build(doomed, events), "trt", "control arm wins no pair"),
     ]:
         with pytest.raises(rx.DataError, match=message):
@@ -98,6 +98,16 @@ def test_bad_input_is_named():
     with pytest.warns(rx.DataWarning, match="no deaths"):
         fit = rx.win_ratio(build(subjects.assign(died=False), events), "trt")
     assert "no deaths" in str(fit)
+
+
+def test_every_event_must_be_seen():
+    rows = pd.DataFrame({"id": [1, 1, 2, 2], "kind": list("abab"), "trt": [0, 0, 1, 1]})
+    rows = rows.assign(start=0, stop=[5, 5, 6, 4], event=1, died=False)
+    with pytest.raises(rx.DataError, match=r"longer for some event types: id 2\."):
+        rx.win_ratio(rx.EventData.from_intervals(rows, event_type="kind", terminal="died"), "trt")
+    rows = rows.assign(start=[0, 3, 0, 3], stop=[2, 5, 3, 6])
+    with pytest.raises(rx.DataError, match=r"gaps.*: id 1\."):
+        rx.win_ratio(rx.EventData.from_intervals(rows, terminal="died"), "trt")
 
 
 def test_the_measures_need_no_variance():

@@ -12,6 +12,7 @@ from recurx._data.event_data import EventData
 from recurx._data.groups import group_codes
 from recurx._data.messages import name_ids
 from recurx._data.sample import Sample, as_names
+from recurx._data.whole_subjects import check_for_frailty
 from recurx._errors import DataError, check_numbers
 from recurx._inference.options import FitOptions, Shared, fit_call
 from recurx._inference.pipeline import estimate
@@ -101,7 +102,7 @@ def frailty_rates(
         options = replace(options, cluster=group)
     sample = options.sample(data, [*terms.variables, *as_names(group)], timescale=timescale)
     owner = None if group is None else _groups(sample, group, options)
-    _check_sample(sample, options.weights)
+    check_for_frailty(sample, options.weights)
     design = sample.design(terms, options.by_type, compact=True).centred()
     found = estimate(FrailtyEquation(sample, design, frailty_variance, owner), options)
 
@@ -151,18 +152,3 @@ def _groups(sample: Sample, name: str, options: FitOptions) -> Ints:
                 "their cluster and their weight."
             )
     return codes
-
-
-def _check_sample(sample: Sample, weights: str | None) -> None:
-    spells = sample.spells
-    if sample.counts.sized:
-        raise DataError(
-            "A frailty model is for counts of events; build the data without increment=."
-        )
-    if sample.weight is not None:
-        changes = np.flatnonzero((np.diff(sample.weight) != 0) & (np.diff(spells.subject) == 0))
-        if len(changes):
-            raise DataError(
-                f"Column {weights!r} changes within subjects: {name_ids(sample.ids_of(changes))}. "
-                "A frailty model weights whole subjects."
-            )

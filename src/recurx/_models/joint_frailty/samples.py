@@ -9,8 +9,8 @@ from recurx._core.types import Floats, Ints
 from recurx._data.design import Design
 from recurx._data.event_data import EventData, study_of
 from recurx._data.formula import Formula
-from recurx._data.messages import name_ids
 from recurx._data.sample import Sample
+from recurx._data.whole_subjects import check_for_frailty
 from recurx._errors import DataError
 from recurx._inference.options import FitOptions
 
@@ -76,13 +76,7 @@ def read_samples(
             "No subject (of positive weight) dies during follow-up, so there is no hazard of death "
             "to model. frailty_rates fits the events alone."
         )
-    if samples.events.counts.sized:
-        raise DataError("joint_frailty is for counts of events. Build the data without increment=.")
-    for sample, subject in ((samples.events, samples.subject), (deaths, deaths.spells.subject)):
-        if sample.weight is not None and (moved := sample.weight != samples.weight[subject]).any():
-            raise DataError(
-                f"Column {options.weights!r} changes within subjects, and a frailty model weights "
-                f"whole subjects: {name_ids(sample.ids_of(moved))}."
-            )
+    for sample in (samples.events, deaths):
+        check_for_frailty(sample, options.weights)
     design = samples.events.design(terms, options.by_type, compact=True).centred()
     return samples, (design, deaths.design(of_death, compact=True).centred())

@@ -12,7 +12,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import block_diag
 from scipy.special import digamma, polygamma
 
@@ -25,6 +24,7 @@ from recurx._data.design import Design
 from recurx._data.messages import name_ids
 from recurx._data.ordering import after
 from recurx._data.sample import Sample
+from recurx._data.whole_subjects import check_unbroken
 from recurx._errors import DataError, caution
 from recurx._inference.equation import Evaluation
 from recurx._inference.newton import Solution, check_identified, solve
@@ -39,6 +39,10 @@ from recurx._rates.poisson_process import strata_of
 from recurx._storage.values import stored
 
 _TITLE = "Joint frailty of unspecified law (Huang-Wang)"
+_NEEDS = (
+    'frailty="unspecified" needs one type of event, fixed covariates and unbroken follow-up from a '
+    'common origin; frailty="gamma" does not.'
+)
 #: Of the estimated frailties, the share of one subject from which a fit warns.
 _LARGEST_SHARE = 0.1
 
@@ -216,26 +220,14 @@ def fit_unspecified(
 
 def _check_follow_up(samples: JointSamples) -> None:
     """Refuse all but one unbroken spell a subject, from a common origin."""
-
-    def refuse(what: str, ids: pd.Index) -> None:
-        if len(ids):
-            raise DataError(
-                f'{what}: {name_ids(ids)}. frailty="unspecified" needs one type of event, fixed '
-                'covariates and unbroken follow-up from a common origin; frailty="gamma" does not.'
-            )
-
-    events, deaths = samples.events, samples.deaths
-    if len(events.spells.event_types) > 1:
-        refuse("There are several event types", events.spells.ids)
-    for sample in (events, deaths):
-        spells = sample.spells
-        later = np.flatnonzero(np.diff(spells.subject) == 0) + 1
-        resumed = later[after(spells.start[later], spells.stop[later - 1])]
-        refuse("Follow-up has gaps", sample.ids_of(resumed))
-        for name, column in spells.columns.items():
-            changed = later[column[later] != column[later - 1]]
-            refuse(f"Column {name!r} changes during follow-up", sample.ids_of(changed))
-        origin = np.full(len(spells.start), deaths.spells.start.min())
-        refuse(f"Late entry, after time {origin[0]:g}", sample.ids_of(after(spells.start, origin)))
-    refuse("Follow-up has gaps", deaths.spells.ids.difference(events.spells.ids))
-    refuse("Follow-up has gaps", deaths.ids_of(after(deaths.spells.stop, events.spells.stop)))
+    events, deaths = samples.events.spells, samples.deaths.spells
+    if len(events.event_types) > 1:
+        raise DataError(f"There are several event types. {_NEEDS}")
+    for sample in (samples.events, samples.deaths):
+        check_unbroken(sample, gaps=_NEEDS, changes=_NEEDS, late=_NEEDS)
+    # An episode at either end of follow-up shortens the events' spell, or leaves none.
+    whole = np.zeros(len(deaths.ids), np.bool_)
+    start, stop = deaths.start[samples.subject], deaths.stop[samples.subject]
+    whole[samples.subject] = ~(after(events.start, start) | after(stop, events.stop))
+    if not whole.all():
+        raise DataError(f"Follow-up has gaps: {name_ids(deaths.ids[~whole])}. {_NEEDS}")

@@ -16,11 +16,10 @@ from recurx._data.design import Design
 from recurx._data.event_data import EventData
 from recurx._data.formula import Formula
 from recurx._data.groups import group_codes
-from recurx._data.messages import name_ids
-from recurx._data.ordering import after
 from recurx._data.parts import Parts, Whole
 from recurx._data.sample import Cells, Names, Sample, as_names
-from recurx._errors import DataError, caution, first_few
+from recurx._data.whole_subjects import check_unbroken
+from recurx._errors import caution, first_few
 from recurx._inference.curve import Curve
 from recurx._inference.options import FitOptions, Shared, fit_call
 from recurx._inference.pipeline import estimate
@@ -153,33 +152,15 @@ def marginal_means(
 def _censoring_levels(sample: Sample, names: list[str]) -> Ints:
     """Per spell, its combination of ``names``. Refuses follow-up that the weights do not cover."""
     spells = sample.spells
-    follows = np.diff(spells.subject) == 0
-    if spells.event_type is not None:
-        follows &= np.diff(spells.event_type) == 0
-    if len(later := np.flatnonzero(follows) + 1):
-        if len(resumed := later[after(spells.start[later], spells.stop[later - 1])]):
-            raise DataError(
-                f"Follow-up has gaps or dropped rows: {name_ids(sample.ids_of(resumed))}. "
-                "The censoring weights of marginal_means need unbroken follow-up; mean_function "
-                "and proportional_rates accept gaps."
-            )
-        changing = [
-            name
-            for name, column in spells.columns.items()
-            if (column[later] != column[later - 1]).any()
-        ]
-        raise DataError(
-            f"Column {first_few(map(repr, changing))} changes during follow-up: "
-            f"{name_ids(sample.ids_of(later))}. marginal_means keeps the dead in its risk sets, "
-            "where such a value is unknown. Use the value at entry."
-        )
-    origin = spells.start.min()
-    if (late := after(spells.start, np.full(len(spells.start), origin))).any():
-        raise DataError(
-            f"Late entry, after time {origin:g}: {name_ids(sample.ids_of(late))}. marginal_means "
-            "needs everyone followed from a common origin. Measure time from entry, or use "
-            "mean_function or proportional_rates, which accept late entry."
-        )
+    check_unbroken(
+        sample,
+        gaps="The censoring weights of marginal_means need unbroken follow-up; mean_function and "
+        "proportional_rates accept gaps.",
+        changes="marginal_means keeps the dead in its risk sets, where such a value is unknown. "
+        "Use the value at entry.",
+        late="marginal_means needs everyone followed from a common origin. Measure time from "
+        "entry, or use mean_function or proportional_rates, which accept late entry.",
+    )
     level, stratum = np.zeros(len(spells.start), np.int64), sample.timeline.stratum
     if names:
         level = group_codes([spells.columns[name] for name in names])[0]

@@ -12,6 +12,7 @@ from recurx._data.groups import group_codes
 from recurx._data.messages import name_ids
 from recurx._data.ordering import after
 from recurx._data.sample import Sample
+from recurx._data.whole_subjects import check_unbroken
 from recurx._errors import DataError, first_few
 
 
@@ -67,24 +68,21 @@ def pairs_of(sample: Sample, design: Design, strata: Sequence[str]) -> Pairing:
 
 def _check_follow_up(sample: Sample, exit: Floats) -> None:
     """Counts can be compared only if everyone is watched from one origin, without a break."""
+    why = "The win ratio compares counts from a common origin, so it must see every event."
+    check_unbroken(
+        sample,
+        gaps=f"{why} End follow-up at the first gap, or join the rows.",
+        changes=None,
+        late=f"{why} Measure time from entry with origin=.",
+    )
     spells = sample.spells
-    opens = np.diff(spells.subject, prepend=-1) != 0
-    if spells.event_type is not None:
-        opens |= np.diff(spells.event_type, prepend=-1) != 0
-    uneven = np.bincount(spells.subject[opens])[spells.subject] < len(spells.event_types)
-    uneven |= np.roll(opens, -1) & after(exit[spells.subject], spells.stop)
-    late = opens & after(spells.start, np.full(len(opens), spells.start.min()))
-    gaps = ~opens & after(spells.start, np.roll(spells.stop, 1))
-    for wrong, fault, advice in (
-        (late, "enter late", "Measure time from entry with origin="),
-        (gaps, "have gaps in follow-up", "End follow-up at the first gap, or join the rows"),
-        (uneven, "are followed longer for some event types", "Choose one with data.select()"),
-    ):
-        if wrong.any():
-            raise DataError(
-                f"Some subjects {fault}: {name_ids(sample.ids_of(wrong))}. The win ratio compares "
-                f"counts from a common origin, so it must see every event. {advice}."
-            )
+    reaches_exit = ~after(exit[spells.subject], spells.stop)
+    uneven = np.bincount(spells.subject, reaches_exit) < len(spells.event_types)
+    if uneven.any():
+        raise DataError(
+            "Some subjects are followed longer for some event types: "
+            f"{name_ids(spells.ids[uneven])}. {why} Choose one with data.select()."
+        )
 
 
 def _places(times: Floats) -> Ints:
