@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 from scipy.stats import gamma
+from twins import whole_days
 
 import recurx as rx
 from recurx._core.frailty_integrals import frailty_integrals
@@ -81,6 +82,19 @@ def test_influence_is_the_derivative_in_a_weight(baseline):
     assert_allclose(parts, influence)
 
 
+def test_one_stratums_baseline_may_dwarf_anothers():
+    """A covariate's origin in each stratum is immaterial, however far apart they are."""
+    subjects, events = tables(300)
+    near, far = (
+        rx.joint_frailty(
+            build(subjects.eval(f"x = x + {shift} * site"), events), "x", strata="site"
+        )
+        for shift in (0, 100)
+    )
+    assert_allclose([*far.params, *far.bse, far.llf], [*near.params, *near.bse, near.llf], 1e-5)
+    assert_allclose(far.predict(horizon=9), near.predict(horizon=9), 1e-4)
+
+
 def test_whole_days_and_late_entry_leave_no_bias():
     fit = rx.joint_frailty(build(*tables(30_000)), "x", baseline="weibull")
     found = [*fit.params, fit.frailty_variance, fit.power]
@@ -100,6 +114,27 @@ def test_rounding_is_corrected_in_any_unit(unit):
     assert f"{unit:.4g}" in str(fit)
     found, wanted = ([*f.params, *f.bse, f.frailty_variance, f.power, f.llf] for f in (fit, days))
     assert_allclose(found, wanted, 1e-5)
+
+
+def test_a_resolution_can_be_given_or_switched_off():
+    subjects, events = tables(300)
+
+    def fit(shift=0.0, **options):
+        data = build(subjects, events.assign(time=events.time - shift))
+        return rx.joint_frailty(data, "x", baseline="weibull", **options)
+
+    days, exact = fit(), fit(resolution=None)
+    assert "resolution" not in str(exact)
+    assert abs(exact.llf - days.llf) > 1
+    # Times that are a little off their days hide the lattice.
+    blur = 1e-5 * np.random.default_rng(0).uniform(0.2, 1, len(events))
+    assert fit(blur, resolution=1).llf == pytest.approx(days.llf, abs=0.01)
+    assert "events exact, deaths 1" in str(fit(blur * 9e4))
+    for wrong in ({"resolution": "days"}, {"resolution": 0}):
+        with pytest.raises(ValueError, match="resolution must be"):
+            fit(**wrong)
+    with pytest.raises(ValueError, match=r"leave out .* resolution="):
+        rx.joint_frailty(build(subjects, events), resolution=7, frailty="unspecified")
 
 
 def test_deaths_may_be_timed_more_finely_than_events():
@@ -201,6 +236,13 @@ def test_a_loaded_fit_predicts_the_closed_form(tmp_path):
     law = gamma((u.estimate / u.sd) ** 2, scale=u.sd**2 / u.estimate)
     assert_allclose(u[["lower", "upper"]].T, law.interval(0.95))
     assert_allclose(ahead.events, death * rate / hazard, 1e-5)
+
+
+def test_a_power_that_runs_away_is_named():
+    data = whole_days.event_data(*whole_days.cohort(150))
+    with pytest.warns(rx.ConvergenceWarning, match="power is heading for infinity"):
+        fit = rx.joint_frailty(data, "trt + age", terminal="trt", strata="site")
+    assert not fit.converged
 
 
 def test_a_variance_of_zero_and_no_deaths_are_explained():

@@ -3,6 +3,7 @@
 import numpy as np
 
 from recurx._core.types import Floats
+from recurx._errors import check_numbers
 
 #: Fewer times than this show no lattice.
 _FEWEST = 20
@@ -10,6 +11,17 @@ _FEWEST = 20
 _WINDOW, _GLANCE = 1000, 20_000
 #: In units, how far a time may lie from its point: calendar months stray by up to 0.09.
 _SLACK = 0.1
+
+
+def check_resolution(resolution: float | str | None) -> None:
+    if isinstance(resolution, str):
+        if resolution != "auto":
+            raise ValueError(
+                "resolution must be 'auto', None or a number in the unit of the times, such as 7 "
+                f"for weeks given in days; got {resolution!r}."
+            )
+    elif resolution is not None:
+        check_numbers("positive", resolution=resolution)
 
 
 def find_resolution(times: Floats) -> float | None:

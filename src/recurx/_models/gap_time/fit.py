@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Unpack
 
 from recurx._data.event_data import EventData, study_of
+from recurx._data.resolution import check_resolution
 from recurx._errors import check_count, check_option
 from recurx._inference.options import FitOptions, Shared, fit_call
 from recurx._inference.pipeline import estimate
@@ -12,7 +13,7 @@ from recurx._models.gap_time.cautions import caution_of_rounding
 from recurx._models.gap_time.distribution import ResidualDistribution
 from recurx._models.gap_time.equation import GapTimeEquation
 from recurx._models.gap_time.gaps import GAPS, check_one_type, check_spells
-from recurx._models.gap_time.recorded import RecordedGaps, check_resolution
+from recurx._models.gap_time.recorded import RecordedGaps
 from recurx._models.gap_time.result import GapTimeResult
 from recurx._models.gap_time.variances import perturbation, resampled_score
 
@@ -75,7 +76,9 @@ def gap_time_aft(
     check_option("method", method, ("auto", "exact", "fast"))
     check_option("gaps", gaps, GAPS)
     check_option("zero_gaps", zero_gaps, ("raise", "merge", "keep"))
-    check_resolution(resolution, smoothing)
+    check_resolution(resolution)
+    if smoothing is None and resolution not in (None, "auto"):
+        raise ValueError("A resolution smooths the equation, so it needs a smoothing too.")
     check_count("n_draws", n_draws, 2)
     check_one_type(data)
     sample = options.sample(data, terms.variables)

@@ -8,22 +8,9 @@ from recurx._core.gehan import RankRows
 from recurx._core.types import Floats
 from recurx._data.design import Design
 from recurx._data.spells import Spells
-from recurx._errors import DataError, check_numbers
+from recurx._errors import DataError
 from recurx._models.gap_time.gaps import Gaps
 from recurx._models.gap_time.rounding import Rounding
-
-
-def check_resolution(resolution: float | str | None, smoothing: str | None) -> None:
-    if isinstance(resolution, str):
-        if resolution != "auto":
-            raise ValueError(
-                "resolution must be 'auto', None or a number in the unit of the times, such as 7 "
-                f"for weeks given in days; got {resolution!r}."
-            )
-    elif resolution is not None:
-        check_numbers("positive", resolution=resolution)
-        if smoothing is None:
-            raise ValueError("A resolution smooths the equation, so it needs a smoothing too.")
 
 
 @dataclass(frozen=True)

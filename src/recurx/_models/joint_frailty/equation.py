@@ -26,6 +26,10 @@ _NOT_IDENTIFIED = (
     "the frailty variance is too near 0 for the power to be identified. Fix that with power=1, or "
     "fit the events and death apart."
 )
+_RUNS_AWAY = (
+    "the power is heading for infinity, as when deaths are too few for the baselines. Fix it, as "
+    "with power=1, or choose a simpler baseline."
+)
 
 
 @dataclass(frozen=True)
@@ -102,12 +106,11 @@ class JointFrailtyEquation(EventsAndDeath[ParametricPoint]):
         if len(start) == self._n_rates:
             start = np.append(found.params, [min(theta, 2.0), 1.0][: 1 + (self.power is None)])
         joint = solve(self, start, **more)
-        sound = joint.converged or self.power is not None or theta > 3 * se
-        return (
-            joint
-            if sound or joint.n_iter == max_iter < 20
-            else replace(joint, reason=_NOT_IDENTIFIED)
-        )
+        if joint.converged or self.power is not None or joint.n_iter == max_iter < 20:
+            return joint
+        if joint.params[-2] > theta / 2 and abs(joint.params[-1]) > _MOST_POWER / 2:
+            return replace(joint, reason=_RUNS_AWAY)
+        return joint if theta > 3 * se else replace(joint, reason=_NOT_IDENTIFIED)
 
     def check(self, point: ParametricPoint) -> None:
         for baseline, (terms, own) in zip(self.baselines, self.positions, strict=True):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Unpack
 
 from recurx._data.event_data import EventData
+from recurx._data.resolution import check_resolution
 from recurx._errors import check_numbers, check_option
 from recurx._inference.options import FitOptions, Shared, fit_call
 from recurx._models.joint_frailty.gamma import fit_gamma
@@ -21,6 +22,7 @@ def joint_frailty(
     baseline: str | Sequence[float] = "spline",
     power: float | None = None,
     frailty: str = "gamma",
+    resolution: float | str | None = "auto",
     **shared: Unpack[Shared],
 ) -> JointFrailtyResult:
     """Fit events and death together, where those who have more events also die sooner.
@@ -38,6 +40,8 @@ def joint_frailty(
         power: A number fixes the power; by default it is estimated.
         frailty: ``"gamma"``, of mean 1; or ``"unspecified"``, Huang and Wang's (2004) model, with
             no law for u, free baselines and a power of 1.
+        resolution: The unit to which times are rounded up, for the gamma frailty. ``"auto"`` finds
+            it, for events and deaths apart. None takes the times as exact.
 
     Returns:
         The fit. ``recurrent`` and ``terminal`` are each a result.
@@ -49,11 +53,13 @@ def joint_frailty(
     """
     options = FitOptions(**shared)
     check_option("frailty", frailty, ("gamma", "unspecified"))
+    check_resolution(resolution)
     if frailty == "unspecified":
-        if power not in (None, 1) or not (isinstance(baseline, str) and baseline == "spline"):
+        is_default = isinstance(baseline, str) and baseline == "spline"
+        if power not in (None, 1) or not is_default or resolution not in (None, "auto"):
             raise ValueError(
                 'frailty="unspecified" leaves the baselines free and has a power of 1; leave out '
-                "baseline= and power=."
+                "baseline=, power= and resolution=."
             )
         if options.variance == "model":
             raise ValueError('frailty="unspecified" has no likelihood, and so no variance="model".')
@@ -61,4 +67,5 @@ def joint_frailty(
     if power is not None:
         check_numbers("any", power=power)
         power = float(power)
-    return fit_gamma(*read_samples(data, formula, terminal, options), baseline, power, options)
+    samples, designs = read_samples(data, formula, terminal, options)
+    return fit_gamma(samples, designs, baseline, power, resolution, options)

@@ -108,15 +108,17 @@ def fit_gamma(
     designs: tuple[Design, Design],
     baseline: Any,
     power: float | None,
+    resolution: float | str | None,
     options: FitOptions,
 ) -> GammaJointResult:
-    form = _read_form(baseline, samples)
+    form = _read_form(baseline, resolution, samples)
     found = estimate(JointFrailtyEquation(samples, designs, form, power), options)
     at = found.equation.unpack(found.solution.params)
     shown = baseline if isinstance(baseline, str) else "piecewise constant"
     facts = {"baselines": shown, **_described(found, at.theta)}
     if form.whole:
-        facts["resolution"] = ", ".join(dict.fromkeys(f"{unit:.4g}" for unit in form.units))
+        events, deaths = (f"{unit:.4g}" if unit else "exact" for unit in form.units)
+        facts["resolution"] = events if events == deaths else f"events {events}, deaths {deaths}"
     model = found.model(
         "Joint gamma frailty",
         facts,
@@ -134,7 +136,7 @@ def fit_gamma(
     return GammaJointResult(with_parts(model, [_means(found, j, at.coef[j]) for j in (0, 1)]))
 
 
-def _read_form(baseline: Any, samples: JointSamples) -> JointForm:
+def _read_form(baseline: Any, resolution: float | str | None, samples: JointSamples) -> JointForm:
     origin = min(float(samples.deaths.outline.first.min()), 0.0)
 
     def read(sample: Sample) -> ParametricBaseline:
@@ -153,7 +155,10 @@ def _read_form(baseline: Any, samples: JointSamples) -> JointForm:
         check_baseline_size(form, sample.outline, _MAX_BASELINE)
         return form
 
-    units = _units(samples.events.spells.event_time, samples.deaths.spells.event_time)
+    if resolution == "auto":
+        units = _units(samples.events.spells.event_time, samples.deaths.spells.event_time)
+    else:
+        units = (float(resolution or 0),) * 2
     return JointForm(read(samples.events), read(samples.deaths), origin, any(units), units)
 
 

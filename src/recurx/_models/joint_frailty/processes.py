@@ -7,7 +7,7 @@ which whole days have few.
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,7 +41,10 @@ class JointForm(NamedTuple):
 
 
 class CellRuns:
-    """Stretches of time, each the cells ``before + 1`` to ``last`` of a grid."""
+    """Stretches of time, each the cells ``before + 1`` to ``last`` of a grid.
+
+    Running sums restart in each stratum, since one's baseline may dwarf another's.
+    """
 
     def __init__(self, process: PoissonProcess, stratum: Ints, start: Floats, stop: Floats) -> None:
         form, n_strata = process.form, process.n_strata
@@ -50,18 +53,19 @@ class CellRuns:
         grid = Grid([start, stop, also.time], [stratum, stratum, also.stratum], n_strata)
         self.before, self.last = grid.at_or_after(start, stratum), grid.at_or_after(stop, stratum)
         self.stratum, opens = grid.stratum, np.diff(grid.stratum, prepend=-1) > 0
+        self.cumulate = grid.cumulate
         self.spans = form.spans(np.where(opens, grid.times, np.roll(grid.times, 1)), grid.times)
 
     def across(self, by_cell: Floats) -> Floats:
         """Per stretch, the sum over its cells."""
-        running = by_cell.cumsum(axis=0)
+        running = self.cumulate(by_cell)
         return running.take(self.last, axis=0) - running.take(self.before, axis=0)
 
     def covering(self, weight: Floats) -> Floats:
         """Per cell, the sum over the stretches that cover it."""
         n = len(self.stratum)
-        net = np.bincount(self.before, weight, n) - np.bincount(self.last, weight, n)
-        return np.append(0.0, net.cumsum()[:-1])
+        net: Any = np.bincount(self.before, weight, n) - np.bincount(self.last, weight, n)
+        return self.cumulate(net) - net
 
 
 class GridProcess(PoissonProcess):
@@ -101,7 +105,7 @@ class GridProcess(PoissonProcess):
 
     def _baseline_rows(self, found: Expected, fitted: Floats) -> list[Gathered]:
         runs, risk = self._runs, fitted * found.inverse
-        running = self.in_strata(found.integrals.slope.cumsum(axis=0), runs.stratum)
+        running = self.in_strata(runs.cumulate(found.integrals.slope), runs.stratum)
         return [Gathered(running, risk, runs.last), Gathered(running, risk, runs.before, sign=-1.0)]
 
 
