@@ -16,6 +16,7 @@ import recurx as rx
 
 FOLDER = Path(__file__).parent / "storage" / "v1"
 NEW = {"x": [0.0, 0.5], "arm": [0, 1], "v": 0.1, "site": ["a", "c"], "m": 0}
+NEW |= {"trt": [1, 0], "age": 0.3}
 QUESTIONS = {
     "measures": lambda result: result.measures(),
     "params": lambda r: r.params,
@@ -28,7 +29,26 @@ QUESTIONS = {
     "predict": lambda r: r.predict(NEW, TIMES),
     "frailty_variance": lambda r: r.frailty_variance,
     "to_frame": lambda r: r.to_frame(),
+    "power": lambda r: r.contrast("power"),
+    "parts": lambda r: pd.concat([r.recurrent.conf_int(), r.terminal.conf_int()]),
+    "part_curves": lambda r: pd.concat([p.predict(NEW, TIMES) for p in (r.recurrent, r.terminal)]),
+    "predict_frailty": lambda r: r.predict_frailty(histories())[["estimate", "sd"]],
+    "ahead": lambda r: r.predict(histories(), horizon=5)[["time", "death", "events"]],
 }
+
+
+def histories():
+    """A survivor who entered late, and a death."""
+    subjects = pd.DataFrame(NEW).assign(id=[1, 2], entry=[3, 0], exit=[12, 9], died=[False, True])
+    events = pd.DataFrame({"id": [1, 1, 2], "time": [5, 11, 4]})
+    return rx.EventData.from_events(subjects, events, entry="entry", terminal="died")
+
+
+def frail(model, formula="trt + age", **options):
+    """A fit to whole days, where a frailty drives the events and death."""
+    subjects, counts = whole_days.cohort(150)
+    subjects = subjects.assign(site=np.where(subjects.site, "a", "c"), ward=subjects.id // 2)
+    return model(whole_days.event_data(subjects, counts), formula, **options)
 
 
 @cache
@@ -63,6 +83,17 @@ RESULTS = {model.name: lambda name=model.name: fit(name) for model in MODELS} | 
     "joint_marker": lambda: fit("joint").marker,
     "joint_gamma": lambda: rx.joint_frailty(rx.simulate.terminal_trial(300, seed=0), "trt"),
     "joint_gamma_part": lambda: RESULTS["joint_gamma"]().terminal,
+    "joint_gamma_days": lambda: frail(rx.joint_frailty, terminal="trt", strata="site", power=2),
+    "joint_gamma_breaks": lambda: frail(
+        rx.joint_frailty, baseline=[10], variance="jackknife", cluster="ward"
+    ),
+    "counts_breaks": lambda: frail(rx.count_regression, baseline=[10], strata="site"),
+    "frailty_group": lambda: frail(rx.frailty_rates, group="ward"),
+    "frailty_gap": lambda: frail(rx.frailty_rates, timescale="gap"),
+    "cox_censoring": lambda: frail(rx.marginal_means, censoring="age"),
+    "win_ratio_strata": lambda: frail(
+        rx.win_ratio, "trt", strata="site", variance="bootstrap", n_boot=5, seed=0
+    ),
     "subgroups": lambda: rx.subgroups(fit("proportional"), "x", ["arm", "site"]),
     "omitted": lambda: rx.omitted_covariate(odds_ratio=[1, 2]),
     "penalized": lambda: rx.penalized_rates(
