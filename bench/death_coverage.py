@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from joint_frailty import trial
+from win_ratio import trial as win_trial
 
 import recurx as rx
 
@@ -40,8 +41,8 @@ def follow(people, frailty, hazard, rng, whole, shape=1.0):
     return rx.EventData.from_events(people, events, terminal="died")
 
 
-def trial_data(n, rng, whole):
-    return rx.EventData.from_events(*trial(n, rng, whole), terminal="died")
+def built(tables):
+    return rx.EventData.from_events(*tables, terminal="died")
 
 
 def term(fit, name):
@@ -55,7 +56,7 @@ def first_row(table):
 
 def gamma_frailty(n, rng, whole):
     """Each of these gives, by estimand, the truth, the estimate and its limits."""
-    fit = rx.joint_frailty(trial_data(n, rng, whole), "x")
+    fit = rx.joint_frailty(built(trial(n, rng, whole)), "x")
     return {
         "events": (0.3, *term(fit.recurrent, "x")),
         "death": (-0.5, *term(fit.terminal, "x")),
@@ -92,11 +93,11 @@ def cox_censoring(n, rng, whole):
 @cache
 def true_wins(whole):
     """From a trial so large that its error is a twentieth of that at 500 subjects."""
-    return rx.win_ratio(trial_data(200_000, 0, whole), "x", variance=None).measures().estimate
+    return rx.win_ratio(built(win_trial(200_000, whole * DAYS)), "trt").measures().estimate
 
 
 def win_ratio(n, rng, whole):
-    table = rx.win_ratio(trial_data(n, rng, whole), "x").measures()
+    table = rx.win_ratio(built(win_trial(n, whole * DAYS, rng)), "trt").measures()
     return {name: (true, *first_row(table.loc[[name]])) for name, true in true_wins(whole).items()}
 
 

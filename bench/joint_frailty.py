@@ -1,16 +1,13 @@
-"""`joint_frailty` against surpyval and the proportional fit; or ``--coverage [RUNS]``."""
+"""`joint_frailty` against surpyval and the proportional fit."""
 
-import sys
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from _extract import WIDE, build, extract
-from _harness import Row, best_times, main, megabytes, peak_memory, report, seconds
+from _harness import Row, best_times, main, megabytes, peak_memory, seconds
 
 import recurx as rx
-
-TRUTH = {"x[recurrent]": 0.3, "x[terminal]": -0.5, "frailty_variance": 0.8, "power": 1.5}
 
 
 def trial(n, seed, whole=False):
@@ -78,20 +75,6 @@ def against_proportional(n: int, quick: bool) -> list[Row]:
     ]
 
 
-def coverage(runs: int) -> list[Row]:
-    found, truth = [], np.array(list(TRUTH.values()))
-    for whole in (False, True):
-        fits = (
-            fit_trial(trial(500, seed, whole)) for seed in range(runs * whole, runs * (1 + whole))
-        )
-        limits = (fit.contrast({k: k for k in TRUTH}, scale="link") for fit in fits)
-        shares = np.mean([(each.lower < truth) & (truth < each.upper) for each in limits], axis=0)
-        case = f"500 subjects, {'whole days' if whole else 'exact times'}"
-        for name, share in zip(TRUTH, shares, strict=True):
-            found.append(Row(case, f"coverage of {name}", share, f"{runs} runs", 0.93, 0.97, ""))
-    return found
-
-
 def rows(quick: bool) -> list[Row]:
     return [
         *against_surpyval(60 if quick else 1_000, quick),
@@ -100,7 +83,4 @@ def rows(quick: bool) -> list[Row]:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--coverage"]:
-        print(report("Joint frailty", coverage(int([*sys.argv, 1000][2]))))
-    else:
-        main("Joint frailty", rows)
+    main("Joint frailty", rows)

@@ -1,14 +1,11 @@
-"""The win ratio against a NumPy count over all pairs: python bench/win_ratio.py [--quick]
-
-With ``--coverage [RUNS]``, how often its 95% intervals hold the truth at 500 subjects.
-"""
+"""The win ratio against a NumPy count over all pairs: python bench/win_ratio.py [--quick]"""
 
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from _harness import Row, best_times, main, megabytes, peak_memory, report, seconds
+from _harness import Row, best_times, main, megabytes, peak_memory, seconds
 
 import recurx as rx
 
@@ -69,23 +66,5 @@ def rows(quick):
     return [*found, Row(case, "memory over that of a quarter", growth, detail, at_most=limit)]
 
 
-def coverage(runs):
-    """The truth is the estimate at 400,000 subjects, whose error is 3.5% of that at 500."""
-    found = []
-    for clock, days in CLOCKS.items():
-        truth, held = ours(trial(400_000, days, seed=runs)).measures()["estimate"], 0
-        for seed in range(runs):
-            table = ours(trial(500, days, seed)).measures()
-            held += truth.between(table["lower"], table["upper"])
-        for name, share in (held / runs).items():
-            detail = f"{runs:,} runs; truth {truth[name]:.3f}"
-            found.append(Row(f"500 subjects, {clock}", name, share, detail, 0.93, 0.97, ""))
-    return found
-
-
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--coverage"]:
-        measured = coverage(int(sys.argv[2]) if sys.argv[2:] else 2_000)
-        print(report("Win ratio: coverage", measured))
-        sys.exit(any(row.missed for row in measured))
     main("Win ratio", rows)
