@@ -418,7 +418,6 @@ def test_other_models_refuse_lazy_data_by_name(frame):
         "gap_time_aft": lambda: rx.gap_time_aft(data, "x"),
         "joint_dynamic": lambda: rx.joint_dynamic(data, "x"),
         "marginal_means": lambda: rx.marginal_means(data, "x"),
-        "from_events": lambda: rx.EventData.from_events(lazy(frame), frame),
         "to_frame": data.to_frame,
         "ids": lambda: data.ids,
     }
@@ -479,7 +478,8 @@ def test_fits_inside_tasks_leave_the_workers_free(client, frame):
         with distributed.get_client().as_current():
             return rx.additive_rates(data, "x").params
 
-    for future in [client.submit(fit, frame, pure=False) for _ in range(2)]:
+    one = min(client.nthreads())
+    for future in [client.submit(fit, frame, pure=False, workers=[one]) for _ in range(2)]:
         same(future.result(timeout=120), rx.additive_rates(build(frame), "x").params)
 
 

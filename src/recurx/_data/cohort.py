@@ -22,7 +22,7 @@ from recurx._data.suspects import (
     warn_of_placeholders,
 )
 from recurx._data.times import Clock, Times
-from recurx._errors import DataError
+from recurx._errors import DataError, NoRowsError
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def read_cohort(
     death = scaled(subjects.death, np.inf)
     start_name = "0" if subjects.begin is None else repr(subjects.begin.name)
     last, enrolled = reduce(np.maximum, exits), None
-    if subjects.periods is not None:
+    if subjects.periods is not None and len(line):
         ends_anyway = np.isfinite(last) | np.isfinite(np.minimum(death, closes))
         if dies is not None:  # a death at exit needs its date
             ends_anyway &= ~dies | np.isfinite(last)
@@ -118,8 +118,8 @@ def read_cohort(
     tally(dropped, "subjects without follow-up", (keep & ~followed).sum())
     if not followed.any():
         reasons = "; ".join(f"{reason}: {n:,}" for reason, n in dropped.items())
-        raise DataError(
-            "The subjects table has no rows" + (f" left ({reasons})." if dropped else ".")
+        raise NoRowsError(
+            "The subjects table has no rows" + (f" left ({reasons})." if dropped else "."), dropped
         )
 
     used = np.flatnonzero(followed)

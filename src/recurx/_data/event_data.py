@@ -13,6 +13,7 @@ from recurx._data.encoding import as_text
 from recurx._data.episodes import EpisodeOptions
 from recurx._data.frames import is_dask
 from recurx._data.intervals import read_intervals
+from recurx._data.messages import unknown_column
 from recurx._data.registry import read_registry
 from recurx._data.roles import id_name
 from recurx._data.sample import Summable
@@ -65,7 +66,7 @@ class EventData(Plottable, Portable):
         frame
             A pandas, Polars (eager or lazy) or Arrow frame, a DuckDB relation, or a dict of
             arrays. Other columns are covariates.
-            A Dask DataFrame stays lazy: each fit reads and checks it, a partition at a time.
+            A Dask DataFrame stays lazy: each fit reads and checks it, unless you `persist`.
         id, start, stop, event
             Columns: the subject, the interval, and whether it ends in an event. ``id`` may be a
             list of columns, or name a pandas index.
@@ -114,7 +115,7 @@ class EventData(Plottable, Portable):
         if is_dask(frame):
             from recurx._data.partitioned.study import PartitionedStudy
 
-            return cls(PartitionedStudy.of(frame, options))
+            return cls(PartitionedStudy.of_intervals(frame, options))
         with parallel(n_threads):
             return cls(read_intervals(frame, **options))
 
@@ -155,7 +156,8 @@ class EventData(Plottable, Portable):
         ----------
         subjects, events
             pandas, Polars (eager or lazy) or Arrow frames, DuckDB relations, or dicts of arrays.
-            The subjects' other columns are covariates.
+            The subjects' other columns are covariates. If any table is a Dask DataFrame, the data
+            stay lazy: each fit reads and checks them, unless you `persist`.
         id, time
             Columns: the subject in every table, and the time in ``events``, ``changes`` and
             ``visits``. ``id`` may be a list of columns, or name a pandas index.
@@ -213,33 +215,52 @@ class EventData(Plottable, Portable):
             >>> rx.EventData.from_events(subjects, events).n_events
             2
         """
+        tables = {"subjects": subjects, "events": events}
+        tables |= {"changes": changes, "visits": visits, "periods": periods}
+        options: dict[str, Any] = {
+            "id": id_name(id),
+            "time": time,
+            "entry": entry,
+            "exit": exit,
+            "study_end": study_end,
+            "death": death,
+            "origin": origin,
+            "unit": unit,
+            "event_type": event_type,
+            "terminal": terminal,
+            "terminal_value": terminal_value,
+            "increment": increment,
+            "episodes": EpisodeOptions(
+                episode_end, episode_duration, washout, episode_scope, in_episode
+            ),
+            "outside": outside,
+            "missing": missing,
+            "zero_length": zero_length,
+        }
+        if any(map(is_dask, tables.values())):
+            from recurx._data.partitioned.study import PartitionedStudy
+
+            return cls(PartitionedStudy.of_events(tables, options))
         with parallel(n_threads):
-            study = read_registry(
-                subjects,
-                events,
-                id=id_name(id),
-                time=time,
-                entry=entry,
-                exit=exit,
-                study_end=study_end,
-                death=death,
-                periods=periods,
-                origin=origin,
-                unit=unit,
-                event_type=event_type,
-                terminal=terminal,
-                terminal_value=terminal_value,
-                increment=increment,
-                changes=changes,
-                visits=visits,
-                episodes=EpisodeOptions(
-                    episode_end, episode_duration, washout, episode_scope, in_episode
-                ),
-                outside=outside,
-                missing=missing,
-                zero_length=zero_length,
-            )
-        return cls(study)
+            return cls(read_registry(**tables, **options))
+
+    def persist(self, *, cluster: str | None = None) -> "EventData":
+        """Read and check Dask data now, and leave them on the workers for any number of fits.
+
+        They are held until the result is let go. Data in memory are returned as they are.
+
+        Args:
+            cluster: The column that the fits will name in ``cluster=``. Its groups are brought
+                together now; a fit with another one has to read the tables again.
+
+        Examples:
+            >>> rx.simulate.terminal_trial(200, seed=0).persist().n_subjects
+            200
+        """
+        if cluster is not None and cluster not in self.columns:
+            raise unknown_column(cluster, self.columns)
+        contents = self._contents
+        return self if isinstance(contents, Study) else type(self)(contents.persisted(cluster))
 
     def select(self, event_type: object) -> "EventData":
         """The data of one event type, with all the subjects, visits and deaths.

@@ -1,5 +1,6 @@
 """Checking a frame of counting-process rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import reduce
 from operator import or_
@@ -34,7 +35,7 @@ from recurx._data.suspects import (
     warn_of_early_starts,
     warn_of_placeholders,
 )
-from recurx._data.times import Clock, read_origin, read_times
+from recurx._data.times import Clock, Times, read_origin, read_times
 from recurx._errors import DataError, NoRowsError, check_option
 
 _ONE_TIME = (
@@ -95,8 +96,9 @@ def read_intervals(
     unit: str | None,
     missing: str,
     zero_length: str,
+    elsewhere: Sequence[Times] = (),
 ) -> Study:
-    """The work of `EventData.from_intervals`."""
+    """The work of `EventData.from_intervals`. ``elsewhere`` is for the `Clock` of a partition."""
     check_option("missing", missing, ("raise", "drop"))
     check_option("zero_length", zero_length, ("raise", "drop", "merge"))
     if terminal is None and terminal_value is not None:
@@ -106,7 +108,7 @@ def read_intervals(
     if start is None or (start not in table.names and stop in table.names):
         raise DataError(f"{unknown_column(start, table.names, table.place)} {_ONE_TIME}")
     times = read_times(table, start), read_times(table, stop)
-    clock = Clock(times, read_origin(table, origin), unit)
+    clock = Clock(times, read_origin(table, origin), unit, elsewhere)
     begins, ends = map(clock.scale, times)
     gaps = clock.origin_gaps() | {start: unusable(begins), stop: unusable(ends)}
     is_event, gaps[event] = read_status(table, event, event_value, "event_value")

@@ -6,12 +6,23 @@ unchanged in memory, where there is one part, and on Dask.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, Self, TypeVar
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+
+def cached_total(method: Callable[[Any], T]) -> "cached_property[T]":
+    """A ``cached_property`` that may wait for the workers.
+
+    Python 3.11's holds one lock for all instances, so two fits inside a worker could deadlock.
+    """
+    cached = cached_property(method)
+    vars(cached)["lock"] = nullcontext()
+    return cached
 
 
 class Parts(ABC, Generic[T]):

@@ -1,8 +1,8 @@
 """Checking a table of events, and any of changes and visits, against a cohort."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,17 @@ from recurx._data.suspects import (
     warn_of_the_last_day,
     warn_of_unread_columns,
 )
-from recurx._data.times import Clock, read_times
-from recurx._errors import DataError, DataWarning, check_option, warn
+from recurx._data.times import Clock, Times, read_times
+from recurx._errors import DataError, DataWarning, NoRowsError, check_option, warn
+
+
+class Agreement(NamedTuple):
+    """What the tables of one partition cannot tell of the data."""
+
+    times: Sequence[Times]
+    """Witnesses for the `Clock`."""
+    types: Callable[[tuple[object, ...]], tuple[object, ...]]
+    """From the event types found here, those of all partitions."""
 
 
 def read_registry(
@@ -52,8 +61,9 @@ def read_registry(
     outside: str,
     missing: str,
     zero_length: str,
+    agreement: Agreement | None = None,
 ) -> Study:
-    """The work of `EventData.from_events`."""
+    """The work of `EventData.from_events`; with an ``agreement``, on one partition."""
     options = {"outside": outside, "missing": missing, "zero_length": zero_length}
     for option, value in options.items():
         check_option(option, value, ("raise", "drop"))
@@ -85,15 +95,12 @@ def read_registry(
     lasts = None if episodes.column is None else read_times(tables["events"], episodes.column)
     if lasts is not None and episodes.end is not None:
         every.append(lasts)
-    clock = Clock(every, listed.origin, unit)
+    clock = Clock(every, listed.origin, unit, agreement.times if agreement else ())
     dropped: dict[str, int] = {}
     status = None if terminal is None else (terminal, terminal_value)
-    cohort = read_cohort(listed, clock, status, missing, zero_length, dropped)
-    warn_of_false_dates(listed, cohort, clock, every)
-    warn_of_unread_columns(tables["events"], {*keys_and_time, event_type, increment}, increment)
-    last = np.max(cohort.exits, axis=0)
 
-    def read(role: str, noun: str) -> Records:
+    def usable(role: str, position: Ints) -> tuple[Ints, Ints]:
+        """A table's complete lines of subjects who are followed, and every line's subject."""
         table = tables[role]
         keys = find_subjects(table, id, listed.listed)
         gaps = {time: unusable(times[role].values)}
@@ -103,14 +110,34 @@ def read_registry(
             gaps[increment] = read_increments(table, increment, keys)[1]
         if role == "events" and lasts is not None:
             gaps[lasts.name] = unusable(lasts.values)
-        subject = take(cohort.position, keys.values)
+        subject = take(position, keys.values)
         keep = subject >= 0
         complete = table.n_rows
         if (incomplete := incomplete_rows(table, keys, gaps, missing)) is not None:
-            tally(dropped, f"{noun} with missing values", incomplete.sum())
+            tally(dropped, f"{role} with missing values", incomplete.sum())
             keep, complete = keep & ~incomplete, complete - int(incomplete.sum())
         line = np.flatnonzero(keep)
-        tally(dropped, f"{noun} of dropped subjects", complete - len(line))
+        tally(dropped, f"{role} of dropped subjects", complete - len(line))
+        return line, subject
+
+    try:
+        cohort = read_cohort(listed, clock, status, missing, zero_length, dropped)
+    except NoRowsError as error:
+        if agreement is None:
+            raise
+        # Other partitions may have subjects, so this one's records are still checked and counted.
+        if (spells := listed.periods) is not None and not len(listed.line):
+            incomplete_rows(spells.table, spells.keys, {}, missing)
+            tally(dropped, "periods with missing values", spells.table.n_rows)
+        for role in tables:
+            usable(role, np.array([-1]))
+        raise NoRowsError(str(error), dropped) from None
+    warn_of_false_dates(listed, cohort, clock, every)
+    warn_of_unread_columns(tables["events"], {*keys_and_time, event_type, increment}, increment)
+    last = np.max(cohort.exits, axis=0)
+
+    def read(role: str) -> Records:
+        table, (line, subject) = tables[role], usable(role, cohort.position)
         scaled = clock.scale(times[role], take(cohort.line, subject))
         records = Records(table, time, line, take(subject, line), take(scaled, line))
         if clock.counts_from_a_date(times[role]):
@@ -119,12 +146,12 @@ def read_registry(
             warn_of_the_last_day(records, last, clock.day, cohort.ids)
         if cohort.study_end is not None:
             late = after(records.time, take(cohort.study_end, records.subject))
-            tally(dropped, f"{noun} after study_end", late.sum())
+            tally(dropped, f"{role} after study_end", late.sum())
             records = records.take(np.flatnonzero(~late))
         return records.snapped([cohort.entry, *cohort.exits], cohort.holes)
 
-    found = read("events", "events").sorted(len(cohort.ids))
-    kind, types = _read_types(found, event_type, exit)
+    found = read("events").sorted(len(cohort.ids))
+    kind, types = _read_types(found, event_type, exit, agreement)
     counts = _within_follow_up(found, kind, cohort, death is not None, outside, dropped)
     pauses = None
     if episodes.wanted:
@@ -142,15 +169,13 @@ def read_registry(
         for role, table in tables.items()
     }
     if "changes" in tables:
-        steps = read_values(
-            read("changes", "changes"), values["changes"], found, cohort.ids, fold=None
-        )
+        steps = read_values(read("changes"), values["changes"], found, cohort.ids, fold=None)
     if "visits" in tables:
         _check_visit_names(values["visits"], values.get("changes", []), people.names)
         fold = [
             name for name in values["visits"] if name in values["events"] and name != event_type
         ]
-        seen = read_values(read("visits", "visits"), values["visits"], found, cohort.ids, fold=fold)
+        seen = read_values(read("visits"), values["visits"], found, cohort.ids, fold=fold)
     if event_type is not None and event_type in [*people.names, *values.get("changes", [])]:
         raise DataError(
             f"Column {event_type!r} names both the event type and a covariate: rename one."
@@ -176,7 +201,10 @@ def read_registry(
 
 
 def _read_types(
-    events: Records, event_type: str | None, exit: str | Mapping[Any, str] | None
+    events: Records,
+    event_type: str | None,
+    exit: str | Mapping[Any, str] | None,
+    agreement: Agreement | None,
 ) -> tuple[Ints | None, tuple[object, ...]]:
     """The events' types, and the types' labels."""
     kind: Ints | None = None
@@ -190,9 +218,12 @@ def _read_types(
                     f"Column {event_type!r} holds types that exit= gives no column for: "
                     f"{show(strangers)}."
                 )
-            kind, types = np.array([labels.index(each) for each in types], np.int64)[kind], labels
-        elif not types:
+        else:
+            labels = types if agreement is None else agreement.types(types)
+        if not labels:
             raise DataError(f"There are no events, so column {event_type!r} names no event type.")
+        if labels != types:
+            kind, types = np.array([labels.index(each) for each in types], np.int64)[kind], labels
     return kind, types
 
 

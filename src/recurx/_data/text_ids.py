@@ -6,6 +6,7 @@ integers once, as are Arrow's, and then matched on every thread.
 
 from functools import partial
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 import pandas as pd
@@ -80,6 +81,22 @@ def rank_text(raw: Raw) -> tuple[Ints, pd.Index] | None:
     rank[distinct] = np.arange(len(distinct))
     in_arrow = getattr(raw.dtype, "storage", None) == "pyarrow"
     return take(rank, first), pd.Index((raw.array if in_arrow else np.asarray(raw)).take(distinct))
+
+
+def hash_text(values: Raw | pd.Index, *, tidy: bool) -> Array | None:
+    """A number for each string, whatever its neighbours. None unless all are ``tidy``, if asked."""
+    if (words := _pack(values)) is None:
+        if tidy:
+            return None
+        text = [each.encode(errors="replace") for each in values]
+        width = 8 * min(max(map(len, text)) // 8 + 1, _MAX_WORDS)
+        words = np.array(text, f"S{width}").view(">u8").reshape(len(text), -1).astype(np.uint64)
+        words[:, 0] += np.array([crc32(each[width:]) for each in text], np.uint64)
+    # Zeros stay zeros, so the padding adds nothing.
+    total = np.zeros(len(words), np.uint64)
+    for word in words.T[::-1]:
+        total = (total ^ total >> 29) * np.uint64(0x9E3779B97F4A7C15) + word
+    return total
 
 
 def match_text(raw: Raw, ids: pd.Index) -> Ints | None:

@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ _DAY = 86_400e6
 _UNITS = {"days": _DAY, "weeks": 7 * _DAY, "months": 365.25 / 12 * _DAY, "years": 365.25 * _DAY}
 #: A date this far from all others is none of them.
 AN_ERA = 20 * _UNITS["years"]
+_WITNESSES = 32
 _YEAR_FIRST = r"\d{4}[-/]\d{1,2}[-/]\d{1,2}(?:$|[T ])"
 _ZONE = r"(:\d\d(?:\.\d+)?)\s*(?:Z|[-+]\d\d(?::?\d\d)?)$"
 _PACKED = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
@@ -45,6 +46,19 @@ class Times:
         return self.kind == "dates" and not _whole_days(
             self.values[:: 1 + len(self.values) // 4096]
         )
+
+    def witnesses(self) -> "Times":
+        """A few of these times, from which a `Clock` concludes what it does from all."""
+        rows = np.flatnonzero(~np.isnan(self.values))
+        chosen = [rows[:: len(rows) // _WITNESSES + 1]]
+        for values in (self.values, self.utc) if len(rows) else ():
+            if values is not None:
+                days = values[rows] / _DAY
+                chosen.append(
+                    rows[[days.argmin(), days.argmax(), (days > np.floor(days)).argmax()]]
+                )
+        rows = np.concatenate(chosen)
+        return replace(self, values=self.values[rows], utc=take(self.utc, rows))
 
     def show(self, rows: Bools) -> str:
         """The first of some times, for a message."""
@@ -175,12 +189,22 @@ def _whole_days(values: Floats) -> bool:
 
 
 class Clock:
-    """Puts all the time columns of one data set on one scale."""
+    """Puts all the time columns of one data set on one scale.
 
-    def __init__(self, columns: Sequence[Times], origin: Times | None, unit: str | None) -> None:
+    Where these are one partition's columns, ``elsewhere`` are witnesses of all partitions'.
+    """
+
+    def __init__(
+        self,
+        columns: Sequence[Times],
+        origin: Times | None,
+        unit: str | None,
+        elsewhere: Sequence[Times] = (),
+    ) -> None:
         check_option("unit", unit, (None, *_UNITS))
+        others = [each for each in elsewhere if any(each.name == own.name for own in columns)]
         # An empty or wholly missing column has no kind to speak of.
-        given = [each for each in columns if not _is_blank(each.values)]
+        given = [each for each in (*columns, *others) if not _is_blank(each.values)]
         dated = [each for each in given if each.kind == "dates"]
         if dated and origin is None:
             raise DataError(
@@ -200,7 +224,7 @@ class Clock:
                     )
                 if each.kind == "numbers":
                     _check_numbers_beside_dates(each, dated, origin, unit)
-            given.append(origin)
+            given += [origin, *(each for each in elsewhere if each.name == origin.name)]
         _warn_of_packed_dates([each for each in given if each.kind == "numbers"])
         counts = all(each.kind == "numbers" for each in given)
         if unit is None and not counts and any(each.kind == "numbers" for each in given):

@@ -20,7 +20,7 @@ from recurx._core.sparse import Matrix
 from recurx._core.spell_sums import Gathered, SpellSums
 from recurx._core.sums import add_by_group
 from recurx._core.types import Floats
-from recurx._data.parts import Parts
+from recurx._data.parts import Parts, cached_total
 from recurx._data.sample import Block, Cells, Sample
 from recurx._inference.curve import Curve
 from recurx._inference.equation import Evaluation, S
@@ -146,7 +146,7 @@ class AdditiveEquation(RatesEquation[S, AdditivePoint]):
         """Per cell, the mass of dt; 0 where nobody is at risk."""
         return cell_widths(grid, at_risk)
 
-    @cached_property
+    @cached_total
     def _linear(self) -> tuple[Floats, Floats, Floats, Parts[AdditiveCells]]:
         """U(0), the first bracket of equation 3.2, its diagonal before centring, and the cells."""
         grid, sums, cells = self.on("changes")

@@ -5,13 +5,12 @@ the score and the information.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from recurx._core.grid import Grid, Knots
 from recurx._core.types import Floats
-from recurx._data.parts import Parts
+from recurx._data.parts import Parts, cached_total
 from recurx._data.sample import Block, Cells, Sample
 from recurx._errors import DataError
 from recurx._inference.curve import Curve
@@ -59,7 +58,7 @@ class MultiplicativeEquation(RatesEquation[S, Point]):
         alone = isinstance(self.sample, Sample)
         return Indexed(grid, blocks, blocks.map(PartialLikelihood.of, self.link, self.ties, alone))
 
-    @cached_property
+    @cached_total
     def indexed(self) -> Indexed:
         """The grid that the solver works on."""
         return self.on("fewer")

@@ -1,38 +1,30 @@
 """Partitions that hold whole subjects, or whole clusters, with as few rows moved as will do."""
 
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from operator import itemgetter
 from typing import Any
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from dask.dataframe.utils import make_meta
 
 from recurx._core.types import Array, Bools
-from recurx._data.columns import concatenate, unusable
+from recurx._data.columns import is_text
 from recurx._data.frames import Table
-from recurx._data.partitioned.tasks import Task, compute, keep, task
-from recurx._data.roles import Keys, read_ids, type_codes
-from recurx._data.spells import Column
+from recurx._data.partitioned.tasks import Task, compute, task, unmoved
+from recurx._data.roles import Keys, read_ids
+from recurx._data.text_ids import hash_text
+
+#: One partition of each table, by the argument that the table was given as.
+Tables = dict[str, pd.DataFrame]
+
+_HASH = "__recurx_hash__"
 
 
 def no_rows(frame: Any) -> pd.DataFrame:
     """An empty pandas frame with the columns, types and index of a Dask one."""
     return make_meta(frame)
-
-
-def survey_types(frame: Any, name: str | None) -> tuple[object, ...]:
-    """The event types in the column ``name``, of all partitions."""
-    if name is None:
-        return ()
-    found = compute(*(task(_distinct, part, name=name) for part in frame[[name]].to_delayed()))
-    seen = [each for each in found if len(each)]
-    return type_codes(concatenate(seen, name), name)[1] if seen else ()
-
-
-def _distinct(frame: pd.DataFrame, name: str) -> Column:
-    column = Table(frame, snapshot=False).column(name)
-    return pd.unique(column if (gaps := unusable(column)) is None else column[~gaps])
 
 
 def regroup(frame: Any, key: str) -> list[Task]:
@@ -41,41 +33,51 @@ def regroup(frame: Any, key: str) -> list[Task]:
     Where the partitions' ranges of keys at most touch, only the rows on a border move. Otherwise
     all rows are shuffled.
     """
-    parts = frame.to_delayed()
-    found = keep(*(task(_survey, part, key=key) for part in parts))
-    told = compute(*(task(itemgetter(0), each) for each in found))
-    spans = sorted((span, j) for j, (span, _) in enumerate(told) if span is not None)
+    told = compute(*(task(_span, part, key=key) for part in frame[[key]].to_delayed()))
+    spans = sorted((span, j) for j, span in enumerate(told) if span is not None)
     if any(left[1] > right[0] for (left, _), (right, _) in pairwise(spans)):
-        parts = _shuffled(frame, key)
-    else:
-        _mend_borders(parts, found, spans, key)
-    # Partitions may differ in their categories, and joining rows would order those by chance.
-    levels: dict[str, list[Column]] = {}
-    for _, own in told:
-        for name, column in own.items():
-            levels.setdefault(name, []).append(column)
-    shared = {name: concatenate(columns, name).dtype for name, columns in levels.items()}
-    return [task(_with_levels, part, levels=shared) for part in parts] if shared else parts
-
-
-def _mend_borders(parts: list[Task], found: list[Task], spans: list[Any], key: str) -> None:
+        return _shuffled(_hashed(frame, [key]), frame.npartitions)
     # A key belongs to the first partition that has it. In later ones it is the smallest.
-    owner: dict[Any, int] = {}
-    gains: dict[int, list[Task]] = {}
+    parts, owner = frame.to_delayed(), dict[Any, int]()
+    gains: list[list[Task]] = [[] for _ in parts]
+    loses = [False] * len(parts)
     for (low, high), j in spans:
         if low in owner:
-            gains.setdefault(owner[low], []).append(task(itemgetter(1), found[j]))
-            parts[j] = task(_without_first, parts[j], key=key)
+            gains[owner[low]].append(unmoved(_first_rows, parts[j], key=key))
+            loses[j] = True
         owner.setdefault(high, j)
-    for j, rows in gains.items():
-        parts[j] = task(_joined, parts[j], *rows)
+    return [
+        unmoved(_mended, part, *gained, key=key, loses=lost) if gained or lost else part
+        for part, gained, lost in zip(parts, gains, loses, strict=True)
+    ]
 
 
-def _with_levels(frame: pd.DataFrame, levels: dict[str, Any]) -> pd.DataFrame:
-    frame = frame.copy(deep=False)
-    for name, dtype in levels.items():
-        frame[name] = frame[name].astype("category").cat.set_categories(dtype.categories)
-    return frame
+def align(frames: Mapping[str, Any], ids: Sequence[str], cluster: str | None) -> list[list[Task]]:
+    """Per partition, a pandas frame of each table, with all the rows of some subjects.
+
+    With ``cluster``, a column of the first table, the subjects are those of whole clusters.
+    """
+    n = max(frame.npartitions for frame in frames.values())
+    tables = [_shuffled(_hashed(frame, ids), n) for frame in frames.values()]
+    first = tables[0]
+    for j, frame in enumerate(frames.values()) if cluster is not None else ():
+        # A record's cluster is known only once it lies beside its subject.
+        pairs = zip(tables[j], first, strict=True)
+        routed = [unmoved(_with_cluster_hash, *pair, ids=ids, cluster=cluster) for pair in pairs]
+        tables[j] = _shuffled(dd.from_delayed(routed, _meta(frame), verify_meta=False), n)
+    return [list(each) for each in zip(*tables, strict=True)]
+
+
+def gathered(*frames: pd.DataFrame, levels: Mapping[str, Mapping[str, Any]]) -> Tables:
+    """A partition's tables. ``levels`` has, for each, the categories of all partitions."""
+    tables = {}
+    for frame, (role, own) in zip(frames, levels.items(), strict=True):
+        tables[role] = frame = frame.copy(deep=False)
+        if _HASH in frame.columns:
+            del frame[_HASH]
+        for name in own.keys() & set(frame.columns):
+            frame[name] = frame[name].astype("category").cat.set_categories(own[name])
+    return tables
 
 
 def _keys(frame: pd.DataFrame, key: str) -> tuple[Keys, Bools]:
@@ -83,51 +85,81 @@ def _keys(frame: pd.DataFrame, key: str) -> tuple[Keys, Bools]:
     return keys, np.ones(len(frame), np.bool_) if keys.absent is None else ~keys.absent
 
 
-def _is_first(keys: Keys, present: Bools) -> Bools:
-    return present & (keys.values == keys.values[present].min())
-
-
-def _survey(frame: pd.DataFrame, key: str) -> tuple[Any, pd.DataFrame | None]:
-    """The smallest and largest key with the other columns' categories; the smallest key's rows."""
-    levels = {
-        name: pd.Categorical([], dtype=dtype)
-        for name, dtype in frame.dtypes.items()
-        if isinstance(dtype, pd.CategoricalDtype) and name != key
-    }
+def _span(frame: pd.DataFrame, key: str) -> tuple[Any, Any] | None:
+    """The smallest and largest key."""
     keys, present = _keys(frame, key)
-    if not len(rows := np.flatnonzero(present)):
-        return (None, levels), None
-    values = keys.values[rows]
-    span = keys.ids(rows[[values.argmin(), values.argmax()]])
-    return (tuple(span.tolist()), levels), frame[_is_first(keys, present)]
+    keys = keys if keys.absent is None else keys.take(np.flatnonzero(present))
+    if not len(keys.values):
+        return None
+    return tuple(keys.ids([keys.values.argmin(), keys.values.argmax()]).tolist())
 
 
-def _without_first(frame: pd.DataFrame, key: str) -> pd.DataFrame:
-    return frame[~_is_first(*_keys(frame, key))]
+def _is_first(frame: pd.DataFrame, key: str) -> Bools:
+    keys, present = _keys(frame, key)
+    return present & (keys.values == keys.values.min(where=present, initial=2**63 - 1))
 
 
-def _joined(*frames: pd.DataFrame) -> pd.DataFrame:
-    return pd.concat(frames, ignore_index=True)
+def _first_rows(frame: pd.DataFrame, key: str) -> pd.DataFrame:
+    return frame.take(np.flatnonzero(_is_first(frame, key)))
 
 
-def _shuffled(frame: Any, key: str) -> list[Task]:
-    name = "hash"
-    while name in frame.columns:
-        name += "_"
-    meta = no_rows(frame).assign(**{name: np.empty(0, np.uint64)})
-    hashed = frame.map_partitions(_with_hash, key, name, meta=meta, enforce_metadata=False)
-    return hashed.shuffle(on=name, ignore_index=True).to_delayed()
+def _mended(frame: pd.DataFrame, *gains: pd.DataFrame, key: str, loses: bool) -> pd.DataFrame:
+    if loses:
+        n = np.count_nonzero(first := _is_first(frame, key))
+        frame = frame.iloc[n:] if first[:n].all() else frame[~first]
+    return pd.concat([frame, *gains], ignore_index=True) if gains else frame
 
 
-def _with_hash(frame: pd.DataFrame, key: str, name: str) -> pd.DataFrame:
+def _meta(frame: Any) -> pd.DataFrame:
+    return no_rows(frame).assign(**{_HASH: np.empty(0, np.uint64)})
+
+
+def _hashed(frame: Any, keys: Sequence[str]) -> Any:
+    return frame.map_partitions(_with_hash, tuple(keys), meta=_meta(frame), enforce_metadata=False)
+
+
+def _shuffled(hashed: Any, n: int) -> list[Task]:
+    return hashed.shuffle(on=_HASH, ignore_index=True, npartitions=n).to_delayed()
+
+
+def _with_hash(frame: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
+    hashes = _hashes(frame, keys[0])
+    for key in keys[1:]:
+        hashes = pd.util.hash_array(hashes) + _hashes(frame, key)
+    return frame.assign(**{_HASH: hashes})
+
+
+def _with_cluster_hash(
+    frame: pd.DataFrame, subjects: pd.DataFrame, ids: Sequence[str], cluster: str
+) -> pd.DataFrame:
+    """The rows of no subject may go anywhere, to be refused or counted there."""
+    known, own = (_labels(each, ids) for each in (subjects, frame))
+    hashes = pd.Series(_hashes(subjects, cluster), known)[~known.duplicated()]
+    return frame.assign(**{_HASH: hashes.reindex(own, fill_value=0).to_numpy(np.uint64)})
+
+
+def _labels(frame: pd.DataFrame, ids: Sequence[str]) -> pd.Index:
+    """Each row's id as it is read, and None for a missing one."""
+    keys = read_ids(Table(frame, snapshot=False), ids[0] if len(ids) == 1 else tuple(ids))
+    rows = np.flatnonzero(keys.present(np.ones(len(frame), np.bool_)))
+    labels = np.full(len(frame), None)
+    labels[rows] = keys.ids(rows).to_numpy(object)
+    return pd.Index(labels, object, tupleize_cols=False)
+
+
+def _hashes(frame: pd.DataFrame, key: str) -> Array:
     """Hash the keys as they are read, so that 7 meets 7.0, and "a" meets "a "."""
-    keys, present = _keys(frame, key)
+    if (hashes := hash_text(Table(frame, snapshot=False).raw(key), tidy=True)) is not None:
+        return hashes
     hashes = np.zeros(len(frame), np.uint64)
+    keys, present = _keys(frame, key)
     values = keys.values[present]
     hashes[present] = _hash(values) if keys.labels is None else _hash(keys.labels)[values]
-    return frame.assign(**{name: hashes})
+    return hashes
 
 
-def _hash(values: Array | pd.Index) -> Array:
+def _hash(values: Array | pd.Index) -> Any:
+    if isinstance(values, pd.Index) and is_text(values):
+        return hash_text(values, tidy=False)
     array = np.asarray(values)
     return pd.util.hash_array(array.astype(np.float64) if array.dtype.kind in "iuf" else array)

@@ -18,7 +18,7 @@ from recurx._core.risk_sets import RiskIndex
 from recurx._core.types import Floats, Ints
 from recurx._data.design import Design
 from recurx._data.formula import Formula
-from recurx._data.partitioned.reading import Part, Tally, added
+from recurx._data.partitioned.reading import Part, Tally
 from recurx._data.partitioned.sketch import Sketch, pool, sketch
 from recurx._data.partitioned.tasks import (
     Spillable,
@@ -58,17 +58,20 @@ class PartitionedSample:
     """A `Summable` on Dask. A sketch of a few spells stands for it on the client."""
 
     def __init__(
-        self, parts: list[Task], types: tuple[object, ...], by_subject: Tally | None
+        self,
+        tasks: list[Task],
+        kept: list[Task],
+        sketches: Sequence[Sketch | None],
+        types: tuple[object, ...],
+        tally: Tally,
     ) -> None:
-        """``by_subject`` holds the counts from before the rows were regrouped by cluster."""
-        kept = keep(*parts)
-        told = compute(*beside(repeat(_described), kept))
-        tally = added([each for each, _ in told]) if by_subject is None else by_subject
-        filled = [j for j, (_, each) in enumerate(told) if each is not None]
-        self._unread, self._parts = [parts[j] for j in filled], [kept[j] for j in filled]
-        sketches, self._types, self._n_spells = [told[j][1] for j in filled], types, tally.spells
-        self._sketch = pool(sketches, types)
-        self._numbers = _stratum_numbers(self._sketch, sketches)
+        """The ``tasks`` make a `Part` each, and those are ``kept`` on the workers."""
+        filled = [j for j, each in enumerate(sketches) if each is not None]
+        self._unread, self._parts = [tasks[j] for j in filled], [kept[j] for j in filled]
+        self._sketches = [each for each in sketches if each is not None]
+        self._types, self._n_spells = types, tally.spells
+        self._sketch = pool(self._sketches, types)
+        self._numbers = _stratum_numbers(self._sketch, self._sketches)
         self.outline, self.id_names = self._sketch.outline, self._sketch.id_names
         self.lone_strata = self._sketch.lone_strata
         facts = self._sketch.counts.facts
@@ -77,7 +80,7 @@ class PartitionedSample:
         self.counts = Counts(
             tally.subjects,
             tally.events,
-            sum(each.clusters for each, _ in told),
+            tally.clusters,
             tally.event_weight,
             tally.deaths,
             bool(tally.sized),
@@ -97,10 +100,14 @@ class PartitionedSample:
         self, formula: Formula, by_type: Names | bool = None, *, compact: bool = False
     ) -> Design:
         """The design of the sketch, whose encoder then makes each partition's."""
-        factors = {name: name in formula.factors for name in formula.variables}
-        sketches = compute(*beside(repeat(partial(sketch, factors=factors)), self._parts))
-        with holding_warnings():  # those of the strata have been given
-            sample = pool(sketches, self._types)
+        sample, factors = (
+            self._sketch,
+            {name: name in formula.factors for name in formula.variables},
+        )
+        if formula.factors or not factors.keys() <= sample.spells.columns.keys():
+            sketches = compute(*beside(repeat(partial(sketch, factors=factors)), self._parts))
+            with holding_warnings():  # those of the strata have been given
+                sample = pool(sketches, self._types)
         self._dtypes = {name: column.dtype for name, column in sample.spells.columns.items()}
         design = sample.design(formula, by_type)
         for term in design.learnt:
@@ -155,10 +162,6 @@ class PartitionedSample:
 
 def _same(value: Any) -> Any:
     return value
-
-
-def _described(part: Part) -> tuple[Tally, Sketch | None]:
-    return part.tally, sketch(part, {})
 
 
 def _stratum_numbers(sample: Sample, sketches: Sequence[Sketch]) -> list[Ints]:

@@ -6,13 +6,13 @@ lost worker held. Parts are combined in a fixed order, so the answer does not de
 
 import pickle
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any, TypeAlias
 from uuid import uuid4
 
 import dask
-from dask.distributed import futures_of, rejoin, secede, wait
+from dask.distributed import futures_of, secede, wait
 from dask.utils import funcname
 
 from recurx._core.alignment import realigned
@@ -87,18 +87,12 @@ def compute(*tasks: Task) -> tuple[Any, ...]:
 
 
 def _wait(futures: list[Any]) -> None:
-    """Inside a task, give up the worker's thread meanwhile, for these may need it."""
-    try:
+    """Inside a task, give up the worker's thread, for these may need it.
+
+    It is not taken back, which would be to wait for another task that may be waiting for this.
+    """
+    with suppress(ValueError, AttributeError, KeyError):  # not a worker's thread, or given up
         secede()
-    except (ValueError, AttributeError, KeyError):  # not on a worker's thread, or seceded already
-        return _wait_unless_paused(futures)
-    try:
-        return _wait_unless_paused(futures)
-    finally:
-        rejoin()
-
-
-def _wait_unless_paused(futures: list[Any]) -> None:
     stalled = 0
     while stalled < _PAUSED_CHECKS:
         try:

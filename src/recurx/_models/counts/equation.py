@@ -7,14 +7,13 @@ The intercept is the first log rate that has events, and the other log rates are
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from recurx._core.types import Floats
 from recurx._data.encoders import AfterIntercept, Encoding
-from recurx._data.parts import Parts
+from recurx._data.parts import Parts, cached_total
 from recurx._data.sample import Summable
 from recurx._errors import AliasedError
 from recurx._inference.equation import Regression
@@ -64,8 +63,8 @@ class CountEquation(Regression[Summable, ParametricPoint]):
     def encoder(self) -> Encoding:
         return AfterIntercept(self.design.encoder)
 
-    @cached_property
-    def ancillary(self) -> Mapping[str, bool]:  # type: ignore[override]
+    @cached_total
+    def ancillary(self) -> Mapping[str, bool]:
         labels, is_level = self.sample.outline.strata.labels.values(), self.form.is_level
         breaks = self.form.breaks if isinstance(self.form, PiecewiseBaseline) else np.empty(0)
         pieces = [f"to {each:.12g}" for each in breaks[:1]] + [f"after {b:.12g}" for b in breaks]
@@ -76,15 +75,15 @@ class CountEquation(Regression[Summable, ParametricPoint]):
             found[f"{name}[{where}]" if where else name] = not is_level[j]
         return found | ({"frailty_variance": True} if self.has_frailty else {})
 
-    @cached_property
+    @cached_total
     def blocks(self) -> Parts[CountLikelihood]:
         return self.sample.rows(self.design).map(CountLikelihood, self.form, 0, 1)
 
-    @cached_property
+    @cached_total
     def baseline(self) -> FreeBaseline:
         return self.kept or FreeBaseline.of(self.form, self.blocks)
 
-    @cached_property
+    @cached_total
     def layout(self) -> tuple[Floats, Floats]:
         """A matrix and a vector that take all parameters to the likelihood's vector."""
         p, free = len(self.design.names), self.baseline.free.ravel()
