@@ -1,4 +1,4 @@
-"""Every Python block of the manual runs. The blocks of a page share a namespace, in order."""
+"""Every Python block of the manual runs, and prints what is shown. A page has one namespace."""
 
 import inspect
 import re
@@ -13,6 +13,14 @@ import recurx as rx
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^ *```python\b[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
+#: A text block that follows an example, or the example's picture, shows what it prints.
+OUTPUT = re.compile(r"^```\n\n(?:!\[[^\n]*\n\n)?```text\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def unprinted(text, printed):
+    lines = {" ".join(line.split()) for line in printed.splitlines()} | {"", "..."}
+    shown = [line for block in OUTPUT.findall(text) for line in block.splitlines()]
+    return [line for line in shown if " ".join(line.split()) not in lines]
 
 
 def run_page(page):
@@ -29,13 +37,14 @@ def run_page(page):
     [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))],
     ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
-def test_page_runs(page, tmp_path, monkeypatch):
+def test_page_runs(page, tmp_path, monkeypatch, capsys):
     if page.name == "files.md":
         pytest.importorskip("pyreadstat", reason="it comes with the test extra")
     monkeypatch.chdir(tmp_path)
     pyplot.switch_backend("Agg")
     run_page(page)
     pyplot.close("all")
+    assert unprinted(page.read_text(encoding="utf-8"), capsys.readouterr().out) == []
 
 
 def test_no_page_is_long():
@@ -60,6 +69,11 @@ def test_every_picture_exists():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     shown = set(re.findall(r"\((?:docs/)?images/([^)]+)\)", text))
     assert shown and shown <= {path.name for path in ROOT.glob("docs/images/*")}
+
+
+def test_stale_output_is_found():
+    page = "```python\nprint(x)\n```\n\n![x](x.png)\n\n```text\nx  0.31\ny  0.5\n```\n"
+    assert unprinted(page, "x 0.31\ny 0.6\n") == ["y  0.5"]
 
 
 def test_a_broken_block_fails_at_its_line(tmp_path):
