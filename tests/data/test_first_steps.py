@@ -88,3 +88,15 @@ def test_a_message_names_groups_in_words(arms):
 def test_calibration_prints_counts_as_counts(arms):
     first_row = repr(rx.proportional_rates(arms, "x2").calibration(365, groups=2)).splitlines()[-2]
     assert [cell.isdigit() for cell in first_row.split()[1:5]] == [True, False, True, False]
+
+
+def test_absolute_rates_print_their_unit():
+    data = rx.EventData.from_events(PEOPLE, EVENTS, unit="months")
+    assert "rate differences (per month)" in str(rx.additive_rates(data, "age"))
+    assert "log rate (per month)" in str(rx.count_regression(data))
+    assert "per month" not in str(rx.proportional_rates(data, "age"))
+
+
+def test_a_small_statistic_prints_without_an_exponent(arms):
+    fit = rx.proportional_rates(arms, "x2", init=[1e-5], max_iter=0)
+    assert str(fit).split("x2")[1].split()[2] == f"{fit.tvalues.iloc[0]:.4f}"

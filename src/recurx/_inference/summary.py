@@ -1,7 +1,7 @@
 """A table with its title, facts and notes, as text and as HTML."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from html import escape
 
@@ -35,10 +35,7 @@ class Summary:
 
     def _cells(self) -> pd.DataFrame:
         return pd.DataFrame(
-            {
-                name: column.map(_pvalue if name == "p" else _number)
-                for name, column in self.table.items()
-            }
+            {name: column.map(_FORMATS.get(name, _number)) for name, column in self.table.items()}
         )
 
 
@@ -54,3 +51,10 @@ def _number(value: object) -> str:
 
 def _pvalue(value: float) -> str:
     return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def _statistic(value: float) -> str:
+    return f"{value:.4f}" if abs(value) < 1e5 else _number(value)
+
+
+_FORMATS: dict[object, Callable[[float], str]] = {"p": _pvalue, "z": _statistic, "t": _statistic}

@@ -10,6 +10,7 @@ import pandas as pd
 
 from recurx._core.grid import Grid, Knots
 from recurx._core.types import Floats, Ints
+from recurx._data.messages import per_unit
 from recurx._data.parts import Parts
 from recurx._data.queries import check_size, read_times
 from recurx._data.sample import Sample, warn_of_lone_strata
@@ -133,6 +134,8 @@ def rates_model(
     """The fitted model of a `RatesEquation`. One on partitions outlives them, as if saved."""
     means, counts = means or Means.of(found.training), found.equation.counts
     sample = found.equation.sample
+    if means.rate.n_additive and (unit := sample.outline.unit):
+        facts = {**(facts or {}), "additive terms": per_unit("rate differences", unit)}
     if death_censors and counts.deaths:
         notes = [*notes, AMONG_SURVIVORS, None if sample.outline.conditional else STAYS_ALIVE]
         details["share_dying"] = counts.deaths / counts.subjects

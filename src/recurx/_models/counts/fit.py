@@ -11,6 +11,7 @@ import pandas as pd
 from recurx._core.grid import Knots
 from recurx._core.types import Floats
 from recurx._data.event_data import EventData
+from recurx._data.messages import per_unit
 from recurx._data.parts import OnDemand, Parts
 from recurx._data.queries import read_times
 from recurx._data.sample import warn_of_lone_strata
@@ -246,6 +247,7 @@ def _described(found: Estimate[CountEquation], se: Floats) -> tuple[dict[str, st
     if isinstance(form, PiecewiseBaseline):
         breaks = first_few((f"{each:g}" for each in form.breaks), 10)
         facts["baseline"] = f"constant between breaks at {breaks}" if breaks else "constant"
+        facts["Intercept"] = per_unit("log rate", equation.sample.outline.unit)
     if strata.labels:
         facts["intercept of"] = strata.name(np.flatnonzero(free.any(axis=1))[:1])
     shapes = [name for name in shown if name.startswith("weibull_shape")][:_SHAPES_SHOWN]

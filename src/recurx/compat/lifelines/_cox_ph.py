@@ -363,6 +363,13 @@ class CoxPHFitter(CoxFitter):
 
         Returns:
             For each term that was drawn, its two matplotlib axes.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxPHFitter
+            >>> rows = rx.simulate.registry(200, seed=0).drop_duplicates("id")
+            >>> cox = CoxPHFitter().fit(rows, "stop", "event", formula="x2")
+            >>> axes = cox.check_assumptions(rows)  # doctest: +ELLIPSIS
+            Proportional hazard...
         """
         if not training_df.index.is_unique:
             raise IndexError("The index of training_df must be unique; use reset_index(drop=True).")
@@ -384,7 +391,18 @@ class CoxPHFitter(CoxFitter):
     def compute_followup_hazard_ratios(
         self, training_df: pd.DataFrame, followup_times: Iterable[float]
     ) -> pd.DataFrame:
-        """The hazard ratios of this model with follow-up cut at each time, a row for each."""
+        """The hazard ratios of this model with follow-up cut at each time.
+
+        Returns:
+            A frame with a row for each time.
+
+        Examples:
+            >>> from recurx.compat.lifelines import CoxPHFitter
+            >>> rows = rx.simulate.registry(200, seed=0).drop_duplicates("id")
+            >>> cox = CoxPHFitter().fit(rows, "stop", "event", formula="x2")
+            >>> cox.compute_followup_hazard_ratios(rows, [200, 400]).shape
+            (2, 1)
+        """
         rows, ratios = self._read(training_df)[0].times, {}
         event = "__event" if self.event_col is None else self.event_col
         for time in sorted(followup_times):
