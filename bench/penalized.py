@@ -4,10 +4,15 @@
 
 The peer is adelie: `penalized_peers.py` races all three. It fits first events only, runs at its
 default tolerance, and takes the full size. recurx must be at least as accurate, and within 1e-6.
+
+adelie asks for NumPy 1, so it is not in the bench extra. It does run on NumPy 2:
+
+    pip install scikit-learn "ipython<9" && pip install --no-deps adelie
 """
 
 from functools import partial
 from importlib import import_module
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
@@ -99,6 +104,8 @@ def rows(quick):
         Row(case, "memory per non-zero", peak / tables[2].nnz, megabytes(peak), unit=" B"),
     ]
     tables, case = cohort(n, p, False), f"first events, one thread, {size}"
+    if not find_spec("adelie"):
+        return [*found, Row(case, "speed against adelie", np.nan, "adelie is not installed")]
     penalties = penalties_for(tables)
     import_module("adelie")  # so that loading it is not timed
     peer = timed(by_adelie, tables, penalties)
