@@ -10,6 +10,7 @@
 #include "detect.h"
 #include "near_pairs.h"
 #include "paths.h"
+#include "quadrature.h"
 #include "rectangles.h"
 #include "scatter.h"
 #include "splines.h"
@@ -127,6 +128,39 @@ static void check_scatter(int64_t p) {
         if ((i < 100) == (k < 100)) wanted[i * width + j] += x[k * width + j];
     FOR(i, N) FOR(j, p) wanted[i * width + 1 + j] /= wanted[i * width];
     expect("rx_sweep_back", got, wanted, N * width);
+}
+
+static void check_strip(void) {
+    int32_t target[N], source[N];
+    double *x = draws(N * RX_STRIP, -1, 1), *w = draws(N, 0, 2), *got = draws(N * RX_STRIP, -1, 1);
+    double *wanted = copy(got, N * RX_STRIP);
+    FOR(i, N) target[i] = (int32_t)below(N / 4), source[i] = (int32_t)below(N);
+    rx_scatter_strip(level, target, source, w, N, x, got);
+    FOR(i, N) FOR(j, RX_STRIP)
+        wanted[target[i] * RX_STRIP + j] += w[i] * x[source[i] * RX_STRIP + j];
+    expect("rx_scatter_strip", got, wanted, N * RX_STRIP);
+}
+
+/* The log and its first derivatives, against a much finer rule on a fixed range. */
+static void check_frailty_integrals(double power) {
+    const double count[] = {0, 2, 9}, expected[] = {0.3, 2.5, 6}, dead[] = {0, 1, 1};
+    const double hazard[] = {0.2, 0.5, 1.5}, k = 3, step = 0.01;
+    double *node = zeros(RX_NODES), *width = zeros(RX_NODES), *got = zeros(3 * RX_MOMENTS);
+    double wanted[5][3] = {{0}};
+    FOR(g, RX_NODES) node[g] = (double)(g - RX_NODES / 2), width[g] = 1;
+    rx_frailty_integrals(level, 3, count, expected, dead, hazard, k, power, node, width, 3, got);
+    FOR(i, 3) {
+        FOR(g, 2000) {
+            const double z = step * (double)g - 15, u = exp(z), v = exp(power * z);
+            const double factors[] = {1, -u, -v, z - u + 1, (dead[i] - hazard[i] * v) * z};
+            const double density = exp((k + count[i] + power * dead[i]) * z -
+                                       (k + expected[i]) * u - hazard[i] * v);
+            FOR(j, 5) wanted[j][i] += step * density * factors[j];
+        }
+        FOR(j, 4) wanted[1 + j][i] /= wanted[0][i];
+        wanted[0][i] = log(wanted[0][i]);
+    }
+    FOR(j, 5) expect("rx_frailty_integrals", got + 3 * j, wanted[j], 3);
 }
 
 static void check_locate(void) {
@@ -283,6 +317,9 @@ int main(void) {
     for (level = 0; level <= rx_best_level(); level++) {
         check_exp_and_log();
         check_locate();
+        check_strip();
+        check_frailty_integrals(-0.5);
+        check_frailty_integrals(1.5);
         FOR(i, 8) {
             check_dense(widths[i]);
             check_scatter(widths[i]);
