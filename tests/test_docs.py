@@ -59,10 +59,11 @@ def test_no_example_escapes_the_run():
         assert set(fences) <= {"python", "sh", "text", "cython", "r"}, page.name
 
 
-def test_the_index_leads_to_every_call():
-    index = (ROOT / "docs" / "index.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize("page", ["index.md", "from-r.md"])
+def test_the_page_leads_to_every_call(page):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
     calls = [name for name in rx.__all__ if inspect.isfunction(getattr(rx, name))]
-    assert [name for name in calls if f"`{name}`" not in index] == []
+    assert [name for name in calls if not re.search(rf"`{name}\b", text)] == []
 
 
 def test_every_picture_exists():
