@@ -85,6 +85,12 @@ def match_codes(codes: Any, code_ids: Any, ids: pd.Index) -> Any:
     return codes[row]
 
 
+def side_by_side(blocks: Sequence[Any]) -> Any:
+    """Matrices that are compressed by rows, as one. A lone one is not copied."""
+    blocks = [block for block in blocks if block.shape[1]] or blocks
+    return blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, "csr")
+
+
 def check_complete(matrix: Any, names: Sequence[str], ids: pd.Index) -> None:
     """Refuse a matrix, compressed by rows, that has missing values."""
     if len(bad := np.flatnonzero(~np.isfinite(matrix.data))):

@@ -84,11 +84,19 @@ class ElasticNet:
         return x
 
     def solve(
-        self, loss: Loss[P], start: Floats, tol: Floats | float, max_iter: int
+        self,
+        loss: Loss[P],
+        start: Floats,
+        tol: Floats | float,
+        max_iter: int,
+        below: float = np.inf,
     ) -> Iterate[P] | None:
-        """Step until each violation is within ``tol``. None if ``start`` has no loss."""
+        """Step until each violation is within ``tol``.
+
+        None unless the objective at ``start`` is defined, and ``below`` that number.
+        """
         beta, found, n_iter = start, loss.at(start), 0
-        if found is None:
+        if found is None or not found[0] + self.cost(beta) < below:
             return None
         while True:
             violation = self.violation(gradient := loss.gradient(found[1]), beta)

@@ -15,6 +15,7 @@ from recurx._data.codes import (
     compressed,
     match_codes,
     read_codes,
+    side_by_side,
     split_off_sparse,
     subject_columns,
 )
@@ -115,14 +116,14 @@ def penalized_rates(  # type: ignore[misc]  # three shared options have defaults
         raise DataError("There is no term to penalise; give a formula or codes.")
     x = compressed(design.matrix)
     if blocks:
-        fixed = sparse.hstack(blocks, "csr")
+        fixed = side_by_side(blocks)
         check_complete(fixed, columns, ids)
-        x = sparse.hstack([x, fixed[sample.spells.subject]], "csr")
+        subject = sample.spells.subject
+        if not np.array_equal(subject, np.arange(len(ids))):
+            fixed = fixed[subject]
+        x = side_by_side([x, fixed])
         del fixed, blocks
-    x = x.tocsc()
     sd, centre = _standardize(x, sample, names)
-    spread = (x.max(axis=0) - x.min(axis=0)).toarray().ravel()
-    x = x.tocsr()
 
     factor = np.ones(len(names)) if standardize else np.where(sd > 0, ratio(1.0, sd), 1.0)
     free = as_names(unpenalized)
@@ -155,9 +156,8 @@ def penalized_rates(  # type: ignore[misc]  # three shared options have defaults
             best = point
     if not converged:
         warn(_UNSOLVED, ConvergenceWarning)
-    if len(
-        far := np.flatnonzero((np.abs(best.beta) * spread > 12) & (factor * penalties[chosen] == 0))
-    ):
+    loose = np.flatnonzero(factor * penalties[chosen] == 0)
+    if len(loose) and len(far := loose[np.abs(best.beta[loose]) * _ranges(x[:, loose]) > 12]):
         caution(
             f"The unpenalised coefficient of {first_few(names[j] for j in far)} may be heading for "
             "infinity, as when a group has no events."
@@ -208,7 +208,7 @@ def _standardize(x: Any, sample: Sample, names: list[str]) -> tuple[Floats, Floa
 
     A subject's spells share its weight by their lengths, so splitting them changes nothing.
     """
-    spells, sd, centre = sample.spells, np.zeros(len(names)), np.zeros(len(names))
+    spells = sample.spells
     weight = spells.stop - spells.start
     weight = ratio(
         weight, group_sums(spells.subject, spells.subject.max() + 1, weight)[spells.subject]
@@ -216,17 +216,28 @@ def _standardize(x: Any, sample: Sample, names: list[str]) -> tuple[Floats, Floa
     weight *= 1.0 if sample.weight is None else sample.weight
     weight /= weight.sum()
     x.sum_duplicates()
-    for j in range(len(names)):
-        entries = slice(*x.indptr[j : j + 2])
-        values, own = x.data[entries], weight[x.indices[entries]]
-        mean, outside = own @ values, 1 - own.sum()
-        spread = np.sqrt(own @ (values - mean) ** 2 + outside * (outside > 1e-12) * mean**2)
-        sd[j] = spread if spread > 1e-12 * abs(mean) else 0.0
-        centre[j] = mean if len(values) == len(weight) else 0.0
-        values[:] = (values - centre[j]) / sd[j] if sd[j] else 0.0
+
+    def sums(values: Floats) -> Floats:
+        return sparse.csr_matrix((values, x.indices, x.indptr), x.shape).T @ weight
+
+    mean, outside = sums(x.data), 1 - sums(np.ones(x.nnz))
+    squares = mean[x.indices]
+    squares -= x.data
+    squares *= squares
+    full = np.bincount(x.indices, minlength=len(names)) == len(weight)
+    sd = np.sqrt(sums(squares) + outside * (outside > 1e-12) * ~full * mean**2)
+    del squares
+    sd[sd <= 1e-12 * np.abs(mean)] = 0.0
+    if (centre := mean * full).any():
+        x.data -= centre[x.indices]
+    x.data *= ratio(1.0, sd)[x.indices]
     if len(constant := np.flatnonzero(sd == 0)):
         caution(f"Constant, and so left at zero: {first_few(names[j] for j in constant)}.")
     return sd, centre
+
+
+def _ranges(x: Any) -> Floats:
+    return (x.max(axis=0) - x.min(axis=0)).toarray().ravel()
 
 
 def _cross_validate(

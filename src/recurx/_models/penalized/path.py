@@ -128,23 +128,25 @@ class PathProblem:
     def follow(self, loss: BreslowLoss, penalties: Floats) -> Iterator[PathPoint]:
         """The minimum at each penalty, from the largest."""
         point, lasso, p = self.null(loss), self.unit.lasso, self.x.shape[1]
-        gradient, pool, before = self.gradient(loss, point.loss), None, point.beta
+        gradient, pool = self.gradient(loss, point.loss), None
+        before = np.array([point.beta, gradient])
         for k, penalty in enumerate(penalties):
-            last = penalties[max(k - 1, 0)]
+            last, now, ahead = penalties[max(k - 1, 0)], np.array([point.beta, gradient]), None
             # The sequential strong rule of Tibshirani and others (2012).
             wanted = (np.abs(gradient) >= lasso * (2 * penalty - last)) | (point.beta != 0)
-            start = point.beta
-            if k > 1:  # the path is nearly straight between knots
+            if k > 1:  # between knots the path is nearly straight, and so is its gradient
                 reach = min((last - penalty) / (penalties[k - 2] - last), 1.0)
-                ahead = start + reach * (start - before)
-                start = np.where(ahead * start > 0, ahead, 0.0)
-            before = point.beta
+                ahead = now + reach * (now - before)
+                wanted |= ahead[0] != 0
+            before = now
             while True:
                 if pool is None or wanted[pool.columns].sum() < wanted.sum():
                     # Taking in the next most likely too, the pool is seldom rebuilt.
                     order = np.argsort(-np.where(wanted, np.inf, ratio(np.abs(gradient), lasso)))
-                    pool = _WorkingSet(self, loss, np.sort(order[: 3 * wanted.sum() // 2 + 16]))
-                point, gradient = pool.solve(penalty, start)
+                    size = 2 * wanted.sum() + 32
+                    pool = _WorkingSet(self, loss, np.sort(order[: p if 2 * size > p else size]))
+                guess = None if ahead is None else pool.foresee(penalty, point, *ahead)
+                point, gradient = guess or pool.solve(penalty, point.beta)
                 if len(pool.columns) == p:
                     break
                 gradient = self.gradient(loss, point.loss)
@@ -152,7 +154,7 @@ class PathProblem:
                 missed[pool.columns] = False
                 if not missed.any():
                     break
-                wanted, start = wanted | missed | (point.beta != 0), point.beta
+                wanted, ahead = wanted | missed | (point.beta != 0), None
             yield point
 
 
@@ -185,10 +187,34 @@ class _WorkingSet:
 
     def solve(self, penalty: float, start: Floats) -> tuple[PathPoint, Floats]:
         """The minimum, and the loss's gradient there in the pool's columns."""
-        problem, columns, whole = self.problem, self.columns, np.zeros_like(start)
-        net = ElasticNet(*(penalty * v[columns] for v in (problem.unit.lasso, problem.unit.ridge)))
-        for beta in start, whole:
-            if found := net.solve(self, beta[columns], problem.tol[columns], problem.max_iter):
-                whole[columns] = found.beta
-                return PathPoint(whole, found.point, found.converged), found.gradient
+        if found := self._descend(self._net(penalty), start[self.columns], np.inf):
+            return found
         raise DataError("The offset or the weights are too large; an offset is a logarithm.")
+
+    def foresee(
+        self, penalty: float, last: PathPoint, beta: Floats, gradient: Floats
+    ) -> tuple[PathPoint, Floats] | None:
+        """The same, with a first step from a foreseen gradient, which takes no pass over the data.
+
+        None if that step is no better than the ``last`` point.
+        """
+        net, columns = self._net(penalty), self.columns
+        self._curvature = self._curvature or self._kind(self.x, last.loss.expected)
+        beta, gradient = beta[columns], gradient[columns]
+        tol = max(net.violation(gradient, beta).max() / 100, self.problem.tol.min() / 10)
+        start = self._curvature.target(net, gradient, beta, tol)
+        return self._descend(net, start, last.loss.value + net.cost(last.beta[columns]))
+
+    def _net(self, penalty: float) -> ElasticNet:
+        unit = self.problem.unit
+        return ElasticNet(penalty * unit.lasso[self.columns], penalty * unit.ridge[self.columns])
+
+    def _descend(
+        self, net: ElasticNet, start: Floats, below: float
+    ) -> tuple[PathPoint, Floats] | None:
+        problem, whole = self.problem, np.zeros(self.problem.x.shape[1])
+        found = net.solve(self, start, problem.tol[self.columns], problem.max_iter, below)
+        if found is None:
+            return None
+        whole[self.columns] = found.beta
+        return PathPoint(whole, found.point, found.converged), found.gradient
