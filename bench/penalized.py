@@ -1,23 +1,25 @@
 """Lasso paths on sparse codes: time, memory, and the same path by the fastest peer.
 
-    python bench/penalized.py [--quick]
+    python -m venv peers && peers/bin/pip install adelie scikit-survival skglm
+    PEER_PYTHON=peers/bin/python python bench/penalized.py [--quick]
 
-The peer is adelie: `penalized_peers.py` races all three. It fits first events only, runs at its
-default tolerance, and takes the full size. recurx must be at least as accurate, and within 1e-6.
-
-adelie asks for NumPy 1, so it is not in the bench extra. It does run on NumPy 2:
-
-    pip install scikit-learn "ipython<9" && pip install --no-deps adelie
+The peer is adelie: `penalized_peers.py` races all three. It needs NumPy 1, and so an environment of
+its own. It fits first events, runs at its default tolerance, and takes the full size. recurx must
+be at least as accurate, and within 1e-6. Both are timed by the CPU, on one thread.
 """
 
+import os
+import subprocess
+import tempfile
+import time
 from functools import partial
-from importlib import import_module
-from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from _harness import Row, best_times, main, megabytes, peak_memory, seconds
+from _harness import Row, Timing, best_times, main, megabytes, peak_memory, seconds
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 import recurx as rx
 
@@ -77,21 +79,23 @@ def ours(tables, **options):
 def by_recurx(tables, penalties, accuracy=ACCURACY):
     """``tol`` is per standard deviation, which for these codes is about 0.1."""
     options = {"standardize": False, "tol": 8 * accuracy, "n_threads": 1}
-    return ours(tables, penalties=penalties, **options).to_numpy()
+    ours(cohort(1000, 100), penalties=penalties[30:32], **options)  # to load, as the peers do
+    with threadpool_limits(1):
+        began = time.process_time()
+        path = ours(tables, penalties=penalties, **options).to_numpy()
+        return Timing(time.process_time() - began, path)
 
 
-def by_adelie(tables, penalties):
-    import adelie
-
+def by_peer(name, tables, penalties):
     stop, status = outcome(tables)
-    glm = adelie.glm.cox(np.zeros(len(stop)), stop, status, tie_method="breslow")
-    options = {"intercept": False, "early_exit": False, "progress_bar": False, "n_threads": 1}
-    fit = adelie.grpnet(adelie.matrix.sparse(tables[2]), glm, lmda_path=penalties, **options)
-    return fit.betas.toarray()
-
-
-def timed(solver, *arguments):
-    return best_times({"": partial(solver, *arguments)}, repeats=1)[""]
+    command = [os.environ["PEER_PYTHON"], Path(__file__).with_name("_lasso_peers.py"), name]
+    one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with tempfile.TemporaryDirectory() as folder:
+        sparse.save_npz(Path(folder, "x.npz"), tables[2], compressed=False)
+        np.savez(Path(folder, "given.npz"), stop=stop, status=status, penalties=penalties)
+        subprocess.run([*command, folder], env=os.environ | one_thread, check=True)
+        with np.load(Path(folder, "found.npz")) as found:
+            return Timing(float(found["seconds"]), found["path"])
 
 
 def rows(quick):
@@ -99,19 +103,19 @@ def rows(quick):
     size = f"{n:,} subjects by {p:,} codes"
     tables, case = cohort(n, p), f"100 penalties, {size}"
     peak = peak_memory(ours, tables, warm_up=cohort(500, 100))
+    took = best_times({case: partial(ours, tables)}, repeats=1)[case]
     found = [
-        Row(case, "time", timed(ours, tables).seconds, unit=" s"),
+        Row(case, "time", took.seconds, unit=" s"),
         Row(case, "memory per non-zero", peak / tables[2].nnz, megabytes(peak), unit=" B"),
     ]
     tables, case = cohort(n, p, False), f"first events, one thread, {size}"
-    if not find_spec("adelie"):
-        return [*found, Row(case, "speed against adelie", np.nan, "adelie is not installed")]
+    if "PEER_PYTHON" not in os.environ:
+        return [*found, Row(case, "speed against adelie", np.nan, "PEER_PYTHON is not set")]
     penalties = penalties_for(tables)
-    import_module("adelie")  # so that loading it is not timed
-    peer = timed(by_adelie, tables, penalties)
+    peer = by_peer("adelie", tables, penalties)
     theirs = violation(tables, penalties, peer.result)
     goal = min(theirs, ACCURACY)
-    took = timed(by_recurx, tables, penalties, goal)
+    took = by_recurx(tables, penalties, goal)
     missed, gap = violation(tables, penalties, took.result), np.abs(took.result - peer.result).max()
     detail = f"{seconds(took.seconds)} against {seconds(peer.seconds)}"
     speed = peer.seconds / took.seconds
