@@ -16,12 +16,14 @@ import pytest
 from cohorts import messy_cohort
 
 import recurx as rx
+from recurx._data.pooled import PooledColumn
 from recurx._rates.multiplicative import MultiplicativeEquation
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")
 partitioned = import_module("recurx._data.partitioned.sample")
+OnWorkers = partitioned.OnWorkers
 
 TIMES = [-1.0, 0.4, 3.0, 7.25, 12.0, 500.0]
 NEW = {"x": [0.3, -1.0], "z": [0.1, 0.2], "arm": [0, 1], "site": ["c", "a"], "exposure": [0.0, 0.1]}
@@ -295,6 +297,83 @@ def test_transforms_and_a_rare_level():
     compare(rx.proportional_rates, rows, f"{spline} + C(z > 0) + C(arm) * exp(z) + site", n=2)
 
 
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "scale(x) + center(log(w)):arm + poly(z, 2)",
+        "bs(x, df=5) + cr(z, df=3, constraints='center')",
+    ],
+)
+def test_transforms_learn_from_all_partitions(formula, monkeypatch):
+    monkeypatch.setattr("recurx._data.pooled._PROBES", 4)
+    rows = messy_cohort(5, 300)
+    found, expected = (rx.additive_rates(build(each), formula) for each in (lazy(rows, 3), rows))
+    same(found.params, expected.params)
+    same(found.predict(rows[:3], TIMES), expected.predict(rows[:3], TIMES))
+
+
+@pytest.mark.parametrize("decimals", [0, 9])
+def test_quantiles_of_partitions_are_exact(decimals, monkeypatch):
+    monkeypatch.setattr("recurx._data.pooled._PROBES", 5)
+    x, levels = np.random.default_rng(0).exponential(3, 301).round(decimals), np.linspace(0, 1, 24)
+    parts = OnWorkers.of([dask.delayed(each) for each in np.split(x, [0, 1, 200])])
+    np.testing.assert_array_equal(PooledColumn(parts).quantiles(levels), np.quantile(x, levels))
+
+
+def test_a_wide_design_stays_sparse_on_the_workers():
+    rows = messy_cohort(5, 200, whole_days=True, types=2)
+    rows["ward"], rows["far"] = (rows["id"] % 11).map("w{}".format), 30 + rows["z"]
+    rows["full"] = np.where(rows["id"] == 101, 0, 5 + rows["x"])  # no zero in the sketch
+    formula, options = "full + far + ward + ns(w, df=2) + I(2 * arm) + arm", {"aliased": "drop"}
+    evaluate, kinds = MultiplicativeEquation.__call__, []
+
+    def watched(equation, beta):
+        kinds.extend(equation.indexed.blocks.total(lambda block: [type(block.x).__name__]))
+        return evaluate(equation, beta)
+
+    def fit(frame):
+        data = build(frame, event_type="kind")
+        return rx.proportional_rates(data, formula, by_type="ns(w, df=2)", **options)
+
+    with patch.object(MultiplicativeEquation, "__call__", watched):
+        found = fit(lazy(rows, 2))
+    assert set(kinds) == {"SparseRows"}
+    same(found.cov_params(), (expected := fit(rows)).cov_params())
+    same(found.predict(rows[:3], TIMES), expected.predict(rows[:3], TIMES))
+
+
+@pytest.mark.filterwarnings("ignore:Subjects have several events")
+def test_efrons_ties_span_partitions(frame):
+    rows = frame.assign(w=frame["w"] * (frame["id"] % 7 > 0))
+    options = {"ties": "efron", "weights": "w", "strata": "arm", "n": 6}
+    found, expected = compare(rx.proportional_rates, rows, "x + z", **options)
+    assert found.llf == pytest.approx(expected.llf, rel=1e-12)
+
+
+def dying():
+    """Everyone is followed from 0, without a break."""
+    rows = messy_cohort(8, 80, whole_days=True)
+    each = rows.assign(stop=rows["stop"] - rows["start"]).groupby("id")
+    rows = rows.assign(stop=each["stop"].cumsum(), w=each["w"].transform("first"))
+    rows["start"] = rows["stop"] - each.obj["stop"]
+    last = rows["stop"] == rows.groupby("id")["stop"].transform("max")
+    return rows.assign(dead=last & (rows["id"] % 3 == 0))
+
+
+def test_means_that_death_stops():
+    rows, reading = dying(), {"reading": {"terminal": "dead"}}
+    compare(rx.mean_function, rows, "arm", weights="w", cluster="family", **reading)
+    compare(rx.mean_function, rows, death="censor", **reading)
+    rows = rows.sort_values(["site", "id"], kind="stable")
+    rows["id"] = pd.factorize(rows["id"])[0]  # so that partitions lack levels
+    options = {"strata": "arm", "censoring_strata": "site", "weights": "w"}
+    compare(rx.marginal_means, rows, "x", **options, **reading)
+    rows.loc[rows["id"] >= 40, ["start", "stop"]] += 1
+    late = dd.from_map(pd.DataFrame, [rows[rows["id"] < 40], rows[rows["id"] >= 40]])
+    with pytest.raises(rx.DataError, match="Late entry, after time 0"):
+        rx.marginal_means(build(late, terminal="dead"), "x")
+
+
 def test_partitions_that_are_dropped_whole_are_counted(frame):
     rows = frame.astype({"arm": "Int64", "start": float})
     rows.loc[:70, "arm"] = pd.NA
@@ -398,16 +477,17 @@ def refused(name):
 
 def test_unsupported_options_are_refused_by_name(frame):
     data = build(lazy(frame))
-    for name, value in [("ties", "efron"), ("variance", "bootstrap"), ("variance", "jackknife")]:
-        with refused(f"proportional_rates with {name}={value!r}"):
-            rx.proportional_rates(data, "x", **{name: value})
-    for term in ("scale(x)", "poly(x, 2)", "bs(x, df=4)", "I(x - np.mean(x))"):
+    for value in ("bootstrap", "jackknife"):
+        with refused(f"proportional_rates with variance={value!r}"):
+            rx.proportional_rates(data, "x", variance=value)
+    for term in ("I(x - np.mean(x))", "center(x / x.max())", "ns(x, knots=[x.median()])"):
         with refused(term[:2].replace("(", r"\(")):
             rx.additive_rates(data, term)
-    dying = frame.assign(dead=~frame["id"].duplicated(keep="last") & (frame["arm"] == 1))
-    with refused('death="stop"'):
-        rx.mean_function(build(lazy(dying), terminal="dead"))
-    compare(rx.mean_function, dying, death="censor", reading={"terminal": "dead"})
+    data = build(lazy(dying()), terminal="dead")
+    with refused("marginal_means with censoring="):
+        rx.marginal_means(data, "x", censoring="x")
+    with refused("marginal_means with a cluster in several censoring_strata"):
+        rx.marginal_means(data, "x", censoring_strata="arm", cluster="family")
 
 
 def test_other_models_refuse_lazy_data_by_name(frame):
@@ -417,7 +497,7 @@ def test_other_models_refuse_lazy_data_by_name(frame):
         "frailty_rates": lambda: rx.frailty_rates(data, "x"),
         "gap_time_aft": lambda: rx.gap_time_aft(data, "x"),
         "joint_dynamic": lambda: rx.joint_dynamic(data, "x"),
-        "marginal_means": lambda: rx.marginal_means(data, "x"),
+        "survival_function": lambda: rx.survival_function(data),
         "to_frame": data.to_frame,
         "ids": lambda: data.ids,
     }

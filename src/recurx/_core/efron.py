@@ -23,6 +23,14 @@ from recurx._core.threads import CHUNK, run_chunks
 from recurx._core.types import Floats, Ints
 
 
+def presence(sets: RiskIndex, event_weight: Floats | None, copies: Floats | None) -> Floats | None:
+    """Per event, how many of the tied it counts as; None for one each."""
+    present = None if copies is None else copies[sets.event_spell]
+    if event_weight is None:
+        return present
+    return np.where(event_weight > 0, 1.0 if present is None else present, 0.0)
+
+
 @dataclass(frozen=True)
 class Ties:
     """The cells in which several spells have an event, and those events."""
@@ -37,13 +45,18 @@ class Ties:
 
     @classmethod
     def find(
-        cls, sets: RiskIndex, event_weight: Floats | None, copies: Floats | None = None
+        cls,
+        sets: RiskIndex,
+        event_weight: Floats | None,
+        copies: Floats | None = None,
+        count: Floats | None = None,
     ) -> "Ties | None":
-        """None if nothing is tied. ``copies``, per spell, is how often a bootstrap drew it."""
-        present = None if copies is None else copies[sets.event_spell]
-        if event_weight is not None:
-            present = np.where(event_weight > 0, 1.0 if present is None else present, 0.0)
-        count = sets.events_by_cell(present)
+        """None if nothing is tied. ``copies``, per spell, is how often a bootstrap drew it.
+
+        Where these spells are one block of several, ``count`` is d per cell in all.
+        """
+        present = presence(sets, event_weight, copies)
+        count = sets.events_by_cell(present) if count is None else count
         is_tied = count > 1
         if not is_tied.any():
             return None
@@ -52,20 +65,31 @@ class Ties:
         event = np.flatnonzero(slot >= 0 if present is None else (slot >= 0) & (present > 0))
         return cls(cells, count[cells], event, sets.event_spell.take(event), slot.take(event))
 
+    def sums(self, risk: Floats, z: Matrix) -> Floats:
+        """Per tied cell, S0 and S1 of the spells with its events."""
+        tied = np.zeros((len(self.cells), 1 + z.shape[1]))
+        add_by_group(tied, self.slot, z, weight=risk.take(self.spell), source=self.spell)
+        return tied
+
     def terms(
         self, risk: Floats, z: Matrix, at_risk: RiskSums, cell_events: Floats
     ) -> "EfronTerms":
-        tied = np.zeros((len(self.cells), 1 + z.shape[1]))
-        add_by_group(tied, self.slot, z, weight=risk.take(self.spell), source=self.spell)
-        inverse, events = ratio(1.0, at_risk.total[self.cells]), cell_events[self.cells]
-        tied *= inverse[:, None]
+        """The corrections where these spells are all the data."""
+        return self.terms_given(self.sums(risk, z), at_risk, cell_events, cell_events)
+
+    def terms_given(
+        self, tied: Floats, at_risk: RiskSums, cell_events: Floats, own_events: Floats
+    ) -> "EfronTerms":
+        """From the sums over all blocks. The likelihood's corrections are for ``own_events``."""
+        inverse, events = ratio(1.0, at_risk.total[self.cells]), own_events[self.cells]
+        tied, jump = tied * inverse[:, None], cell_events[self.cells] * inverse
         share, moments = tied[:, 0], np.empty((3, len(tied)))
         delta = share[:, None] * at_risk.values[self.cells] - tied[:, 1:]
         chunk = CHUNK * len(tied) // int(self.count.sum()) + 1
         run_chunks(partial(row_loss.efron_moments, self.count, share, moments), len(tied), chunk)
         mean, variance, log_left = moments
         objective = -float(np.sum(events * log_left))
-        return EfronTerms(self, events, events * inverse, share, delta, mean, variance, objective)
+        return EfronTerms(self, events, jump, share, delta, mean, variance, objective)
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,10 @@ from recurx._core.sparse import (
     SparseRows,
 )
 from recurx._core.types import Array, Floats, Ints
+from recurx._data.expressions import evaluate
 from recurx._data.factors import Factor
-from recurx._data.recipe import Recipe
+from recurx._data.recipe import STAND_IN, Recipe
+from recurx._data.spells import Column, held_by_subject
 
 
 class FactorRows(NamedTuple):
@@ -46,6 +48,37 @@ class FirstRows:
 
     def of(self, column: pd.Series) -> pd.Series:
         return pd.Series(column.array.take(self._rows), copy=False)
+
+
+def fewest_rows(
+    columns: dict[str, pd.Series], first: FirstRows, *, distinct: bool
+) -> tuple[dict[str, pd.Series], Ints | None, bool]:
+    """What a function of one row needs of ``columns``: `distinct_rows`, and whether by unit."""
+    if per_unit := first.hold_all_of(columns):
+        columns = {key: first.of(column) for key, column in columns.items()}
+    return *(distinct_rows(columns) if distinct else (columns, None)), per_unit
+
+
+def encode_spells(
+    recipe: Recipe, columns: Mapping[str, Column], unit: Ints
+) -> tuple[Matrix, Floats | None]:
+    """`Recipe.encode`, without its repeated work, where every factor is a function of one row."""
+    once, first, found = held_by_subject(columns, unit), FirstRows(unit), []
+    for factor in recipe.factors:
+        text = str(factor.expression)
+        names = recipe.names_in(text)
+        per_unit = once.keys() >= names
+        scope = recipe.scope({name: (once if per_unit else columns)[name] for name in names})
+        few, back = {key: scope[key] for key in scope if STAND_IN.fullmatch(key)}, None
+        if not per_unit:
+            few, back, per_unit = fewest_rows(few, first, distinct=text not in few)
+        elif text not in few:
+            few, back = distinct_rows(few)
+        with recipe.plain_errors(factor.label):
+            n_rows = max(map(len, few.values()), default=int(unit[-1]) + 1)
+            values = factor.read(evaluate(text, scope | few), n_rows)
+        found.append(FactorRows(values if back is None else values.take(back, axis=0), per_unit))
+    return assemble(recipe, found, len(unit), unit)
 
 
 def distinct_rows(columns: dict[str, pd.Series]) -> tuple[dict[str, pd.Series], Ints | None]:

@@ -31,7 +31,7 @@ class Design:
     uses: dict[str, list[str]] = field(default_factory=dict)
     """The columns of the data that each term is made of."""
     learnt: list[str] = field(default_factory=list)
-    """The factors, such as ``center(x)``, whose numbers in a row depend on the other rows."""
+    """The factors, such as ``I(x - x.mean())``, that look at other rows, transforms aside."""
     centre: Floats | None = None
     offset_centre: float = 0.0
     """What has been taken off the encoder's matrix and offset."""
@@ -130,19 +130,14 @@ def split_by_type(
     source, kind = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     encoder = ColumnsByType(design.encoder, type_name, types, source, kind)
     names = [design.names[j] + (f"[{types[k]}]" if k >= 0 else "") for j, k in pairs]
-    matrix = design.matrix
-    if isinstance(matrix, SparseRows):
-        if len(names) > MAX_COLUMNS:
-            raise DataError(
-                f"by_type makes {len(names):,} columns, and the limit is {MAX_COLUMNS:,}. "
-                "A factor with many levels can go in strata=."
-            )
-        first = source.searchsorted(np.arange(len(design.names)))
-        place = first + np.arange(len(types))[:, None] * (kind[first] >= 0)
-        matrix = matrix.spread(place, spells.event_type)
-    else:
-        matrix = encoder.repeated(matrix, spells.event_type)
-    return design._of_columns(source, matrix, names, encoder)
+    if isinstance(design.matrix, SparseRows) and len(names) > MAX_COLUMNS:
+        raise DataError(
+            f"by_type makes {len(names):,} columns, and the limit is {MAX_COLUMNS:,}. "
+            "A factor with many levels can go in strata=."
+        )
+    return design._of_columns(
+        source, encoder.repeated(design.matrix, spells.event_type), names, encoder
+    )
 
 
 def _warn_if_far_from_zero(design: Design, split: set[int]) -> None:

@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
-from recurx._core.sparse import Matrix, SparseRows, as_dense
+from recurx._core.sparse import Matrix, SparseRows, as_dense, take_columns
 from recurx._core.threads import run_chunks
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.columns import as_numbers
@@ -80,10 +80,10 @@ class _Rearranged(ABC):
         self, columns: Mapping[str, Column], n_rows: int, row_ids: RowIds = None
     ) -> tuple[Floats, Floats | None]:
         matrix, offset = self.inner.encode(columns, n_rows, row_ids)
-        return self._rearrange(matrix, columns), offset
+        return self.rearrange(matrix, columns), offset
 
     @abstractmethod
-    def _rearrange(self, matrix: Floats, columns: Mapping[str, Column]) -> Floats: ...
+    def rearrange(self, matrix: Any, columns: Mapping[str, Column]) -> Any: ...
 
 
 @stored("chosen_columns")
@@ -93,8 +93,8 @@ class ChosenColumns(_Rearranged):
 
     source: Ints
 
-    def _rearrange(self, matrix: Floats, columns: Mapping[str, Column]) -> Floats:
-        return matrix.take(self.source, axis=1)
+    def rearrange(self, matrix: Any, columns: Mapping[str, Column]) -> Any:
+        return take_columns(matrix, self.source)
 
 
 @stored("after_intercept")
@@ -102,7 +102,7 @@ class ChosenColumns(_Rearranged):
 class AfterIntercept(_Rearranged):
     """An encoder whose columns follow one for an intercept. That is zero: a baseline holds it."""
 
-    def _rearrange(self, matrix: Floats, columns: Mapping[str, Column]) -> Floats:
+    def rearrange(self, matrix: Any, columns: Mapping[str, Column]) -> Any:
         return np.column_stack([np.zeros(len(matrix)), matrix])
 
 
@@ -122,11 +122,15 @@ class ColumnsByType(_Rearranged):
     def variables(self) -> list[str]:
         return [*dict.fromkeys([*self.inner.variables, self.type_name])]
 
-    def _rearrange(self, matrix: Floats, columns: Mapping[str, Column]) -> Floats:
+    def rearrange(self, matrix: Any, columns: Mapping[str, Column]) -> Any:
         kinds = level_codes(columns[self.type_name], self.types, self.type_name)
         return self.repeated(matrix, kinds)
 
-    def repeated(self, matrix: Floats, kinds: Array) -> Floats:
+    def repeated(self, matrix: Matrix, kinds: Array) -> Matrix:
+        if isinstance(matrix, SparseRows):
+            first = self.source.searchsorted(np.arange(matrix.n_columns))
+            place = first + np.arange(len(self.types))[:, None] * (self.kind[first] >= 0)
+            return matrix.spread(place, kinds)
         check_size(len(matrix) * len(self.source), "The design with by_type")
         out = matrix.take(self.source, axis=1)
         out *= (self.kind < 0) | (self.kind == kinds[:, None])

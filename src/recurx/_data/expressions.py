@@ -6,7 +6,7 @@ becomes ``I(x - 0.42)``, and ``ns(x, df=3)`` gets its knots. The result is text 
 
 import ast
 from collections.abc import Callable, Collection, Iterator, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ import pandas as pd
 
 from recurx._core.types import Array, Ints
 from recurx._data.arithmetic import BRACKETS, OPERATORS, as_on_floats
+from recurx._data.parts import Parts
 from recurx._data.transforms import TRANSFORMS, Transform
 from recurx._errors import DataError, first_few
 
@@ -136,7 +137,10 @@ def _literal(value: Any) -> ast.expr:
 
 
 class Learner(_Outermost):
-    """Writes into expressions what they learn from the ``columns`` of a scope."""
+    """Writes into expressions what they learn from the ``columns`` of a scope.
+
+    Where the scope holds a few rows of partitioned data, transforms learn from ``everywhere``.
+    """
 
     def __init__(
         self,
@@ -144,11 +148,12 @@ class Learner(_Outermost):
         columns: Collection[str],
         n_rows: int,
         transforms: Mapping[str, Transform] = TRANSFORMS,
+        everywhere: Parts[Scope] | None = None,
     ) -> None:
         self.scope, self.columns, self.n_rows = scope, set(columns), n_rows
-        self.transforms = transforms
+        self.transforms, self.everywhere = transforms, everywhere
         self.learnt = False
-        """Whether the last expression would have come out differently on other rows."""
+        """Whether the last expression sums up the scope's rows other than by a transform."""
 
     def fixed(self, text: str) -> str:
         self.learnt = False
@@ -163,11 +168,12 @@ class Learner(_Outermost):
                 node.keywords.remove(keyword)
                 node.args = [keyword.value]
         learn = self.transforms[node.func.id].learn
-        asked = call("_rx_learn", *node.args, keywords=node.keywords)
-        settings = evaluate(ast.unparse(asked), {**self.scope, "_rx_learn": learn})
-        given = {each.arg for each in node.keywords if not names_in(each) & self.columns}
-        bounded = "boundary_knots" in given or given >= {"lower_bound", "upper_bound"}
-        self.learnt |= not ("knots" in given and bounded) or "constraints" in given
+        scope, args = {**self.scope, "_rx_learn": learn}, node.args
+        self.learnt |= any(names_in(each) & self.columns for each in (*args[1:], *node.keywords))
+        if self.everywhere is not None and args:
+            scope["_rx_x"] = self.everywhere.map(partial(evaluate, ast.unparse(args[0])))
+            args = [parse("_rx_x"), *args[1:]]
+        settings = evaluate(ast.unparse(call("_rx_learn", *args, keywords=node.keywords)), scope)
         keywords = [ast.keyword(name, _literal(value)) for name, value in settings.items()]
         return call(node.func.id, node.args[0], keywords=keywords)
 

@@ -16,6 +16,7 @@ from recurx._data.design import Design
 from recurx._data.encoders import Encoder, check_finite, stack
 from recurx._data.habits import own_operators, warn_of_lost_arithmetic, with_advice
 from recurx._data.messages import unknown_column
+from recurx._data.parts import Parts
 from recurx._data.spells import Column, held_by_subject
 from recurx._errors import DataError
 
@@ -115,14 +116,16 @@ class Formula:
         intercept: bool = False,
         row_ids: Callable[[Ints], Any] | None = None,
         unit: Ints | None = None,
+        everywhere: Parts[Mapping[str, Column]] | None = None,
     ) -> Design:
         """Evaluate the formula on complete columns.
 
         Without ``intercept``, factors are coded as if there were one, and it is left out.
         ``row_ids`` maps row positions to subject ids, for messages. With ``unit``, each row's
         subject in ascending order, a large matrix that is mostly zeros comes as `SparseRows`.
+        Where ``columns`` are a few rows of partitioned data, ``everywhere`` has all.
         """
-        unit = unit if n_rows >= _FEWEST_SPARSE_ROWS else None
+        unit = unit if n_rows >= _FEWEST_SPARSE_ROWS or everywhere else None
         once = held_by_subject(columns, unit)
         values = [once[name] if name in once else columns[name] for name in self.variables]
         flags = sum(each.dtype.kind in "biu" for each in values) if unit is not None else 0
@@ -139,7 +142,7 @@ class Formula:
 
         used = dict(zip(self.variables, values, strict=True))
         recipe, matrix, offset, terms, uses, learnt = fit_recipe(
-            self.text, self._masked, used, self.factors, n_rows, intercept, unit, once
+            self.text, self._masked, used, self.factors, n_rows, intercept, unit, once, everywhere
         )
         warn_of_lost_arithmetic(self.text)
         check_finite(matrix, offset, recipe.names, row_ids)

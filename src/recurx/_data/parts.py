@@ -45,6 +45,10 @@ class Parts(ABC, Generic[T]):
     def changed(self, function: Callable[..., None], *arguments: Any) -> "Parts[T]":
         """The arrays after ``function`` has changed each in place. These are no longer valid."""
 
+    def kept(self) -> "Parts[T]":
+        """The same, made now and left where they are. Otherwise each total may make them anew."""
+        return self
+
     @property
     @abstractmethod
     def whole(self) -> T:

@@ -116,6 +116,10 @@ class Recipe:
         data = {f"_rx{j}_": each.read(columns[each.name]) for j, each in given}
         return {**FUNCTIONS, **self.functions, **data}
 
+    def names_in(self, text: str) -> set[str]:
+        """The columns that an expression uses."""
+        return {self.variables[int(j)].name for j in STAND_IN.findall(text)}
+
     def assemble(self, values: Sequence[Array], n_rows: int) -> tuple[Floats, Floats | None]:
         """The matrix and offset, from each factor's codes or numbers."""
         check_dense(n_rows, len(self.names))

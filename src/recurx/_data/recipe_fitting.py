@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ import pandas as pd
 from recurx._core.sparse import MAX_COLUMNS, Matrix
 from recurx._core.types import Array, Floats, Ints
 from recurx._data.columns import looks_numeric, text_error
-from recurx._data.compact import FactorRows, FirstRows, assemble, distinct_rows
+from recurx._data.compact import FactorRows, FirstRows, assemble, fewest_rows
 from recurx._data.expressions import (
     Learner,
     depends_on_order,
@@ -31,6 +31,7 @@ from recurx._data.factors import (
 )
 from recurx._data.groups import group_codes
 from recurx._data.ordering import take
+from recurx._data.parts import Parts
 from recurx._data.recipe import STAND_IN, Product, Recipe, Variable, quoted
 from recurx._data.roles import warn_of_lookalikes
 from recurx._data.spells import Column
@@ -46,7 +47,7 @@ class FittedRecipe(NamedTuple):
     terms: dict[str, list[int]]
     uses: dict[str, list[str]]
     learnt: list[str]
-    """The factors whose numbers depend on more than their own row."""
+    """As `Design.learnt`."""
 
 
 def fit_recipe(
@@ -58,10 +59,12 @@ def fit_recipe(
     intercept: bool,
     unit: Ints | None = None,
     once: Collection[str] = (),
+    everywhere: Parts[Mapping[str, Column]] | None = None,
 ) -> FittedRecipe:
     """Learn the coding from the data. ``columns`` are in the order of their stand-ins.
 
-    Those named in ``once`` have a value for each unit, and the others for each row.
+    Those named in ``once`` have a value for each unit, and the others for each row. Where they
+    are a few rows of partitioned data, ``everywhere`` has all.
     """
     variables = [_variable(name, c, name in in_factors, n_rows) for name, c in columns.items()]
     recipe = Recipe(text, variables)
@@ -85,7 +88,8 @@ def fit_recipe(
                     v.name: take(columns[v.name], unit if v.name in once else None) for v in used
                 }
                 scope = recipe.scope(given)
-                coder, own, learns = _fit_factor(recipe, name, source, scope, n_rows, first)
+                scopes = everywhere and everywhere.map(partial(_scope, recipe, list(given)))
+                coder, own, learns = _fit_factor(recipe, name, source, scope, n_rows, first, scopes)
         coders.append(coder)
         values.append(own)
         learnt += [name] * learns
@@ -173,6 +177,10 @@ def _bare_values(
     return FactorRows(coder.factor.read(column, len(column)), per_unit)
 
 
+def _scope(recipe: Recipe, names: list[str], columns: Mapping[str, Column]) -> dict[str, Any]:
+    return recipe.scope({name: columns[name] for name in names})
+
+
 def _fit_factor(
     recipe: Recipe,
     name: str,
@@ -180,20 +188,18 @@ def _fit_factor(
     scope: dict[str, Any],
     n_rows: int,
     first: FirstRows | None,
+    everywhere: Any,
 ) -> tuple[Coder, FactorRows, bool]:
     """The factor's coder, its values, and whether they depend on other rows."""
     inner, contrasts, levels = declaration(source, scope)
     data = {match[0]: scope[match[0]] for match in STAND_IN.finditer(inner) if match[0] in scope}
-    learner = Learner(scope, data, n_rows)
+    learner = Learner(scope, data, n_rows, everywhere=everywhere)
     text = learner.fixed(inner)
     label, row_wise = recipe.unmask(inner) if inner in data else name, is_row_wise(text, data)
-    per_unit = row_wise and first is not None and first.hold_all_of(data)
-    few, back = data, None
-    if first is not None and per_unit:
-        few = {key: first.of(column) for key, column in data.items()}
+    few, back, per_unit = data, None, False
+    if row_wise and first is not None:
+        few, back, per_unit = fewest_rows(data, first, distinct=inner not in data)
     n_values = len(next(iter(few.values()))) if few else n_rows
-    if row_wise and first is not None and inner not in data:
-        few, back = distinct_rows(few)
     value = evaluate(text, scope | few)
     coder = coder_of(name, label, text, value, contrasts, levels, n_rows)
     factor = coder.factor

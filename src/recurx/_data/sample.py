@@ -126,6 +126,9 @@ class Summable(Protocol):
     def rows(self, design: Design) -> Parts[DesignedSpells]:
         """The spells, without a grid."""
 
+    def as_read(self) -> Parts["Sample"]:
+        """The spells with their ids and columns. Each part numbers its strata for itself."""
+
     def lone_strata(self) -> Ints:
         """The strata in which fewer than two clusters have any weight."""
 
@@ -208,10 +211,13 @@ class Sample:
     def rows(self, design: Design) -> Parts[DesignedSpells]:
         return Whole(DesignedSpells(self, design.matrix, design.offset))
 
+    def as_read(self) -> Parts["Sample"]:
+        return Whole(self)
+
     def design(
-        self, formula: Formula, by_type: Names | bool = None, *, compact: bool = False
+        self, formula: Formula, by_type: Names | bool = None, *, compact: bool = False, **more: Any
     ) -> Design:
-        more: Any = {"unit": self.spells.subject} if compact else {}
+        more["unit"] = self.spells.subject if compact else None
         design = formula.build(self.spells.columns, len(self.cluster), row_ids=self.ids_of, **more)
         if not by_type:
             return design

@@ -1,7 +1,8 @@
 """Transforms that learn from the data: centres, orthogonal polynomials and splines.
 
 Each is two functions. The first takes the arguments that a user writes, and returns the settings
-with which the second makes each row's values from that row alone.
+with which the second makes each row's values from that row alone. The first also takes its ``x``
+as `Parts`.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,8 @@ from formulaic.materializers.types import FactorValues
 from formulaic.transforms import basis_spline, cyclic_cubic_spline, natural_cubic_spline
 
 from recurx._core.types import Floats
+from recurx._data.parts import Parts, Whole
+from recurx._data.pooled import PooledColumn
 
 MAX_KNOTS = 1_000
 MAX_DEGREE = 50
@@ -39,18 +42,26 @@ def _floats(x: Any) -> Floats:
     return np.asarray(x, np.float64)
 
 
+def _pooled(x: Any) -> PooledColumn:
+    return PooledColumn((x if isinstance(x, Parts) else Whole(x)).map(_floats))
+
+
 def _basis(matrix: Floats, spans_intercept: bool = False) -> Any:
     columns = dict(enumerate(matrix.T, 1))
     return FactorValues(columns, kind="numerical", spans_intercept=spans_intercept, drop_field=1)
 
 
 def _learn_scale(x: Any, center: Any = True, scale: Any = True, ddof: float = 1) -> Settings:
-    x = _floats(x)
+    x = _pooled(x)
     if isinstance(center, bool):
-        center = x.mean(axis=0) if center else 0.0
+        center = x.sum() / x.count() if center else 0.0
     if isinstance(scale, bool):
-        scale = np.sqrt(((x - center) ** 2).sum(axis=0) / (len(x) - ddof)) if scale else 1.0
+        scale = np.sqrt(x.sum(_squares, center) / (x.count() - ddof)) if scale else 1.0
     return {"center": center, "scale": scale}
+
+
+def _squares(x: Floats, center: Any) -> Floats:
+    return (x - center) ** 2
 
 
 def _scale(x: Any, *, center: Any, scale: Any) -> Any:
@@ -63,41 +74,49 @@ def _learn_poly(x: Any, degree: int = 1, raw: bool = False) -> Settings:
     check_size(degree=degree)
     if raw:
         return {"degree": degree}
-    x = _floats(x)
-    before, now, means, norms = np.zeros(len(x)), np.ones(len(x)), [], [float(len(x))]
-    for k in range(degree):
-        means.append(np.sum(x * now**2) / norms[k])
-        before, now = now, (x - means[k]) * now - norms[k] / norms[k - 1] * before
-        norms.append(np.sum(now**2))
+    x = _pooled(x)
+    means, norms = list[float](), [float(x.count())]
+    for _ in range(degree):
+        means.append(x.sum(_moment, 1, means, norms) / norms[-1])
+        norms.append(x.sum(_moment, 0, means, norms))
     return {"degree": degree, "means": means, "norms": norms}
+
+
+def _orthogonal(x: Floats, means: Any, norms: Any) -> list[Floats]:
+    """The monic polynomials, from degree 0."""
+    found = [np.zeros(len(x)), np.ones(len(x))]
+    for k, mean in enumerate(means):
+        found.append((x - mean) * found[-1] - np.divide(norms[k], norms[k - 1]) * found[-2])
+    return found[1:]
+
+
+def _moment(x: Floats, power: int, means: Any, norms: Any) -> Floats:
+    return x**power * _orthogonal(x, means, norms)[-1] ** 2
 
 
 def _poly(x: Any, *, degree: int, means: Any = None, norms: Any = None) -> Any:
     x = _floats(x)
     if means is None:
         return np.column_stack([x**k for k in range(1, degree + 1)])
-    before, now, columns = np.zeros(len(x)), np.ones(len(x)), []
-    for k in range(degree):
-        before, now = now, (x - means[k]) * now - np.divide(norms[k], norms[k - 1]) * before
-        columns.append(now / np.sqrt(norms[k + 1]))
+    monic = _orthogonal(x, means[:degree], norms)
+    columns = [monic[k] / np.sqrt(norms[k]) for k in range(1, degree + 1)]
     return FactorValues(np.column_stack(columns), column_names=tuple(range(1, degree + 1)))
 
 
 def _place_knots(
-    x: Any, n_inner: int, knots: Any, lower: Any, upper: Any, boundary: Any = None
+    x: PooledColumn, n_inner: int, knots: Any, lower: Any, upper: Any, boundary: Any = None
 ) -> Settings:
     """The bounds, by default the range, and inner knots at the quantiles of what lies within."""
-    x = _floats(x)
     if boundary is not None:
         lower, upper = sorted(boundary)
-    lower = float(np.nanmin(x) if lower is None else lower)
-    upper = float(np.nanmax(x) if upper is None else upper)
+    least, most = x.range() if lower is None or upper is None else (lower, upper)
+    lower, upper = float(least if lower is None else lower), float(most if upper is None else upper)
     if knots is None:
         if n_inner < 0:
             raise ValueError("df is too small for this spline")
-        if not len(inside := x[(x >= lower) & (x <= upper)]) and n_inner:
+        if n_inner and not (inside := x.between(lower, upper)).count():
             raise ValueError("No value lies between the bounds")
-        knots = np.quantile(inside, np.linspace(0, 1, n_inner + 2)[1:-1]) if n_inner else []
+        knots = inside.quantiles(np.linspace(0, 1, n_inner + 2)[1:-1]) if n_inner else []
     return {"knots": np.sort(_floats(knots), None), "lower_bound": lower, "upper_bound": upper}
 
 
@@ -116,7 +135,7 @@ def _learn_bs(
 ) -> Settings:
     check_size(df, knots, degree)
     intercept = bool(intercept or include_intercept)
-    n_inner = df - degree - intercept if df else 0
+    x, n_inner = _pooled(x), df - degree - intercept if df else 0
     placed = _place_knots(x, n_inner, knots, lower_bound, upper_bound, boundary_knots)
     if df and extrapolation == "extend":
         placed["knots"] = _place_knots(x, n_inner, None, None, None)["knots"]
@@ -149,7 +168,7 @@ def _learn_ns(
 ) -> Settings:
     check_size(df, knots)
     n_inner = 0 if df is None else df - 1 - bool(intercept)
-    placed = _place_knots(x, n_inner, knots, lower_bound, upper_bound, boundary_knots)
+    placed = _place_knots(_pooled(x), n_inner, knots, lower_bound, upper_bound, boundary_knots)
     _check_distinct(**placed)
     return placed | {"intercept": bool(intercept)}
 
@@ -193,13 +212,18 @@ def _learn_cubic(
         raise ValueError("Give df or knots")
     n_constraints = 0 if constraints is None else len(np.atleast_2d(constraints))
     n_inner = (df or 0) - 2 + n_constraints + cyclic
-    settings = _place_knots(np.unique(_floats(x)), n_inner, knots, lower_bound, upper_bound)
+    x = _pooled(x)
+    settings = _place_knots(
+        x.distinct() if knots is None else x, n_inner, knots, lower_bound, upper_bound
+    )
     _check_distinct(**settings)
     settings["extrapolation"] = extrapolation
     if isinstance(constraints, str) and constraints == "center":
         rule = "extend" if extrapolation == "zero" else extrapolation
         free: Settings = settings | {"extrapolation": rule}
-        constraints = _floats(_cubic(cyclic, x, **free)).mean(axis=0)
+        constraints = (
+            PooledColumn(x.parts.map(partial(_cubic, cyclic, **free))).sum(_floats) / x.count()
+        )
     return settings if constraints is None else settings | {"constraints": _floats(constraints)}
 
 

@@ -8,16 +8,20 @@ from recurx._data.sample import Sample
 from recurx._errors import DataError, first_few
 
 
-def check_unbroken(sample: Sample, *, gaps: str, changes: str | None, late: str) -> None:
+def check_unbroken(
+    sample: Sample, *, gaps: str, changes: str | None, late: str, origin: float | None = None
+) -> None:
     """Refuse gaps in follow-up, columns that change, and late entry, each with its advice.
 
-    With ``changes=None`` columns may change. Each event type is followed apart.
+    With ``changes=None`` columns may change. Each event type is followed apart. Entry is late
+    after ``origin``, which by default is the first.
     """
     spells = sample.spells
     opens = np.diff(spells.subject, prepend=-1) != 0
     if spells.event_type is not None:
         opens |= np.diff(spells.event_type, prepend=-1) != 0
-    first, later, origin = np.flatnonzero(opens), np.flatnonzero(~opens), spells.start.min()
+    first, later = np.flatnonzero(opens), np.flatnonzero(~opens)
+    origin = spells.start.min() if origin is None else origin
 
     def refuse(fault: str, where: np.ndarray, advice: str) -> None:
         if len(where):

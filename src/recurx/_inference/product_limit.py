@@ -39,16 +39,12 @@ class LifeTable:
         return ratio(self.hazard, self.staying)
 
 
-class ProductLimit(LifeTable):
-    """The life table of some spells.
+class GridLifeTable(LifeTable):
+    """A life table for each stratum of a grid."""
 
-    A spell of ``stays`` holds the cells that it gets through, and an event of ``stays`` is an exit.
-    """
-
-    def __init__(self, grid: Grid, stays: RiskIndex, weight: Floats | None) -> None:
-        self.grid, self.stays, self._weight = grid, stays, weight
-        exits = stays.events_by_cell(None if weight is None else weight[stays.event_spell])
-        super().__init__(exits, stays.sums(weight).total, grid.cumulate)
+    def __init__(self, grid: Grid, exits: Floats, staying: Floats) -> None:
+        super().__init__(exits, staying, grid.cumulate)
+        self.grid = grid
         #: Per cell, S just before its time.
         self.before = self.previous(self.after, 1.0)
 
@@ -57,6 +53,25 @@ class ProductLimit(LifeTable):
         out = np.append(first, values)
         out[self.grid.bounds] = first
         return out[:-1]
+
+
+def life_counts(stays: RiskIndex, weight: Floats | None) -> tuple[Floats, Floats]:
+    """Per cell, the exits and those who stay."""
+    exits = stays.events_by_cell(None if weight is None else weight[stays.event_spell])
+    return exits, stays.sums(weight).total
+
+
+class ProductLimit(GridLifeTable):
+    """The life table with some of its spells. ``counts`` are the `life_counts` of all.
+
+    A spell of ``stays`` holds the cells that it gets through, and an event of ``stays`` is an exit.
+    """
+
+    def __init__(
+        self, grid: Grid, stays: RiskIndex, weight: Floats | None, counts: tuple[Floats, Floats]
+    ) -> None:
+        super().__init__(grid, *counts)
+        self.stays, self._weight = stays, weight
 
     def influence(self, values: Floats) -> Floats:
         """Per spell, the derivative in its log weight of the sum of ``values * d log S``."""

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from recurx._data.endpoints import ENDPOINTS, read_endpoint
-from recurx._data.event_data import EventData, is_partitioned
-from recurx._errors import DataError, caution, check_option, first_few, needs_memory
+from recurx._data.event_data import EventData
+from recurx._errors import DataError, caution, check_option, first_few
 from recurx._inference.intervals import survival_columns
 from recurx._inference.options import FitOptions, Shared, fit_call
 from recurx._inference.pipeline import estimate
@@ -81,8 +81,6 @@ def proportional_hazards(
     """
     options, endpoint = FitOptions(**shared), read_endpoint(outcome)
     check_option("ties", ties, ("breslow", "efron"))
-    if ties == "efron" and is_partitioned(data):
-        raise needs_memory("proportional_hazards with ties='efron'")
     terms, once = options.formula(data, formula), isinstance(endpoint, str)
     name = ENDPOINTS[endpoint] if isinstance(endpoint, str) else f"events {first_few(endpoint, 12)}"
     if once and options.by_type:

@@ -14,8 +14,8 @@ import pandas as pd
 from recurx._core.threads import parallel
 from recurx._core.types import Floats
 from recurx._data.event_data import EventData
-from recurx._data.sample import Names, Sample
-from recurx._errors import check_option, needs_memory
+from recurx._data.sample import Names
+from recurx._errors import check_option
 from recurx._inference.intervals import ChiSquareTest, interval_columns
 from recurx._inference.options import NOT_A_REGRESSION, FitOptions, Shared, fit_call
 from recurx._rates.comparisons import Measure
@@ -51,8 +51,6 @@ def mean_function(
     design, stops = sample.design(options.formula(data, "1")), death == "stop" and deaths > 0
     equation = MeanEquation(sample, design, death_stops=stops)
     if stops:
-        if not isinstance(sample, Sample):
-            raise needs_memory('mean_function with deaths and death="stop", unlike death="censor",')
         equation.survivors.warn_of_early_end("has died", "add nothing to the mean")
     title = "Mean function, with death (Ghosh-Lin)" if stops else "Mean function"
     facts, notes = ({"deaths": deaths}, []) if stops else ({}, [AMONG_SURVIVORS] * (deaths > 0))

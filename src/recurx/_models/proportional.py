@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from recurx._core.threads import parallel
-from recurx._data.event_data import EventData, is_partitioned
-from recurx._errors import caution, check_option, needs_memory
+from recurx._data.event_data import EventData
+from recurx._data.sample import Block
+from recurx._errors import caution, check_option
 from recurx._inference.options import FitOptions, Shared, fit_call
 from recurx._inference.pipeline import Estimate, estimate
 from recurx._rates.link_measures import link_measures
 from recurx._rates.links import EXP, Link, read_link
 from recurx._rates.means import rates_model
 from recurx._rates.multiplicative import MultiplicativeEquation
+from recurx._rates.partial_likelihood import Rates
 from recurx._rates.result import RatesResult
 from recurx._rates.time_varying.fit import fit_time_varying
 from recurx._rates.time_varying.result import TimeVaryingResult
@@ -116,8 +118,6 @@ def proportional_rates(
     """
     options, g = FitOptions(**shared), read_link(link)
     check_option("ties", ties, ("breslow", "efron"))
-    if ties == "efron" and is_partitioned(data):
-        raise needs_memory("proportional_rates with ties='efron'")
     terms = options.formula(data, formula)
     title = "Proportional rates" if event_strata is None else "Partially conditional rates"
     visits = VisitOptions(between_visits, bandwidth, kernel, at_events, regular, visit_rate)
@@ -157,16 +157,21 @@ def _caution_of_counts(found: Estimate[MultiplicativeEquation]) -> None:
 
     That inflates a coefficient by about half their share of the risk set.
     """
-    sample, efron = found.equation.sample.whole, found.solution.point.rates.whole.efron
-    counts, line = sample.counts, sample.timeline
-    repeats, bias = 1 - len(line.event_time) / counts.events, 0.0
-    if efron is not None:
-        stays = line.event_time[efron.ties.event] < line.stop[efron.ties.spell]
-        share = efron.share[efron.ties.slot] @ stays / len(line.event_time)
-        precision = found.training.derivative.diagonal().clip(min=0) ** 0.5
-        bias = share / 2 * np.abs(found.solution.params * precision).max(initial=0)
+    n, share = found.equation.indexed.blocks.total(_share_that_stays, found.solution.point.rates)
+    precision = found.training.derivative.diagonal().clip(min=0) ** 0.5
+    bias = share / n / 2 * np.abs(found.solution.params * precision).max(initial=0)
+    repeats = 1 - n / found.equation.counts.events
     if repeats > 0.01 or bias > 0.3:
         caution(
             "Subjects have several events at one time, or stay at risk after a tied event. Efron's "
             'method then overstates the effects: Breslow\'s, ties="breslow", is the one for counts.'
         )
+
+
+def _share_that_stays(block: Block, rates: Rates) -> tuple[int, float]:
+    """The events, and the tied spells' share summed over those after which the spell goes on."""
+    line, efron = block.sample.timeline, rates.efron
+    if efron is None:
+        return len(line.event_time), 0.0
+    stays = line.event_time[efron.ties.event] < line.stop[efron.ties.spell]
+    return len(line.event_time), float(efron.share[efron.ties.slot] @ stays)

@@ -15,6 +15,8 @@ class CellSums:
     at_risk: RiskSums
     """S0, and the means S1/S0."""
     events: Floats
+    tied: Floats | None = None
+    """`Ties.sums`, for Efron's method."""
 
     def __add__(self, other: "CellSums") -> "CellSums":
         one, two = self.at_risk, other.at_risk
@@ -24,7 +26,8 @@ class CellSums:
         # Huge risks may have a block to themselves, where nothing cancels against them.
         uneven = total.max(initial=0) > 1e9 * total.min(where=total > 0, initial=np.inf)
         by_tree = bool(one.by_tree or two.by_tree or uneven)
-        return CellSums(RiskSums(total, means, by_tree), self.events + other.events)
+        tied = None if self.tied is None or other.tied is None else self.tied + other.tied
+        return CellSums(RiskSums(total, means, by_tree), self.events + other.events, tied)
 
 
 def plain_sums(block: Block) -> CellSums:

@@ -17,9 +17,16 @@ from recurx._core.threads import parallel
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.groups import group_codes
 from recurx._data.ordering import after
-from recurx._data.parts import Parts, Whole
+from recurx._data.parts import Parts, cached_total
 from recurx._data.queries import check_size, read_times
-from recurx._data.sample import Block, Sample, Summable, as_names, warn_of_lone_strata
+from recurx._data.sample import (
+    Block,
+    DesignedSpells,
+    Sample,
+    Summable,
+    as_names,
+    warn_of_lone_strata,
+)
 from recurx._errors import DataError, DataWarning, check_option, warn
 from recurx._inference.curve import Curve, LiveCurve
 from recurx._inference.fitted import FittedModel, Report, Training
@@ -59,11 +66,11 @@ class MeanEquation(MultiplicativeEquation[Summable]):
     def baseline(self, params: Floats, also: Knots | None) -> tuple[Grid, Parts[Curve]]:
         grid, blocks = self.sample.lay_out(self.design, "events")
         curves = blocks.map(_nelson_aalen, blocks.total(plain_sums))
-        return grid, Whole(self.survivors.mean(curves.whole)) if self.death_stops else curves
+        return grid, self.survivors.mean(curves) if self.death_stops else curves
 
-    @cached_property
+    @cached_total
     def survivors(self) -> Survivors:
-        return Survivors(self.sample.whole)
+        return Survivors(self.sample, self.design)
 
 
 def _nelson_aalen(block: Block, sums: CellSums) -> Curve:
@@ -87,7 +94,7 @@ def curves_model(
     warn_of_lone_strata(sample)
     curve, by = LiveCurve(partial(equation.baseline, params)), as_names(options.strata)
     in_memory = isinstance(sample, Sample)
-    if in_memory and by and _changes_group(sample.whole):
+    if len(by) > 0 and sample.rows(equation.design).total(_changes_group):
         notes = [*notes, _CURRENT_GROUP]
     if in_memory and (unseen := share_unseen(sample.whole, "events")):
         means, middle = curve.through(None), np.median(sample.whole.timeline.event_time)
@@ -107,9 +114,9 @@ def curves_model(
     )
 
 
-def _changes_group(sample: Sample) -> bool:
-    spells = sample.spells
-    if (stratum := sample.timeline.stratum) is None:
+def _changes_group(rows: DesignedSpells) -> bool:
+    spells = rows.sample.spells
+    if (stratum := rows.sample.timeline.stratum) is None:
         return False
     moved = (stratum[1:] != stratum[:-1]) & (spells.subject[1:] == spells.subject[:-1])
     if spells.event_type is not None:

@@ -18,7 +18,7 @@ from recurx._inference.equation import S
 from recurx._inference.newton import Gradient, check_identified, invert
 from recurx._rates.equation import RatesEquation
 from recurx._rates.links import EXP, Link
-from recurx._rates.partial_likelihood import LikelihoodPoint, PartialLikelihood, Rates
+from recurx._rates.partial_likelihood import LikelihoodPoint, PartialLikelihood, Rates, count_ties
 from recurx._rates.rate import Rate
 
 Point = LikelihoodPoint[Parts[Rates]]
@@ -56,7 +56,8 @@ class MultiplicativeEquation(RatesEquation[S, Point]):
         """Breslow's sums treat events alike until the risk set changes, so any grid will do."""
         grid, blocks = self.sample.lay_out(self.design, "events" if self.ties == "efron" else cells)
         alone = isinstance(self.sample, Sample)
-        return Indexed(grid, blocks, blocks.map(PartialLikelihood.of, self.link, self.ties, alone))
+        counts = blocks.total(count_ties) if self.ties == "efron" else None
+        return Indexed(grid, blocks, blocks.map(PartialLikelihood.of, self.link, counts, alone))
 
     @cached_total
     def indexed(self) -> Indexed:

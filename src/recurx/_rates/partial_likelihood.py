@@ -14,7 +14,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from recurx._core.efron import EfronTerms, Ties
+from recurx._core.efron import EfronTerms, Ties, presence
 from recurx._core.grid import Grid
 from recurx._core.matrices import (
     column_sums,
@@ -115,11 +115,13 @@ class PartialLikelihood:
 
     @classmethod
     def of(
-        cls, block: Block, link: Link = EXP, ties: str = "breslow", alone: bool = False
+        cls, block: Block, link: Link = EXP, tie_counts: Floats | None = None, alone: bool = False
     ) -> "PartialLikelihood":
-        """Efron's ``ties`` need the grid of event times."""
+        """Breslow's, or with the total of `count_ties` on the grid of event times, Efron's."""
         sample, sets = block.sample, block.sets
-        tied = Ties.find(sets, sample.event_weight, sample.copies) if ties == "efron" else None
+        tied = None
+        if tie_counts is not None:
+            tied = Ties.find(sets, sample.event_weight, sample.copies, tie_counts)
         weights = sample.weight, sample.event_weight
         return cls(sets, block.x, block.offset, *weights, link, tied, alone)
 
@@ -175,15 +177,18 @@ class PartialLikelihood:
         return Risks(risk, z, curvature, event_log_risk) if risk.max() < 1e150 else None
 
     def cell_sums(self, risks: Risks) -> CellSums:
-        return CellSums(self.sets.sums(risks.risk, risks.z, means=True), self.cell_events)
+        tied = None if self.ties is None else self.ties.sums(risks.risk, risks.z)
+        return CellSums(self.sets.sums(risks.risk, risks.z, means=True), self.cell_events, tied)
 
     @np.errstate(all="ignore")
     def rates_given(self, risks: Risks, sums: CellSums) -> Rates:
         """Equation 6, from the sums over all blocks."""
         risk, at_risk, efron = risks.risk, sums.at_risk, None
         jump = ratio(sums.events, at_risk.total)
-        if self.ties is not None:
-            efron = self.ties.terms(risk, risks.z, at_risk, sums.events)
+        if self.ties is not None and sums.tied is not None:
+            efron = self.ties.terms_given(sums.tied, at_risk, sums.events, self.cell_events)
+            if not self.alone:  # other blocks read the same sums
+                at_risk = at_risk._replace(values=at_risk.values.copy())
             efron.adjust(jump, at_risk.values)
         expected = self.sets.integrals(jump, by_tree=at_risk.by_tree)
         if efron is not None:
@@ -260,3 +265,9 @@ class PartialLikelihood:
             increments[:, None],
             rates.at_risk.by_tree,
         )
+
+
+def count_ties(block: Block) -> Floats:
+    """Per cell, the spells with an event."""
+    sample, sets = block.sample, block.sets
+    return sets.events_by_cell(presence(sets, sample.event_weight, sample.copies))

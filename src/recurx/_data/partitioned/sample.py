@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import repeat
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,11 @@ import pandas as pd
 
 from recurx._core.grid import Grid, Knots
 from recurx._core.risk_sets import RiskIndex
+from recurx._core.sparse import Matrix, SparseRows
 from recurx._core.types import Floats, Ints
 from recurx._data.design import Design
 from recurx._data.formula import Formula
+from recurx._data.partitioned.encoding import encode, typed_columns
 from recurx._data.partitioned.reading import Part, Tally
 from recurx._data.partitioned.sketch import Sketch, pool, sketch
 from recurx._data.partitioned.tasks import (
@@ -45,7 +48,7 @@ class _Encoded(Spillable):
     """A partition's spells in the shared strata, with their design less the shared origin."""
 
     sample: Sample
-    x: Floats
+    x: Matrix
     offset: Floats | None
 
 
@@ -109,11 +112,12 @@ class PartitionedSample:
             with holding_warnings():  # those of the strata have been given
                 sample = pool(sketches, self._types)
         self._dtypes = {name: column.dtype for name, column in sample.spells.columns.items()}
-        design = sample.design(formula, by_type)
+        everywhere = self.as_read().map(typed_columns, self._dtypes)
+        design = sample.design(formula, by_type, compact=compact, everywhere=everywhere)
         for term in design.learnt:
-            is_spline = term.startswith(("bs(", "ns(", "cr(", "cc("))
-            way = " unless given knots, lower_bound and upper_bound" if is_spline else ""
-            raise needs_memory(f"{term}, which learns from other rows{way},")
+            raise needs_memory(
+                f"{term}, which looks at other rows, but is no center, scale or spline,"
+            )
         return design
 
     def lay_out(
@@ -133,12 +137,17 @@ class PartitionedSample:
             self._encode(design)
         return OnWorkers.of(self._encoded).map(_rows)
 
+    def as_read(self) -> Parts[Sample]:
+        return OnWorkers.of(self._parts or keep(*self._unread)).map(attrgetter("sample"))
+
     def _encode(self, design: Design) -> None:
         """Once encoded, the rows as they were read are let go."""
         n_strata, parts = len(self.outline.strata), self._parts or keep(*self._unread)
-        given: dict[str, Any] = {"n_strata": n_strata, "design": design, "dtypes": self._dtypes}
-        encode = [partial(_encoded, numbers=numbers, **given) for numbers in self._numbers]
-        self._encoded, self._design = keep(*beside(encode, parts)), design
+        given: dict[str, Any] = {"n_strata": n_strata, "dtypes": self._dtypes}
+        given["design"] = replace(design, matrix=None, offset=None)
+        given["compact"] = isinstance(design.matrix, SparseRows)
+        steps = [partial(_encoded, numbers=numbers, **given) for numbers in self._numbers]
+        self._encoded, self._design = keep(*beside(steps, parts)), design
         self._parts, self._layouts = [], {}
 
     def _on(self, cells: Cells, more: list[Knots]) -> tuple[Grid, Parts[Block]]:
@@ -176,24 +185,16 @@ def _stratum_numbers(sample: Sample, sketches: Sequence[Sketch]) -> list[Ints]:
 
 
 def _encoded(
-    part: Part, numbers: Ints, n_strata: int, design: Design, dtypes: Mapping[str, Any]
+    part: Part,
+    numbers: Ints,
+    n_strata: int,
+    design: Design,
+    dtypes: Mapping[str, Any],
+    compact: bool,
 ) -> _Encoded:
     assert part.sample is not None
     sample, line, spells = part.sample, part.sample.timeline, part.sample.spells
-    columns = dict(spells.columns)
-    for name, dtype in dtypes.items():
-        # Integers and booleans arrive as floats from a partition with missing values.
-        if isinstance(dtype, np.dtype):
-            columns[name] = columns[name].astype(dtype, copy=False)
-    if spells.event_type is not None:
-        columns[sample.type_name] = pd.Categorical.from_codes(spells.event_type, spells.event_types)
-    try:
-        x, offset = design.encoder.encode(columns, len(line.start), sample.ids_of)
-    except DataError as error:
-        if "not among the levels" in str(error) and "'C(" in str(error):
-            raise DataError(f"{error} List them all with C(..., levels=[...]).") from None
-        raise
-    x -= design.origin
+    x, offset = encode(sample, design, dtypes, compact)
     stratum = np.full(len(x), numbers[0]) if line.stratum is None else numbers[line.stratum]
     # Labels and raw columns have served, and would be read from disk in every round.
     slim = replace(
@@ -202,7 +203,7 @@ def _encoded(
         timeline=line._replace(stratum=stratum if n_strata > 1 else None, n_strata=n_strata),
         clusters=pd.RangeIndex(part.tally.clusters),
     )
-    return _Encoded(slim, x, None if offset is None else offset - design.offset_centre)
+    return _Encoded(slim, x, offset)
 
 
 def _own_times(part: _Encoded, cells: Cells) -> Knots:

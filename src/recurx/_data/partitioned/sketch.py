@@ -19,7 +19,7 @@ from recurx._data.ordering import take
 from recurx._data.partitioned.reading import Part
 from recurx._data.roles import warn_of_lookalikes
 from recurx._data.sample import Sample
-from recurx._data.spells import Column, Spells
+from recurx._data.spells import Column, Spells, held_by_subject
 from recurx._data.strata import Strata
 
 _SPREAD = 64
@@ -63,14 +63,16 @@ def sketch(part: Part, factors: Mapping[str, bool]) -> Sketch | None:
     extremes = [line.start.argmin(), line.stop.argmax(), weight.argmin(), dies.argmax()]
     chosen = [weighted, another, per_stratum(weight == 0), per_stratum(has_events)]
     chosen += [np.array([*extremes, (weight * size).argmax()])]
-    levels = [
-        _each_value(column)
-        for name, declared in factors.items()
-        if isinstance(column := spells.columns[name], pd.Categorical) or declared
-    ]
+    once, levels = held_by_subject(spells.columns, spells.subject), []
+    for name, declared in factors.items():
+        column = (once if name in once else spells.columns)[name]
+        if isinstance(column, pd.Categorical) or declared:
+            found = _each_value(column)
+            levels.append(spells.subject.searchsorted(found) if name in once else found)
     spread = np.linspace(0, n - 1, _SPREAD + 2 * max(map(len, levels), default=0))
     rows = np.unique(np.concatenate([*chosen, *levels, spread.astype(np.int64)]))
     rows = rows[rows >= 0]
+    subjects = spells.subject[rows]
 
     values: dict[str, Array] = {"start": line.start, "stop": line.stop, "cluster": sample.cluster}
     values |= {"weight": weight, "has_events": has_events, "size": size, "dies": dies}
@@ -91,7 +93,10 @@ def sketch(part: Part, factors: Mapping[str, bool]) -> Sketch | None:
         stratum[rows],
         {name: each[rows] for name, each in values.items()},
         stratifiers,
-        {name: take(spells.columns[name], rows) for name in factors},
+        {
+            k: take(once[k], subjects) if k in once else take(spells.columns[k], rows)
+            for k in factors
+        },
         line.slack,
         {name: getattr(sample, name) for name in _LABELS},
     )

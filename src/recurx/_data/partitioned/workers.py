@@ -7,10 +7,11 @@ one task a partition, so nothing else that is as large as the data outlives a ro
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import repeat
+from operator import attrgetter
 from typing import Any
 from uuid import uuid4
 
-from recurx._data.partitioned.tasks import Task, beside, combine, compute, task
+from recurx._data.partitioned.tasks import Spillable, Task, beside, combine, compute, keep, task
 from recurx._data.parts import Parts, T, U
 from recurx._errors import needs_memory
 
@@ -55,11 +56,15 @@ class OnWorkers(Parts[T]):
         return OnWorkers(_Step(function, tuple(given)), kept)
 
     def total(self, function: Callable[..., U], *arguments: Any) -> U:
-        last = self.map(function, *arguments)
-        recipe = task(_as_given, step=last._step, names=list(last._kept))
-        first, *others = last._kept.values()
-        runs = beside(repeat(_run), first, recipe, aligned=others)
-        return compute(combine(_add, runs))[0]
+        return compute(combine(_add, self.map(function, *arguments)._runs(_run)))[0]
+
+    def kept(self) -> "OnWorkers[T]":
+        return OnWorkers.of(keep(*self._runs(_run_and_hold))).map(attrgetter("value"))
+
+    def _runs(self, run: Callable[..., Any]) -> list[Task]:
+        recipe = task(_as_given, step=self._step, names=list(self._kept))
+        first, *others = self._kept.values()
+        return beside(repeat(run), first, recipe, aligned=others)
 
     def changed(self, function: Callable[..., None], *arguments: Any) -> "OnWorkers[T]":
         return self.map(_changed_copy, function, *arguments)
@@ -77,6 +82,15 @@ def _as_given(step: _Step, names: list[str]) -> tuple[_Step, list[str]]:
 def _run(first: Any, recipe: tuple[_Step, list[str]], *others: Any) -> Any:
     step, names = recipe
     return step.value(dict(zip(names, (first, *others), strict=True)))
+
+
+@dataclass(frozen=True)
+class _Held(Spillable):
+    value: Any
+
+
+def _run_and_hold(*inputs: Any) -> _Held:
+    return _Held(_run(*inputs))
 
 
 def _changed_copy(array: Any, function: Callable[..., None], *arguments: Any) -> Any:

@@ -25,7 +25,7 @@ from recurx._data.sample import Sample
 from recurx._errors import AliasedError, DataError
 from recurx._inference.newton import check_identified, invert, solve
 from recurx._inference.process import Process
-from recurx._models.marginal.weights import WeightedDead, WeightedSets
+from recurx._models.marginal.weights import Exits, WeightedDead, WeightedSets
 from recurx._rates.partial_likelihood import PartialLikelihood, Rates
 
 #: The error allowed in a weight.
@@ -46,11 +46,11 @@ def censored_early(sample: Sample) -> Ints:
 class CoxCensoring(WeightedDead):
     """The Cox model for the censoring, with a baseline in each group."""
 
-    def __init__(self, sample: Sample, level: Ints, design: Design) -> None:
-        super().__init__(sample, level)
+    def __init__(self, exits: Exits, sample: Sample, design: Design) -> None:
+        super().__init__(exits)
         grid, weight, gone = self.grid, sample.weight, censored_early(sample)
-        leave = self.exit_cell + ~np.asarray(sample.spells.terminal)
-        sets = RiskIndex(len(grid), grid.bounds[self.group], leave, gone, self.exit_cell[gone])
+        leave = exits.cell + ~exits.dies
+        sets = RiskIndex(len(grid), grid.bounds[exits.group], leave, gone, exits.cell[gone])
         self.cox = cox = PartialLikelihood(
             sets, design.matrix, design.offset, weight, None if weight is None else weight[gone]
         )
@@ -83,7 +83,7 @@ class CoxCensoring(WeightedDead):
             out += share[:, None] * self._to_come(r, rows)[self.first_piece]
         return out
 
-    def scores(self, rates: Rates, drift: Floats, exposure: Floats) -> SpellSums:
+    def scores(self, rates: Rates, drift: Floats, exposure: Floats, dead: None) -> SpellSums:
         moves = self.moves(rates.risk, drift, rates.z, exposure)
         return SpellSums(len(moves), [Gathered(moves)])
 

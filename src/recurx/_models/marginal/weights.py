@@ -13,6 +13,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,31 +25,76 @@ from recurx._core.spell_sums import Gathered, SpellSums
 from recurx._core.sums import add_by_group, running_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.groups import dense_codes
+from recurx._data.parts import Parts
 from recurx._data.sample import Sample
 from recurx._inference.process import Process
-from recurx._inference.product_limit import ProductLimit, stratum_ends, with_tails
+from recurx._inference.product_limit import ProductLimit, life_counts, stratum_ends, with_tails
 from recurx._rates.partial_likelihood import PartialLikelihood, Rates
 
 
-class WeightedDead(ABC):
-    """The dead by group: a baseline's stratum crossed with a ``level`` of the censoring strata.
+class Groups(NamedTuple):
+    """The baselines' strata crossed with the levels of the censoring strata."""
 
-    Each spell is a whole follow-up from the common origin. Piece m runs from the time of cell m to
-    the group's next exit. Those who die at a time are not at risk of censoring then.
+    n_levels: int
+    keys: Ints
+    """Per group that occurs, ``stratum * n_levels + level``."""
+    grid: Grid
+    """The times of each group's exits."""
+
+    @classmethod
+    def of(cls, samples: Parts[Sample], levels: Parts[Ints], n_levels: int) -> "Groups":
+        own = samples.total(_own_groups, levels, n_levels)
+        if len(own) == 1:
+            return own[0]
+        keys = np.unique(np.concatenate([each.keys for each in own]))
+        groups = [keys.searchsorted(each.keys)[each.grid.stratum] for each in own]
+        return cls(n_levels, keys, Grid([each.grid.times for each in own], groups, len(keys)))
+
+
+def _keys(sample: Sample, level: Ints, n_levels: int) -> Ints:
+    stratum = sample.timeline.stratum
+    return level if stratum is None else stratum * n_levels + level
+
+
+def _own_groups(sample: Sample, level: Ints, n_levels: int) -> list[Groups]:
+    group, keys = dense_codes(_keys(sample, level, n_levels))
+    return [Groups(n_levels, keys, Grid([sample.timeline.stop], [group], len(keys)))]
+
+
+class Exits:
+    """Where the follow-ups of a block end. Each spell is a whole one, from the common origin.
+
+    Piece m runs from the time of cell m to the group's next exit. Those who die at a time are not
+    at risk of censoring then.
     """
 
-    def __init__(self, sample: Sample, level: Ints) -> None:
-        timeline, n_levels = sample.timeline, int(level.max()) + 1
-        self.group, keys = dense_codes(
-            level if timeline.stratum is None else timeline.stratum * n_levels + level
-        )
-        self.grid = grid = Grid([timeline.stop], [self.group], len(keys))
-        self.exit_cell = grid.at_or_after(timeline.stop, self.group)
-        self.level, self.dead = level, np.flatnonzero(np.asarray(sample.spells.terminal))
+    def __init__(self, sample: Sample, level: Ints, groups: Groups) -> None:
+        self.level, self.groups, self.weight = level, groups, sample.weight
+        self.group = groups.keys.searchsorted(_keys(sample, level, groups.n_levels))
+        self.cell = groups.grid.at_or_after(sample.timeline.stop, self.group)
+        self.dies = np.asarray(sample.spells.terminal)
+
+    @cached_property
+    def stays(self) -> RiskIndex:
+        """For the `ProductLimit` of the censoring."""
+        grid, censored = self.groups.grid, np.flatnonzero(~self.dies)
+        enter = grid.bounds[self.group]
+        return RiskIndex(len(grid), enter, self.cell, censored, self.cell[censored])
+
+    def counts(self) -> tuple[Floats, Floats]:
+        return life_counts(self.stays, self.weight)
+
+
+class WeightedDead(ABC):
+    """The dead of a block, by group."""
+
+    def __init__(self, exits: Exits) -> None:
+        n_levels, keys, self.grid = exits.groups
+        self.level, self.dead = exits.level, np.flatnonzero(exits.dies)
         self.piece_stratum, self.piece_level = (
-            np.repeat(part, np.diff(grid.bounds)) for part in np.divmod(keys, n_levels)
+            np.repeat(part, np.diff(self.grid.bounds)) for part in np.divmod(keys, n_levels)
         )
-        self.first_piece = self.exit_cell[self.dead]
+        self.first_piece = exits.cell[self.dead]
 
     @abstractmethod
     def kept(self, weight: Floats | None, values: Matrix | None) -> Floats:
@@ -59,19 +105,19 @@ class WeightedDead(ABC):
         """Per death, the sum over the pieces of w times the rows of ``values``."""
 
     @abstractmethod
-    def scores(self, rates: Rates, drift: Floats, exposure: Floats) -> SpellSums:
-        """Per spell, what it adds to U by moving G, given each piece's E dmu0 and dmu0."""
+    def scores(self, rates: Rates, drift: Floats, exposure: Floats, dead: Any) -> SpellSums:
+        """Per spell, what it adds to U by moving G, given each piece's E dmu0 and dmu0.
+
+        ``dead`` is the total of `Censoring.dead_so_far`, where G is Kaplan and Meier's.
+        """
 
 
 class Censoring(WeightedDead):
     """The Kaplan-Meier estimate of G in each group."""
 
-    def __init__(self, sample: Sample, level: Ints) -> None:
-        super().__init__(sample, level)
-        grid, cell = self.grid, self.exit_cell
-        censored = np.flatnonzero(~np.asarray(sample.spells.terminal))
-        stays = RiskIndex(len(grid), grid.bounds[self.group], cell, censored, cell[censored])
-        self.curve = ProductLimit(grid, stays, sample.weight)
+    def __init__(self, exits: Exits, counts: tuple[Floats, Floats]) -> None:
+        super().__init__(exits)
+        self.curve = ProductLimit(self.grid, exits.stays, exits.weight, counts)
         #: Per death, 1 / G(D-).
         self.inverse = ratio(1.0, self.curve.before[self.first_piece])
 
@@ -81,10 +127,10 @@ class Censoring(WeightedDead):
     def after_death(self, values: Floats) -> Floats:
         return scale_rows(self.still_to_come(values)[self.first_piece], self.inverse)
 
-    def scores(self, rates: Rates, drift: Floats, exposure: Floats) -> SpellSums:
+    def scores(self, rates: Rates, drift: Floats, exposure: Floats, dead: Any) -> SpellSums:
         """A step in log G at u scales the weights, after u, of those dead by u. Their part of U is
         minus the integral of w exp(beta'Z) (Z - E) dmu0."""
-        dead, steps = self.dead_so_far(rates.risk, rates.z), self.still_to_come(drift).copy()
+        steps = self.still_to_come(drift).copy()
         combine_rows(steps, dead[:, 0].copy(), -self.still_to_come(exposure), dead[:, 1:])
         return self.curve.influence_sums(steps)
 
@@ -146,16 +192,17 @@ class WeightedSets(RiskIndex):
         add_by_group(as_rows(out), censoring.dead, censoring.after_death(by_piece), ordered=True)
         return out
 
-    def scores(self, likelihood: PartialLikelihood, rates: Rates) -> SpellSums:
+    def scores(self, likelihood: PartialLikelihood, rates: Rates, dead: Any) -> SpellSums:
         """A spell moves U during its follow-up, after its death, and through G."""
         jump, mean, by_tree = rates.baseline_jump, rates.at_risk.values, rates.at_risk.by_tree
         censoring, drift = self.censoring, self.pieces.integrals(mean, jump, by_tree=by_tree)
+        exposure = self.pieces.integrals(jump, by_tree=by_tree)
         terms = (
             *replace(likelihood, sets=self.living).scores(rates).terms,
             Gathered(
                 censoring.after_death(drift), rates.risk[censoring.dead], spell=censoring.dead
             ),
-            *censoring.scores(rates, drift, self.pieces.integrals(jump, by_tree=by_tree)).terms,
+            *censoring.scores(rates, drift, exposure, dead).terms,
         )
         return SpellSums(self.n_spells, terms)
 
@@ -171,6 +218,8 @@ class WeightedProcess(Process):
     sets: WeightedSets
     censoring: Censoring
     sample: Sample
+    dead: Floats
+    """Per piece, the total of `Censoring.dead_so_far` for the risks."""
 
     def by_spell(self) -> Floats:
         out = np.empty(self.sets.n_spells)
@@ -187,8 +236,7 @@ class WeightedProcess(Process):
     @cached_property
     def _effects(self) -> tuple[Floats, Floats]:
         """How far S0 / G moves: per piece for a unit of weight in follow-up; per spell after it."""
-        censoring, risk = self.censoring, self.loading[:, 0]
-        dead = censoring.dead_so_far(risk)[:, 0].copy()
+        censoring, risk, dead = self.censoring, self.loading[:, 0], self.dead
         lasting = censoring.curve.influence(dead)
         lasting[censoring.dead] += risk[censoring.dead] * censoring.inverse
         return censoring.grid.cumulate(dead, censoring.curve.gain), lasting
@@ -198,7 +246,7 @@ class WeightedProcess(Process):
         weight = np.ones(sets.n_spells) if self.sample.weight is None else self.sample.weight
         end = stratum_ends(self.grid, self.sample.timeline.stratum, sets.n_spells)
         none, base = np.empty(0, np.int64), self.increments[:, 0]
-        for level in range(int(censoring.level.max()) + 1):
+        for level in np.flatnonzero(np.bincount(censoring.level)):
             own, pieces = censoring.level == level, censoring.piece_level == level
             spells, events = np.flatnonzero(own), own[sets.event_spell]
             g = RiskIndex(

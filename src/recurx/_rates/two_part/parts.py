@@ -39,9 +39,11 @@ class TwoFormulas(Formula):
         intercept: bool = False,
         row_ids: Callable[[Ints], Any] | None = None,
         unit: Ints | None = None,
+        everywhere: Any = None,
     ) -> Design:
         """The design is dense, so ``unit`` is not used."""
-        z, x = (part.build(columns, n_rows, row_ids=row_ids) for part in self._parts)
+        more: Any = {"row_ids": row_ids, "everywhere": everywhere}
+        z, x = (part.build(columns, n_rows, **more) for part in self._parts)
         if z.offset is not None:
             raise DataError("An additive part takes no offset.")
         if both := [term for term in z.terms if term in x.terms]:
