@@ -270,6 +270,54 @@ static void check_segments(int64_t width, int spans) {
     expect("rx_add_expected, by unit", by_unit, unit_sums, 2 * width);
 }
 
+/* PCG64 by long multiplication, with an increment of 1. */
+static double next_double(uint64_t *state) {
+    const uint64_t factor[] = {0x9fccf645, 0x4385df64, 0x1fc65da4, 0x2360ed05}, half = 0xffffffff;
+    uint64_t digit[4] = {1};
+    FOR(i, 4) {
+        uint64_t carry = 0;
+        FOR(j, 4 - i) {
+            carry += digit[i + j] + (state[i / 2] >> 32 * (i % 2) & half) * factor[j];
+            digit[i + j] = carry & half, carry >>= 32;
+        }
+    }
+    FOR(i, 2) state[i] = digit[2 * i] | digit[2 * i + 1] << 32;
+    const uint64_t bits = state[0] ^ state[1], turn = state[1] >> 58;
+    return (double)((bits >> turn | bits << (64 - turn) % 64) >> 11) / 9007199254740992.0;
+}
+
+/* Two types that each renew their own age, a Weibull and one with knots, and no changes of state. */
+static void check_simulator(void) {
+    const double shape[] = {2, 1}, rate[] = {1, 2}, knots[] = {0, 0.5}, hazards[] = {0, 1};
+    const double *zero = zeros(4 * N), *offset = draws(4 * N, -1, 1), *until = draws(N, 1, 3);
+    const double *one = draws(2 * N, 1, 1), bin_hazards[] = {0, 0, 0, 1};
+    const int64_t bounds[] = {0, 0, 2}, bin_knots[] = {0, 0, 0, 0, 0, 1, 0, 1};
+    const uint8_t resets[] = {1, 0, 0, 0, 1, 0}, absorbing = 0;
+    const rx_chain still = {1, zero, zero, zero};
+    const rx_law law = {2, 0, 1, 1000, 0, shape, rate, zero, zero, knots, hazards, zero, zero, zero,
+                        bin_hazards, bounds, bin_knots, resets, &absorbing, {still, still}};
+    int64_t counts[2 * N] = {0}, taken[N] = {0}, state[N] = {0};
+    uint8_t outside[N] = {0};
+    const rx_paths paths = {zeros(N), zeros(2 * N), until, one, offset, counts, taken,
+                            {state, state}, outside};
+    rx_stream streams[N];
+    rx_steps steps = {NULL, NULL, 0, -1};
+    double *wanted = zeros(2 * N);
+    FOR(i, N) {
+        uint64_t bits[] = {(uint64_t)below(INT64_MAX / 2), (uint64_t)below(INT64_MAX / 2)};
+        streams[i] = (rx_stream){i, i + 1, {bits[0], bits[1]}, {1, 0}};
+        for (double left = until[i], wait[2], *age = wanted + 2 * i; left > 0;) {
+            FOR(q, 2) wait[q] = -log(1 - next_double(bits)) / exp(offset[4 * i + q]);
+            wait[0] = sqrt(age[0] * age[0] + wait[0]) - age[0], wait[1] /= 2;
+            const double step = fmin(left, fmin(wait[0], wait[1]));
+            FOR(q, 2) age[q] = wait[q] == step ? 0 : age[q] + step;
+            left -= step;
+        }
+    }
+    rx_advance(level, &law, &paths, streams, N, 100000, zeros(RX_ADVANCE_SCRATCH(2, 0)), &steps);
+    expect("rx_advance", paths.age, wanted, 2 * N);
+}
+
 /* The polynomial with coefficients c on the unit square. */
 static double polynomial(const double *c, int64_t m, double s, double t) {
     double value = 0, basis[RX_MAX_ORDER];
@@ -320,6 +368,7 @@ int main(void) {
         check_strip();
         check_frailty_integrals(-0.5);
         check_frailty_integrals(1.5);
+        check_simulator();
         FOR(i, 8) {
             check_dense(widths[i]);
             check_scatter(widths[i]);

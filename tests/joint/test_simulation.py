@@ -11,7 +11,8 @@ from scipy.linalg import expm
 from twins import joint as twin
 
 import recurx as rx
-from recurx._core.dynamics import Paths, advance
+from recurx._core.dynamics import Explosion, Paths, advance
+from recurx._core.threads import parallel
 from recurx.simulate import JointParameters, joint_cohort
 
 PAPER = JointParameters()
@@ -21,17 +22,46 @@ def within_error(table, exact, errors=4.0):
     assert_array_equal(np.abs(table["estimate"] - exact) <= errors * table["mc_error"] + 1e-9, True)
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_kernel_equals_its_twin_draw_for_draw(seed):
-    law, offset = PAPER._law(1000), np.random.default_rng(seed).normal(0, 0.5, (1, 6))
-    paths = Paths.fresh(np.zeros(1), np.array([seed % 4]), np.array([seed % 3]), offset)
-    time, records = advance(
-        law, paths, np.array([12.0]), np.random.default_rng(seed), 1000, record=True
-    )
-    stream = np.random.default_rng(np.random.default_rng(seed).integers(2**63))
-    steps = twin.simulate_path(law, offset[0], seed % 4, seed % 3, 12.0, stream.random)
-    assert len(steps) > 1
-    assert_allclose(np.column_stack([time, records[:, 1:]]), steps, rtol=1e-9)
+def newcomers(n):
+    """A law in which two types have knots that end early, and paths with the ends of their time."""
+    rng, sizes = np.random.default_rng(0), [0, 40, 0, 300]
+    lines = [np.sort(2 * rng.random((2, k)) ** 3) * [[1], [0.3]] for k in sizes]
+    knots, hazards = np.hstack(lines)
+    law = PAPER._law(1000)._replace(bounds=np.cumsum([0, *sizes]), knots=knots, hazards=hazards)
+    states, offset = rng.integers(4, size=(2, n)), rng.normal(0, 0.5, (n, 6))
+    return law, Paths.fresh(np.zeros(n), *states, offset), rng.uniform(0, 8, n)
+
+
+@pytest.mark.usefixtures("instruction_set")
+def test_kernel_equals_its_twin_draw_for_draw(monkeypatch):
+    """There are more streams than lanes, and the kernel stops and resumes often."""
+    monkeypatch.setattr("recurx._core.dynamics._PATHS_PER_STREAM", 2)
+    monkeypatch.setattr("recurx._core.dynamics._STEPS_PER_CALL", 200)
+    law, paths, until = newcomers(151)
+    seeds, steps = np.random.default_rng(1).integers(2**63, size=76), []
+    streams = [np.random.default_rng(seed).random for seed in seeds]
+    for i, start in enumerate(zip(paths.offset, paths.marker, paths.health, until, strict=True)):
+        steps += [(t, i, *rest) for t, *rest in twin.simulate_path(law, *start, streams[i // 2])]
+    time, records = advance(law, paths, until, np.random.default_rng(1), 1000, record=True)
+    assert set(records[:, 1]) == set(range(6))
+    assert_allclose(np.column_stack([time, records]), steps, rtol=1e-9)
+
+
+@pytest.mark.usefixtures("instruction_set")
+def test_paths_and_the_first_explosion_do_not_depend_on_the_threads():
+    def simulated(n_threads, limit):
+        law, paths, until = newcomers(5000)
+        with parallel(n_threads):
+            return advance(law, paths, until, np.random.default_rng(1), limit, record=True)
+
+    time, records = simulated(1, 1000)
+    assert_array_equal(simulated(3, 1000)[0], time)
+    lengths = np.bincount(records[:, 0])
+    limit = np.sort(lengths)[-8]
+    for n_threads in (1, 3):
+        with pytest.raises(Explosion) as caught:
+            simulated(n_threads, limit)
+        assert caught.value.path == (lengths > limit).argmax()
 
 
 @pytest.mark.parametrize("age", ["any_type", "any_change", "calendar"])

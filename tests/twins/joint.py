@@ -91,6 +91,10 @@ def simulate_path(law, offset, marker, health, until, uniform):
         risk = np.exp(predictor + law.marker_effect[:, marker] + law.health_effect[:, health])
         draws = -np.log(1 - np.array([uniform() for _ in risk])) / risk
         residual = ((law.rate * age) ** law.shape + draws[:-2]) ** (1 / law.shape) / law.rate - age
+        for q in np.flatnonzero(np.diff(law.bounds)):
+            x, y = (each[law.bounds[q] : law.bounds[q + 1]] for each in (law.knots, law.hazards))
+            target = np.interp(age[q], x, y) + law.rate[q] * max(age[q] - x[-1], 0) + draws[q]
+            residual[q] = np.interp(target, y, x) + max(target - y[-1], 0) / law.rate[q] - age[q]
         rates = law.marker_rates[marker], law.health_rates[health]
         waits = np.append(residual, draws[-2:] / [rates[0].sum(), rates[1].sum()])
         winner = waits.argmin()

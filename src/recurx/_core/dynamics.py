@@ -4,18 +4,18 @@ The processes are numbered 0 to Q - 1 for the event types, Q for the marker and 
 model without a marker, or without health, has one state that is never left.
 """
 
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from recurx._core import paths as kernel
-from recurx._core.threads import run_chunks
+from recurx._core.threads import checkpoint, run_chunks, thread_count
 from recurx._core.types import TIME_TOLERANCE, Array, Floats, Ints
 
-_PATHS_PER_TASK = 256
-_RECORDS_PER_CALL = 1 << 14
-_AGE_BINS = 1024
+_PATHS_PER_STREAM, _STREAMS_PER_TASK = 256, 256
+_STEPS_PER_CALL = 1 << 16
+_AGE_BINS = 2048
 
 
 class Law(NamedTuple):
@@ -50,33 +50,33 @@ class Law(NamedTuple):
 
 
 class _Guide(NamedTuple):
-    """Tables that spare the simulator most of its exponentials and searches."""
+    """Tables that spare the simulator most of its searches."""
 
-    marker_ratio: Floats
-    health_ratio: Floats
-    bins_per_age: Floats
-    """(Q,): each type's ages are cut into equal bins, from its first knot to its last."""
+    marker_exit: Floats
+    health_exit: Floats
+    bin_scale: Floats
+    """(Q, 2), for ages and for hazards: a bin is the root of this times the distance covered."""
     knots: Ints
-    """(Q, bins, 2): the positions of two knots that enclose the bin."""
+    """(Q, 2, bins + 1): the position of the last knot before each bin, or else of the first."""
     hazards: Floats
-    """(Q, bins, 2): the cumulative baseline at those."""
+    """(Q, bins, 2): bounds on the cumulative baseline in each bin of age."""
 
     @classmethod
     def of(cls, law: Law) -> "_Guide":
-        density, shape = np.zeros(len(law.rate)), (len(law.rate), _AGE_BINS, 2)
-        knots, hazards = np.zeros(shape, np.int64), np.zeros(shape)
+        n, edges = len(law.rate), np.arange(_AGE_BINS)
+        scale, hazards = np.zeros((n, 2)), np.zeros((n, _AGE_BINS, 2))
+        knots = np.zeros((n, 2, _AGE_BINS + 1), np.int64)
         for kind, (begin, end) in enumerate(pairwise(law.bounds)):
-            if end > begin:
-                ages = law.knots[begin:end] - law.knots[begin]
-                density[kind] = _AGE_BINS / ages[-1] if ages[-1] > 0 else 0.0
-                edges = (ages * density[kind]).searchsorted(np.arange(_AGE_BINS + 1))
-                edges[-1] = len(ages)
-                around = np.column_stack([edges[:-1] - 1, edges[1:]])
-                knots[kind] = begin + around.clip(0, len(ages) - 1)
-                hazards[kind] = law.hazards[knots[kind]]
-        with np.errstate(over="ignore"):
-            ratios = np.exp(law.marker_effect), np.exp(law.health_effect)
-        return cls(*ratios, density, knots, hazards)
+            if end == begin:
+                continue
+            for axis, values in enumerate((law.knots, law.hazards)):
+                distance = values[begin:end] - values[begin]
+                scale[kind, axis] = _AGE_BINS**2 / distance[-1] if distance[-1] > 1e-300 else 0.0
+                before = np.sqrt(distance * scale[kind, axis]).searchsorted(edges) - 1
+                knots[kind, axis] = np.append(begin + before.clip(0), end - 1)
+            hazards[kind, :, 0] = law.hazards[knots[kind, 0, :-1]]
+            hazards[kind, :, 1] = law.hazards[np.minimum(knots[kind, 0, 1:] + 1, end - 1)]
+        return cls(law.marker_rates.sum(1), law.health_rates.sum(1), scale, knots, hazards)
 
 
 class Paths(NamedTuple):
@@ -126,29 +126,44 @@ def advance(
     *,
     record: bool = False,
 ) -> tuple[Floats, Ints]:
-    """Move the paths on to ``until`` or to absorption, exactly, in O(Q) a step.
+    """Move the paths on to ``until`` or to absorption, exactly.
 
     ``law.features`` must reach ``max_events`` past the counts that the paths began with. With
     ``record``, returns each step's time and its (path, process, marker after, health after).
     """
-    seeds = rng.integers(2**63, size=len(until) // _PATHS_PER_TASK + 1)
-    guide = _Guide.of(law)
+    seeds = rng.integers(2**63, size=len(until) // _PATHS_PER_STREAM + 1)
+    fixed = law, _Guide.of(law), paths, until, max_events, TIME_TOLERANCE
 
-    def task(begin: int, end: int) -> tuple[list[Floats], list[Ints]]:
-        generator = np.random.PCG64(seeds[begin // _PATHS_PER_TASK])
-        scratch = np.empty((2, len(law.rate) + 2))
-        fixed = law, guide, paths, until, generator, max_events, TIME_TOLERANCE, scratch
+    def task(begin: int, end: int) -> tuple[Floats, Ints, int]:
+        streams, exploded = _streams(seeds, begin, end, len(until)), -1
+        scratch = np.zeros(kernel.scratch_size(*law.count_effect.shape[1:]))
         times, records = [np.empty(0)], [np.empty((0, 4), np.int64)]
-        while begin < end:
-            time = np.empty(_RECORDS_PER_CALL) if record else None
-            rows = np.empty((_RECORDS_PER_CALL, 4), np.int64) if record else None
-            begin, used, exploded = kernel.advance(*fixed, time, rows, begin, end)
-            if exploded:
-                raise Explosion(begin)
+        while (streams[:, 0] < streams[:, 1]).any():
+            checkpoint()
+            time = np.empty(_STEPS_PER_CALL) if record else None
+            rows = np.empty((_STEPS_PER_CALL, 4), np.int64) if record else None
+            used, path = kernel.advance(*fixed, scratch, streams, _STEPS_PER_CALL, time, rows)
+            exploded = exploded if path < 0 else path
             if time is not None and rows is not None:
                 times.append(time[:used].copy())
                 records.append(rows[:used].copy())
-        return times, records
+        time, rows = np.concatenate(times), np.concatenate(records)
+        order = rows[:, 0].astype(np.uint16).argsort(kind="stable")
+        return time[order], rows.take(order, axis=0), exploded
 
-    times, records = zip(*run_chunks(task, len(until), _PATHS_PER_TASK), strict=True)
-    return np.concatenate([*chain(*times)]), np.concatenate([*chain(*records)])
+    # No path depends on how the streams are shared out. A task's paths differ in their low 16 bits.
+    share = min(1 << (len(seeds) // thread_count() - 1).bit_length(), _STREAMS_PER_TASK)
+    times, records, exploded = zip(*run_chunks(task, len(seeds), share), strict=True)
+    if max(exploded) >= 0:
+        raise Explosion(next(path for path in exploded if path >= 0))
+    return np.concatenate(times), np.concatenate(records)
+
+
+def _streams(seeds: Ints, begin: int, end: int, n_paths: int) -> Ints:
+    """For the seeds ``begin:end``, rows laid out as ``rx_stream`` in ``simd/paths.h``."""
+    rows = []
+    for k in range(begin, end):
+        own, first = np.random.PCG64(seeds[k]).state["state"], k * _PATHS_PER_STREAM
+        words = (word for name in ("state", "inc") for word in divmod(own[name], 1 << 64)[::-1])
+        rows.append([first, min(first + _PATHS_PER_STREAM, n_paths), *words])
+    return np.array(rows, np.uint64).view(np.int64)

@@ -1,23 +1,21 @@
 from typing import Any
 
-import numpy as np
-
 from recurx._core.types import Floats, Ints
 
+def scratch_size(n_types: int, n_features: int) -> int: ...
 def advance(
     law: Any,
     guide: Any,
     paths: Any,
     until: Floats,
-    generator: np.random.BitGenerator,
     max_events: int,
     tolerance: float,
     scratch: Floats,
+    streams: Ints,
+    room: int,
     times: Floats | None,
     records: Ints | None,
-    begin: int,
-    end: int,
-) -> tuple[int, int, bool]: ...
+) -> tuple[int, int]: ...
 def add_risks(
     own: Any, pattern_risk: Floats, unit_risk: Floats, table: Floats, begin: int, end: int
 ) -> None: ...
