@@ -11,6 +11,7 @@ from _extract import FIXED, WIDE, build
 import recurx as rx
 
 Tables = dict[str, pd.DataFrame]
+NARROW = "sex + bs(age, df=5) + c0 + c1 + c2"
 
 
 def _errors(model: Callable[..., Any], *given: Any, **options: Any) -> Any:
@@ -38,8 +39,8 @@ def _rate_ratio(data: rx.EventData, **threads: Any) -> Any:
 MODELS: dict[str, Callable[..., Any]] = {
     "proportional_rates": partial(_errors, rx.proportional_rates, formula=WIDE),
     "additive_rates": partial(_errors, rx.additive_rates, formula=WIDE),
-    "additive_multiplicative_rates": partial(
-        _errors, rx.additive_multiplicative_rates, additive="drug", multiplicative=FIXED
+    "additive_multiplicative_rates, 10 columns": partial(
+        _errors, rx.additive_multiplicative_rates, additive="drug", multiplicative=NARROW
     ),
     "count_regression": partial(_errors, rx.count_regression, formula=WIDE),
     "proportional_hazards": partial(_errors, rx.proportional_hazards, formula=WIDE),

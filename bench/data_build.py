@@ -9,6 +9,7 @@ from _harness import Row, argsort_baseline, best_times, main, megabytes, peak_me
 
 import recurx as rx
 from recurx._core.threads import parallel
+from recurx._data.event_data import study_of
 from recurx._data.formula import Formula
 
 COVARIATES = [f"x{j}" for j in range(5)]
@@ -51,7 +52,7 @@ def to_matrix(frame):
     data = rx.EventData.from_intervals(frame)
     with parallel(None):
         formula = Formula(" + ".join(COVARIATES), data.columns)
-        spells = data._spells(formula.variables)
+        spells = study_of(data).spells(formula.variables)
         return spells, formula.build(spells.columns, len(spells.start)).matrix
 
 

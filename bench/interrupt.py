@@ -20,6 +20,7 @@ from model_table import MODELS, cohort
 
 #: A fit is interrupted after this many seconds.
 PATIENCE = 20
+LONGEST = 1.5
 
 
 def longest_wait(work):
@@ -63,9 +64,8 @@ def untied(n):
 def row(case, work):
     wait, where, total = longest_wait(work)
     cut = ", then interrupted" if total > PATIENCE else ""
-    return Row(
-        case, "longest wait", wait, f"of {total:.1f} s{cut}; {where}", at_most=1.5, unit=" s"
-    )
+    detail = f"of {total:.1f} s{cut}" + f"; {where}" * (wait > LONGEST)
+    return Row(case, "longest wait", wait, detail, at_most=LONGEST, unit=" s")
 
 
 def rows(quick):
