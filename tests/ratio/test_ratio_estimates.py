@@ -215,11 +215,12 @@ def test_the_residual_process_and_its_variance(kinds):
     np.testing.assert_allclose(process(frame).se, np.linalg.norm(slopes, axis=0), atol=1e-5)
 
 
+@pytest.mark.parametrize("formula", ["1 + lag", "1 + lag + x"])
 @pytest.mark.parametrize("kinds", ["pp", "aa", "p"])
-def test_pausing_the_sweeps_changes_nothing(kinds, monkeypatch):
+def test_pausing_the_sweeps_changes_nothing(kinds, formula, monkeypatch):
     fits, _ = dense(kinds, True)
-    whole = rx.rate_ratio(*fits, formula="1 + lag + x", link="log")
+    whole = rx.rate_ratio(*fits, formula=formula, link="log")
     monkeypatch.setattr(double_sums, "_STRIDE", 7)
-    paused = rx.rate_ratio(*fits, formula="1 + lag + x", link="log")
+    paused = rx.rate_ratio(*fits, formula=formula, link="log")
     np.testing.assert_allclose(paused.params, whole.params, rtol=1e-9)
     np.testing.assert_allclose(paused.bse, whole.bse, rtol=1e-9)

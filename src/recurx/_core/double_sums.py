@@ -6,6 +6,7 @@ Chebyshev polynomials of a box, for q functions at once. The cost is O(m^2 q) pe
 rectangle, where the literal sum costs rectangles x points x points.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -46,6 +47,28 @@ class Axis(NamedTuple):
     high: float
 
 
+class Steps(NamedTuple):
+    """A measure in ``(low, high]`` with a density: cell g has ``drift[g]`` up to ``times[g]``, and
+    there ``jump[g]``. There is at least one cell.
+
+    Its points are the jumps, and in each step between the ascending ``knots - shift``, those at the
+    fractions ``places``. Every time at which the density changes must be a knot.
+    """
+
+    times: Floats
+    jump: Floats
+    drift: Floats
+    low: float
+    high: float
+    knots: Floats
+    shift: float
+    places: Floats
+
+    @property
+    def most_points(self) -> int:
+        return len(self.places) * len(self.knots) + len(self.times)
+
+
 class HalfPlane(NamedTuple):
     """The pairs with t - s above ``shift``, or with t - s below it."""
 
@@ -69,7 +92,7 @@ def totals(
     coef: Floats,
     pattern: Ints,
     weight: Floats,
-    gradients: tuple[Floats | None, Floats | None] = (None, None),
+    gradients: Sequence[Floats | None] = (None, None),
 ) -> Floats:
     """(rectangles, q): each rectangle's sum in a half plane.
 

@@ -1,4 +1,4 @@
-from recurx._core.double_sums import Axis, Events
+from recurx._core.double_sums import Axis, Events, Steps
 from recurx._core.sparse import Entries
 from recurx._core.types import Floats, Ints
 
@@ -28,6 +28,14 @@ def own_pairs(
     begin: int,
     end: int,
 ) -> None: ...
+def merge(a: Floats, shift: float, b: Floats, out: Floats) -> None: ...
+def step_points(
+    steps: Steps,
+    out: Floats | None,
+    by_mass: Floats | None,
+    by_jump: Floats | None,
+    by_drift: Floats | None,
+) -> int: ...
 def subtract_spells(
     enter: Ints, leave: Ints, target: Ints, size: Floats, low: int, running: Floats, out: Floats
 ) -> None: ...

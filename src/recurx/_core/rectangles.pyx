@@ -4,6 +4,7 @@ import numpy as np
 
 from recurx._core.threads import checkpoint
 
+from libc.math cimport INFINITY
 from libc.stdint cimport INT64_MAX, int8_t, int32_t, int64_t
 from libc.string cimport memset
 
@@ -46,6 +47,8 @@ cdef rx_sums read_sums(const int64_t[::1] pattern, const double[::1] weight,
         sums.m, sums.moments = moments.shape[1], &moments[0, 0, 0]
     else:
         sums.m, sums.q, sums.coef = coef.shape[1], coef.shape[2], &coef[0, 0, 0, 0]
+    if (moments.shape[0] if coef is None else coef.shape[0]) == 1:
+        sums.pattern = NULL
     if totals is not None:
         sums.totals = &totals[0, 0]
     if not 0 < sums.m <= RX_MAX_ORDER or sums.m != RX_PADDED_ORDER(sums.m):
@@ -79,6 +82,61 @@ def own_pairs(s, t, double low, double high, pattern, weight, coef, moments, tot
     cdef rx_sums sums = read_sums(pattern, weight, coef, moments, totals)
     with nogil:
         rx_own_pairs(level(), &first, &second, low, high, &sums, begin, end)
+
+
+def merge(const double[::1] a, double shift, const double[::1] b, double[::1] out):
+    """The ascending arrays ``a + shift`` and ``b`` as one."""
+    cdef int64_t i = 0, j = 0, n = a.shape[0], m = b.shape[0]
+    cdef bint first
+    with nogil:
+        while i < n and j < m:
+            first = a[i] + shift <= b[j]
+            out[i + j] = min(a[i] + shift, b[j])
+            i, j = i + first, j + 1 - first
+        for i in range(i, n):
+            out[i + m] = a[i] + shift
+        for j in range(j, m):
+            out[n + j] = b[j]
+
+
+def step_points(steps, double[:, ::1] out, const double[:, ::1] by_mass, double[:, ::1] by_jump,
+                double[:, ::1] by_drift):
+    """Count the points of `double_sums.Steps`, and write their times and masses in the two rows of
+    ``out``. Or else add the derivatives in those masses to the ones in the jumps and the drift."""
+    cdef const double[::1] knots = steps.knots, places = steps.places, times = steps.times
+    cdef const double[::1] jump = steps.jump, drift = steps.drift
+    cdef int64_t n = 0, g = 0, k, j, r, last = times.shape[0] - 1
+    cdef bint forwards = by_mass is None
+    cdef double shift = steps.shift, low = steps.low, high = min(steps.high, steps.times[last])
+    cdef double begin = 0, middle, width = 0, end = min(max(knots[0] - shift, low), high)
+    cdef double least = 4 * np.spacing(max(abs(low), abs(high))), share = 1.0 / places.shape[0]
+    with nogil:
+        for k in range(1, knots.shape[0] + 1):
+            middle = INFINITY
+            if k < knots.shape[0]:
+                begin, end = end, min(max(knots[k] - shift, low), high)
+                if end - begin <= least:
+                    continue
+                middle, width = begin + (end - begin) / 2, (end - begin) * share
+            while g <= last and times[g] < middle:
+                if jump[g] != 0 and times[g] <= high:
+                    if forwards:
+                        out[0, n], out[1, n] = times[g], jump[g]
+                    else:
+                        for r in range(by_mass.shape[1]):
+                            by_jump[g, r] += by_mass[n, r]
+                    n += 1
+                g += 1
+            if g > last:
+                break
+            for j in range(places.shape[0]):
+                if forwards:
+                    out[0, n], out[1, n] = begin + (end - begin) * places[j], drift[g] * width
+                else:
+                    for r in range(by_mass.shape[1]):
+                        by_drift[g, r] += by_mass[n, r] * width
+                n += 1
+    return n
 
 
 def subtract_spells(const int64_t[::1] enter, const int64_t[::1] leave, const int64_t[::1] target,

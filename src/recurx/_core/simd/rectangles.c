@@ -1,9 +1,9 @@
 #include "rectangles.h"
 
 #include <math.h>
-#include <string.h>
 
 #define SQUARE (RX_MAX_ORDER * RX_MAX_ORDER)
+#define BLOCK 64
 #define LANES(l, m) RX_KEEP_LOOP for (int64_t l = 0; l < (m); l++)
 #define TERMS(k, m) RX_UNROLL for (int64_t k = 0; k < (m); k++)
 #define BY_ORDER(m, CALL)         \
@@ -15,13 +15,33 @@
         default: CALL(16);        \
     }
 
-/* T_k = 2 T_2 T_(k-2) - T_(k-4): two chains that run side by side. */
+/* With y = T_2(x), T_k(x) is a polynomial in y, times x if k is odd. Row d holds the terms in y^d.
+ * Horner's rule then makes all k at once, where the recurrence would store them one by one and
+ * stall the vector load that follows. */
+static const double IN_Y[RX_MAX_ORDER / 2][RX_MAX_ORDER] = {
+    {1, 1, 0, -1, -1, -1, 0, 1, 1, 1, 0, -1, -1, -1, 0, 1},
+    {0, 0, 1, 2, 0, -2, -3, -4, 0, 4, 5, 6, 0, -6, -7, -8},
+    {0, 0, 0, 0, 2, 4, 0, -4, -8, -12, 0, 12, 18, 24, 0, -24},
+    {0, 0, 0, 0, 0, 0, 4, 8, 0, -8, -20, -32, 0, 32, 56, 80},
+    {0, 0, 0, 0, 0, 0, 0, 0, 8, 16, 0, -16, -48, -80, 0, 80},
+    {0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 16, 32, 0, -32, -112, -192},
+    {0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 32, 64, 0, -64},
+    {0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 64, 128},
+};
+static const double ODD[RX_MAX_ORDER + 1] = {0, 1, 0, 1, 0, 1, 0, 1, 0, 1, 0, 1, 0, 1, 0, 1, 0};
+
 RX_INLINE void chebyshev(double x, int64_t m, double *__restrict out) {
-    out[0] = 1;
-    if (m == 1) return;
-    const double twice = 4 * x * x - 2;
-    out[1] = x, out[2] = 0.5 * twice, out[3] = (twice - 1) * x;
-    for (int64_t k = 4; k < m; k++) out[k] = twice * out[k - 2] - out[k - 4];
+    const double y = 2 * x * x - 1;
+    const int64_t degree = (m - 1) / 2;
+    if (m == 1) {
+        out[0] = 1;
+        return;
+    }
+    LANES(l, m) {
+        double sum = IN_Y[degree][l];
+        TERMS(d, degree) sum = sum * y + IN_Y[degree - 1 - d][l];
+        out[l] = sum * (ODD[l] * x + ODD[l + 1]);
+    }
 }
 
 RX_INLINE void add(double *__restrict out, double a, const double *__restrict x, int64_t m) {
@@ -35,18 +55,24 @@ RX_INLINE double total(double *x, int64_t m) {
     return (x[0] + x[2]) + (x[1] + x[3]);
 }
 
+RX_INLINE const double *coef_of(const rx_sums *sums, int64_t p, int64_t m, int64_t q) {
+    return sums->coef + (sums->pattern ? sums->pattern[p] : 0) * m * q * m;
+}
+
 /* Credit rectangle p with a * h + b * x y'. */
 RX_INLINE void credit_inline(const rx_sums *sums, int64_t p, double a, const double *__restrict h,
                              double b, const double *__restrict x, const double *__restrict y,
                              int64_t m, int64_t q) {
     if (!q) {
-        double *__restrict out = sums->moments + sums->pattern[p] * m * m;
+        double *__restrict out = sums->moments + (sums->pattern ? sums->pattern[p] : 0) * m * m;
         a *= sums->weight[p], b *= sums->weight[p];
-        for (int64_t k = 0; k < m; k++)
-            LANES(l, m) out[k * m + l] += a * h[k * m + l] + b * x[k] * y[l];
+        LANES(l, m) {
+            const double gain = b * y[l];
+            TERMS(k, m) out[k * m + l] += a * h[k * m + l] + x[k] * gain;
+        }
         return;
     }
-    const double *__restrict c = sums->coef + sums->pattern[p] * m * q * m;
+    const double *__restrict c = coef_of(sums, p, m, q);
     for (int64_t r = 0; r < q; r++) {
         double sum[RX_MAX_ORDER];
         LANES(l, m) {
@@ -93,85 +119,134 @@ RX_APART void update_wide(double *__restrict linear, double *__restrict constant
     (m > 8 ? credit_wide(given, __VA_ARGS__) : credit_inline(&sums, __VA_ARGS__, m, q))
 #define UPDATE(...) (m > 8 ? update_wide(__VA_ARGS__, m, q) : update_inline(__VA_ARGS__, m, q))
 
+/* How many of some ascending times, which end in four infinities, are below `bound` when shifted.
+ * The first k are. Four at a time, since a branch for each would be wrong half the time. */
+RX_INLINE int64_t count_below(const double *time, int64_t k, double shift, double bound) {
+    int64_t more;
+    do {
+        more = 0;
+        TERMS(l, 4) more += time[k + l] + shift < bound;
+        k += more;
+    } while (more == 4);
+    return k;
+}
+
+/* From the point `at`, the signed times of `size` points, and the running sums after the first. */
+RX_INLINE void sum_block(const rx_axis *s, int64_t at, int64_t step, int64_t size, double centre,
+                         double scale, int64_t m, double *__restrict times,
+                         double *__restrict prefix) {
+    double f[RX_MAX_ORDER], basis[RX_MAX_ORDER];
+    LANES(l, m) f[l] = prefix[l];
+    for (int64_t k = 0; k < size; k++, at += step) {
+        times[k] = (double)step * s->time[at];
+        chebyshev((s->time[at] - centre) * scale, m, basis);
+        LANES(l, m) prefix[(k + 1) * m + l] = f[l] += s->mass[at] * basis[l];
+    }
+    TERMS(l, 4) times[size + l] = INFINITY;
+}
+
 /* f and g are the running sums of mass times the basis on each axis, and h that of f dg'. While a
  * rectangle is open on both axes it gains dh + offset dg', where offset comes from f at its ends so
  * far; so it needs work only at its four ends. The gradient at t is basis(t)'(constant + f'linear),
- * both summed over the rectangles that are open there. */
+ * both summed over the rectangles that are open there.
+ *
+ * With one pattern its coefficients factor out, and an end costs m in place of m^2: the weighted
+ * masses of s that meet a point of t have the sums `met` = at_risk f + carried. The gradient is then
+ * met'coef basis(t), and the moments are the sum of met dg'.
+ *
+ * The points of s are summed a block ahead, so that the loop turns only for those of t. */
 RX_INLINE void sweep(const rx_axis s, const rx_axis t, const int64_t step, double shift,
                      const rx_sums *given, double *__restrict gradient, double *__restrict offsets,
                      int8_t *__restrict open, rx_place *place, int64_t stride, const int64_t m,
                      const int64_t q) {
     const rx_sums sums = *given;
-    const int credited = sums.moments || sums.totals;
+    const int single = !sums.pattern, credited = q ? sums.totals != 0 : !single;
     const int64_t ends = 2 * sums.n, back = step < 0;
     const int64_t s_first = back * (s.n - 1), t_first = back * (t.n - 1), first = back * (ends - 1);
     const double s_centre = (s.low + s.high) / 2, s_scale = 2 / (s.high - s.low);
     const double t_centre = (t.low + t.high) / 2, t_scale = 2 / (t.high - t.low);
     const double sign = (double)step;
     double *linear = offsets + sums.n * m, *constant = linear + m * q * m;
-    int64_t i = place->i, j = place->j, a = place->a, b = place->b, both = place->both;
-    double f[RX_MAX_ORDER], g[RX_MAX_ORDER], h[SQUARE];
-    memcpy(f, place->f, sizeof f), memcpy(g, place->g, sizeof g), memcpy(h, place->h, sizeof h);
-    /* Each basis is made one point ahead: a vector load would stall on its fresh scalar stores. */
-    double s_basis[RX_MAX_ORDER] = {0}, basis[RX_MAX_ORDER] = {0};
-    if (i < s.n) chebyshev((s.time[s_first + step * i] - s_centre) * s_scale, m, s_basis);
-    if (j < t.n) chebyshev((t.time[t_first + step * j] - t_centre) * t_scale, m, basis);
-    place->done = 1;
-    for (; stride; stride--) {
-        const int64_t at_s = s_first + step * i, at_t = t_first + step * j;
-        const double next_s = i < s.n ? sign * s.time[at_s] : INFINITY;
+    int64_t j = place->j, a = place->a, b = place->b, both = place->both;
+    /* The block is the `size` points from `base`, of which i are passed; `beyond` is the next. */
+    int64_t base = place->i, size = 0, i = 0;
+    double times[BLOCK + 4], prefix[(BLOCK + 1) * RX_MAX_ORDER], beyond = INFINITY;
+    double g[RX_MAX_ORDER], h[SQUARE], carried[RX_MAX_ORDER], at_risk = place->at_risk;
+    LANES(l, m) prefix[l] = place->f[l], g[l] = place->g[l], carried[l] = place->carried[l];
+    LANES(l, m * m) h[l] = place->h[l];
+    TERMS(l, 4) times[l] = INFINITY;
+    for (; stride > 0; stride--) {
+        if ((place->done = j == t.n && !credited)) break;
+        if (i == size && base + size < s.n) {
+            LANES(l, m) prefix[l] = prefix[size * m + l];
+            base += size, i = 0, size = s.n - base < BLOCK ? s.n - base : BLOCK, stride -= size;
+            sum_block(&s, s_first + step * base, step, size, s_centre, s_scale, m, times, prefix);
+            beyond = base + size < s.n ? sign * s.time[s_first + step * (base + size)] : INFINITY;
+        }
+        const int64_t at_t = t_first + step * j;
         const double next_t = j < t.n ? sign * t.time[at_t] : INFINITY;
-        if (j == t.n && !credited) return;
+        int64_t before = i;
+        i = count_below(times, i, shift, next_t);
+        const double next_s = times[i] < beyond ? times[i] : beyond;
         for (; a < ends && sign * s.end[first + step * a] <= next_s; a++) {
+            before = count_below(times, before, 0, sign * s.end[first + step * a]);
+            const double *f = prefix + before * m;
             const int64_t who = s.who[first + step * a], p = who >> 1;
             const int64_t opens = step * (1 - 2 * (who & 1)), change = opens * open[2 * p + 1];
             open[2 * p] += (int8_t)opens;
-            if (i) add(offsets + p * m, (double)-opens, f, m);
+            if (base + before) add(offsets + p * m, (double)-opens, f, m);
             if (!change) continue;
             both += change;
-            if (q && j < t.n) {
-                const double w = change * sums.weight[p];
-                UPDATE(linear, constant, w, i ? -w : 0, f, sums.coef + sums.pattern[p] * m * q * m);
-            }
+            const double w = change * sums.weight[p];
+            if (single) at_risk += w, add(carried, -w, f, m);
+            else if (q && j < t.n)
+                UPDATE(linear, constant, w, base + before ? -w : 0, f, coef_of(&sums, p, m, q));
             if (credited && j) CREDIT(p, (double)-change, h, (double)change, f, g);
         }
-        if (i < s.n && next_s + shift < next_t) {
-            add(f, s.mass[at_s], s_basis, m);
-            if (++i < s.n) chebyshev((s.time[at_s + step] - s_centre) * s_scale, m, s_basis);
-            continue;
-        }
+        if (i == size && base + size < s.n) continue;
         for (; b < ends && sign * t.end[first + step * b] <= next_t; b++) {
             const int64_t who = t.who[first + step * b], p = who >> 1;
             const int64_t opens = step * (1 - 2 * (who & 1)), change = opens * open[2 * p];
+            const double w = change * sums.weight[p], part = base + i ? opens * sums.weight[p] : 0;
             open[2 * p + 1] += (int8_t)opens;
             both += change;
-            if (q && j < t.n)
-                UPDATE(linear, constant, change * sums.weight[p], i ? opens * sums.weight[p] : 0,
-                       offsets + p * m, sums.coef + sums.pattern[p] * m * q * m);
+            if (single) {
+                at_risk += w;
+                if (base + i) add(carried, part, offsets + p * m, m);
+            } else if (q && j < t.n)
+                UPDATE(linear, constant, w, part, offsets + p * m, coef_of(&sums, p, m, q));
             if (credited && j) CREDIT(p, (double)-change, h, (double)-opens, offsets + p * m, g);
         }
-        if (j == t.n) return;
+        if ((place->done = j == t.n)) break;
+        const double *f = prefix + i * m, *matrix = single ? sums.coef : linear;
+        const double mass = t.mass[at_t], scale = !both ? 0 : single ? at_risk : 1;
+        double basis[RX_MAX_ORDER], met[RX_MAX_ORDER];
+        chebyshev((t.time[at_t] - t_centre) * t_scale, m, basis);
+        LANES(l, m) met[l] = scale * f[l] + carried[l];
         for (int64_t r = 0; r < q; r++) {
             double row[RX_MAX_ORDER];
-            if (both)
-                LANES(l, m) {
-                    double sum = constant[r * m + l];
-                    TERMS(k, m) sum += f[k] * linear[(k * q + r) * m + l];
-                    row[l] = sum * basis[l];
-                }
-            else
-                LANES(l, m) row[l] = constant[r * m + l] * basis[l];
+            LANES(l, m) {
+                double sum = constant[r * m + l];
+                TERMS(k, m) sum += met[k] * matrix[(k * q + r) * m + l];
+                row[l] = sum * basis[l];
+            }
             gradient[at_t * q + r] += total(row, m);
         }
-        if (credited) {
-            add(g, t.mass[at_t], basis, m);
-            if (both)
-                for (int64_t k = 0; k < m; k++) add(h + k * m, t.mass[at_t] * f[k], basis, m);
+        if (credited) add(g, mass, basis, m);
+        if (credited ? both : !q) {
+            const double *left = credited ? f : met;
+            LANES(l, m) {
+                const double gain = mass * basis[l];
+                TERMS(k, m) h[k * m + l] += left[k] * gain;
+            }
         }
-        if (++j < t.n) chebyshev((t.time[at_t + step] - t_centre) * t_scale, m, basis);
+        j++;
     }
-    place->done = 0, place->i = i, place->j = j, place->a = a, place->b = b, place->both = both;
-    memcpy(place->f, f, sizeof f), memcpy(place->g, g, sizeof g), memcpy(place->h, h, sizeof h);
+    if (place->done && !q && single) add(sums.moments, 1, h, m * m);
+    place->i = base + i, place->j = j, place->a = a, place->b = b, place->both = both;
+    LANES(l, m) place->f[l] = prefix[i * m + l], place->g[l] = g[l], place->carried[l] = carried[l];
+    LANES(l, m * m) place->h[l] = h[l];
+    place->at_risk = at_risk;
 }
 
 /* A function for each copy: the compiler's time grows faster than a function's length. */
@@ -251,8 +326,10 @@ RX_INLINE void own_pairs(const rx_events s, const rx_events t, double low, doubl
             if (tail == head) continue;
             chebyshev((time - t_centre) * t_scale, m, basis);
             const double size = t.size ? t.size[j] : 1, kept = (double)found;
-            for (int64_t k = 0; k < m; k++)
-                LANES(l, m) own[k * m + l] = kept * own[k * m + l] + size * f[k] * basis[l];
+            LANES(l, m) {
+                const double gain = size * basis[l];
+                TERMS(k, m) own[k * m + l] = kept * own[k * m + l] + f[k] * gain;
+            }
             found = 1;
         }
         if (found) CREDIT(p, 1, own, 0, f, basis);

@@ -26,7 +26,7 @@ typedef struct {
 } rx_events;
 
 /* With coef (patterns, m, q, m), a kernel adds to `totals` (n, q); without, to the weighted
- * `moments` (patterns, m, m). */
+ * `moments` (patterns, m, m). A null pattern means that there is only one. */
 typedef struct {
     int64_t n, m, q;
     const int64_t *pattern;
@@ -38,10 +38,11 @@ typedef struct {
 typedef struct {
     int64_t done, i, j, a, b, both;
     double f[RX_MAX_ORDER], g[RX_MAX_ORDER], h[RX_MAX_ORDER * RX_MAX_ORDER];
+    double carried[RX_MAX_ORDER], at_risk;
 } rx_place;
 
 /* A pass over step * s + shift < step * t: forwards in time (step 1) or backwards (-1). Each call
- * moves `place` on by at most `stride` points, until it is done. Given coef, it adds to `gradient`
+ * moves `place` on by about `stride` points, until it is done. Given coef, it adds to `gradient`
  * (points of t, q), and `totals` may be null. `work` starts as (n + (m + 1) q) m zeros, and `open`
  * as 2 n. */
 RX_KERNEL(rx_sweep,

@@ -88,7 +88,7 @@ def _spike(equation: NodeSums, form: Form, theta: Floats, failed: bool) -> Spike
         least = max(min(observed, fitted) / 7, 5 * np.sqrt(size * max(observed, fitted)))
         return not abs(observed - fitted) <= least
 
-    if not (n_tied := float(integrals.observed(pairs.plane._replace(d0=-slack, d1=slack)).sum())):
+    if not (n_tied := integrals.n_tied):
         return None
     size = float(np.prod([1.0 if e.size is None else e.size.mean() for e in pairs.events]))
     size *= float(pairs.weight.mean())

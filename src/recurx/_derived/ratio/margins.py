@@ -50,6 +50,12 @@ class Gradient:
         """Where some cells are in `jump` and `drift`."""
         return slice(cells.start - self.cells.start, cells.stop - self.cells.start)
 
+    def add(self, other: "Gradient") -> None:
+        """Add the derivatives in a window that lies within this one."""
+        self.beta += other.beta
+        for table, part in zip(self.tables, other.tables, strict=True):
+            table[1:][self.rows(other.cells)] += part[1:]
+
 
 @dataclass(frozen=True)
 class FirstStage:
