@@ -158,8 +158,10 @@ void RX_NAME(rx_gram)(const double *x, int64_t n, int64_t p, int64_t stride, con
 
 RX_INLINE void combine(double *__restrict out, int64_t n, int64_t p, const double *a,
                        const double *b, const double *__restrict x, int64_t stride) {
-    for (int64_t i = 0; i < n; i++) {
-        double keep = a ? a[i] : 1.0, add = b ? b[i] : 1.0;
+    /* A test for null inside the loop becomes a masked load from null, which is very slow. */
+    const double one = 1.0, *keeps = a ? a : &one, *adds = b ? b : &one;
+    for (int64_t i = 0; i < n; i++, keeps += a != 0, adds += b != 0) {
+        const double keep = *keeps, add = *adds;
         for (int64_t j = 0; j < p; j++) out[i * p + j] = keep * out[i * p + j] + add * x[i * stride + j];
     }
 }
