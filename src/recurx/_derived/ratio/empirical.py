@@ -12,10 +12,11 @@ from recurx._core.threads import parallel, run
 from recurx._core.types import Floats
 from recurx._data.queries import check_size, read_times
 from recurx._derived.ratio.forms import UNIT_FORM
+from recurx._derived.ratio.intake import read_margins
 from recurx._derived.ratio.integrals import INTEGRATION_TOL, Integrals
 from recurx._derived.ratio.lattice import Resolution
+from recurx._derived.ratio.matching import match
 from recurx._derived.ratio.nodes import NodeSums
-from recurx._derived.ratio.pairs import match, read_margins
 from recurx._derived.ratio.tiles import Tile, Tiling
 from recurx._errors import check_count, check_option
 from recurx._inference.intervals import critical_value, interval_columns

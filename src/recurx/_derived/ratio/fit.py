@@ -11,11 +11,12 @@ from recurx._data.formula import Formula
 from recurx._data.queries import read_times
 from recurx._derived.ratio.equation import RatioEquation
 from recurx._derived.ratio.forms import UNIT_FORM, Form, LinkedFormula, RhoFunction, read_function
+from recurx._derived.ratio.intake import read_margins
 from recurx._derived.ratio.integrals import INTEGRATION_TOL, Integrals
 from recurx._derived.ratio.lattice import Resolution
 from recurx._derived.ratio.margins import FittedMargin
+from recurx._derived.ratio.matching import column_sources, match
 from recurx._derived.ratio.nodes import Integrands, Weight
-from recurx._derived.ratio.pairs import column_sources, match, read_margins
 from recurx._derived.ratio.result import RateRatioResult
 from recurx._derived.ratio.sign_flips import sign_flip_test
 from recurx._derived.ratio.supremum import GRID, N_DRAWS, SupremumTest, supremum_test
