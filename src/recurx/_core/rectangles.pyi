@@ -36,6 +36,16 @@ def step_points(
     by_jump: Floats | None,
     by_drift: Floats | None,
 ) -> int: ...
+def strip_integrals(
+    times: Floats,
+    jump: Floats,
+    drift: Floats | None,
+    low: float,
+    high: float,
+    first: int,
+    cells: list[Ints],
+    edges: list[Floats],
+) -> tuple[Floats, Ints, Floats]: ...
 def subtract_spells(
     enter: Ints, leave: Ints, target: Ints, size: Floats, low: int, running: Floats, out: Floats
 ) -> None: ...

@@ -139,6 +139,47 @@ def step_points(steps, double[:, ::1] out, const double[:, ::1] by_mass, double[
     return n
 
 
+def strip_integrals(const double[::1] times, const double[::1] jump, const double[::1] drift,
+                    double low, double high, int64_t first, cells, edges):
+    """A measure's integrals over the parts of some intervals that lie in ``(low, high]``.
+
+    Its cells there are numbered from ``first``, as in `double_sums.Steps`; ``drift`` may be None.
+    ``edges`` are the starts and the stops, and ``cells`` the first cell after each.
+
+    Returns the integrals; for each edge, how many of the cells come wholly before it; and if there
+    is a drift, the time by which the edge reaches into the next, negative for a start.
+    """
+    cdef int64_t i, g, side, n = len(cells[0]), size = times.shape[0]
+    cdef int64_t passed = np.searchsorted(times, high, "right")
+    cdef bint drifts = drift is not None and size > 0
+    cdef double total = 0, sign, reach
+    cdef double[::1] running = np.empty(size + 1)
+    found = np.zeros(n), np.empty((2, n), np.int64), np.empty((2 * drifts, n))
+    cdef double[::1] out = found[0]
+    cdef int64_t[:, ::1] place = found[1]
+    cdef double[:, ::1] beyond = found[2]
+    cdef const int64_t[::1] cell
+    cdef const double[::1] edge
+    with nogil:
+        running[0] = 0
+        for g in range(size):
+            reach = times[g] - (times[g - 1] if g else low)
+            total += jump[g] + (drift[g] * reach if drifts else 0)
+            running[g + 1] = total
+    for side in range(2):
+        cell, edge, sign = cells[side], edges[side], 2 * side - 1
+        with nogil:
+            for i in range(n):
+                place[side, i] = g = min(max(cell[i] - first, 0), passed)
+                total = running[g]
+                if drifts:
+                    reach = min(max(edge[i], low), high) - (times[g - 1] if g else low)
+                    beyond[side, i] = sign * reach
+                    total += reach * drift[min(g, size - 1)]
+                out[i] += sign * total
+    return found
+
+
 def subtract_spells(const int64_t[::1] enter, const int64_t[::1] leave, const int64_t[::1] target,
                     const double[::1] size, int64_t low, const double[:, ::1] running,
                     double[:, ::1] out):

@@ -8,10 +8,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from recurx._core import rectangles
 from recurx._core.matrices import combine_rows
 from recurx._core.sums import add_by_group, running_sums
 from recurx._core.threads import run
-from recurx._core.types import Floats
+from recurx._core.types import Floats, Ints
 from recurx._derived.ratio.margins import Gradient
 from recurx._derived.ratio.pairs import Group, Pairs, Side
 from recurx._derived.ratio.tiles import Tile
@@ -27,36 +28,21 @@ class Strip:
         self._margin = margin = side.margin
         self._spells, self._loadings = side.spells, side.loadings
         self._cells = cells = margin.cells_between(low, high, side.stratum)
-        times = margin.grid.times[cells]
-        # The strip's own cells that come wholly before each start, and before each stop.
-        passed = int(times.searchsorted(high, "right"))
-        self._places = [np.clip(each - cells.start, 0, passed) for each in side.cells]
-        running, drift = np.zeros(len(times) + 1), None
-        if margin.drift is None or not len(times):
-            np.cumsum(margin.jump[cells], out=running[1:])
-        else:
-            drift, gain = margin.drift[cells], running[1:]
-            self._width = np.empty(len(times))
-            self._width[0] = times[0] - low
-            np.subtract(times[1:], times[:-1], out=self._width[1:])
-            np.multiply(drift, self._width, out=gain)
-            gain += margin.jump[cells]
-            np.cumsum(gain, out=gain)
-        #: The integral of the measure that goes with the last loading.
-        self.last = running.take(self._places[1]) - running.take(self._places[0])
-        #: For each start and stop, the signed time by which it reaches into its cell.
-        self._beyond = []
-        if drift is not None:
-            start, stop = (np.clip(each, low, high) for each in side.edges)
-            for sign, time, place in zip((-1.0, 1.0), (start, stop), self._places, strict=True):
-                self._beyond.append(sign * (time - np.where(place, times.take(place - 1), low)))
-                self.last += self._beyond[-1] * drift.take(place, mode="clip")
+        self._times, self._low = margin.grid.times[cells], low
+
+        def integrals(jump: Floats, drift: Floats | None) -> tuple[Floats, Ints, Floats]:
+            measure = self._times, jump[cells], None if drift is None else drift[cells]
+            return rectangles.strip_integrals(
+                *measure, low, high, cells.start, side.cells, side.edges
+            )
+
+        #: `last` is the integral of the measure that goes with the last loading.
+        self.last, self._places, self._beyond = integrals(margin.jump, margin.drift)
         self.mean = self.last * self._loadings[0]
-        if drift is not None:
-            self.last = stop - start
+        if len(self._beyond):
+            self.last = np.clip(side.edges[1], low, high) - np.clip(side.edges[0], low, high)
         elif margin.width is not None:
-            np.cumsum(margin.width[cells], out=running[1:])
-            self.last = running.take(self._places[1]) - running.take(self._places[0])
+            self.last = integrals(margin.width, None)[0]
         if len(self._loadings) > 1:
             self.mean += self.last * self._loadings[1]
 
@@ -66,15 +52,20 @@ class Strip:
         rows, loading = gradient.rows(self._cells), self._loadings[0]
         table = np.zeros((rows.stop - rows.start + 1, factor.shape[1]))
         inside = self._places[0] < self._places[1]
-        for sign, place in zip((1.0, -1.0), self._places, strict=True):
-            add_by_group(table, np.where(inside, place, -1), factor, weight=loading, sign=sign)
+        enter, leave = np.where(inside, self._places, -1)
+        add_by_group(table, enter, factor, weight=loading, minus=leave)
         at_risk = running_sums(table, np.array([0, len(table)], np.int64), in_place=True)[:-1]
         gradient.jump[rows] += at_risk
-        if gradient.drift is not None and self._beyond:
-            combine_rows(gradient.drift[rows], None, self._width, at_risk)
+        if gradient.drift is not None and len(self._beyond):
+            combine_rows(
+                gradient.drift[rows], None, np.diff(self._times, prepend=self._low), at_risk
+            )
             for place, beyond in zip(self._places, self._beyond, strict=True):
-                cell = np.where(place < len(at_risk), place, -1)
-                add_by_group(gradient.drift[rows], cell, factor, weight=beyond * loading)
+                used = np.flatnonzero((beyond != 0) & (place < len(at_risk)))
+                weight = beyond.take(used) * loading.take(used)
+                add_by_group(
+                    gradient.drift[rows], place.take(used), factor, weight=weight, source=used
+                )
 
 
 class Boxes:
