@@ -296,5 +296,9 @@ def test_doubtful_input_warns_as_in_lifelines():
         CoxPHFitter().fit(UNTIED.assign(var1=UNTIED["var1"] / 1e3), "T", "E")
     with pytest.warns(ConvergenceWarning, match="complete separation"):
         model = CoxPHFitter().fit(UNTIED.assign(var1=UNTIED["E"]), "T", "E")
+    time = np.arange(100.0)
+    ordered = ROSSI[:100].assign(T=time, x=time + 0.01 * np.random.default_rng(1).normal(size=100))
+    with pytest.warns(ConvergenceWarning, match="'x' is heading.*complete separation"):
+        CoxPHFitter().fit(ordered[["T", "x"]], "T")
     with pytest.warns(UserWarning, match="Index is not unique"):
         assert list(model.predict_partial_hazard(UNTIED.iloc[[5, 5]]).index) == [0, 1]

@@ -18,7 +18,7 @@ from recurx._core.matrices import cross_products
 from recurx._core.risk_sets import RiskIndex, RiskSums, ratio
 from recurx._core.sparse import Matrix
 from recurx._core.spell_sums import Gathered
-from recurx._core.sums import add_by_group, group_sums
+from recurx._core.sums import add_by_group
 from recurx._core.threads import CHUNK, run_chunks
 from recurx._core.types import Floats, Ints
 
@@ -110,10 +110,12 @@ class EfronTerms:
         jump[self.ties.cells] *= 1 + self.share * self.u_mean
         mean[self.ties.cells] += self.u_mean[:, None] * self.delta
 
-    def spared_exposure(self, n_spells: int) -> Floats:
-        """Per spell, the part of the jumps that it escapes by having one of the tied events."""
-        spared = self.breslow_jump * self.u_mean
-        return group_sums(self.ties.spell, n_spells, spared, source=self.ties.slot, ordered=True)
+    def spare(self, exposure: Floats) -> None:
+        """Take off each spell's sum of the jumps what it escapes by having a tied event."""
+        spared, ties = self.breslow_jump * self.u_mean, self.ties
+        add_by_group(
+            exposure[:, None], ties.spell, spared, source=ties.slot, sign=-1.0, ordered=True
+        )
 
     def lost_information(self) -> Floats:
         """The spread of E over k."""

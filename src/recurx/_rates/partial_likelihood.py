@@ -192,7 +192,7 @@ class PartialLikelihood:
             efron.adjust(jump, at_risk.values)
         expected = self.sets.integrals(jump, by_tree=at_risk.by_tree)
         if efron is not None:
-            expected -= efron.spared_exposure(len(risk))
+            efron.spare(expected)
         expected *= risk
         return Rates(*risks, at_risk, jump, expected, efron)
 

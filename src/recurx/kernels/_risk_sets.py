@@ -190,7 +190,7 @@ class RiskSets:
                 efron.adjust(jump, at_risk.values)
             exposure = self._sets.integrals(jump, by_tree=at_risk.by_tree)
             if efron is not None:
-                exposure -= efron.spared_exposure(len(risk))
+                efron.spare(exposure)
             risk *= exposure
             information = risk_set_information(rows, risk, at_risk, self._events)[0]
             return information if efron is None else information - efron.lost_information()

@@ -192,7 +192,7 @@ class CoxPHFitter(CoxFitter):
     @cached_property
     def baseline_cumulative_hazard_(self) -> pd.DataFrame:
         """Breslow's estimate at the covariates' means, by duration; a column per stratum."""
-        at_events, times = self._baseline.cumulative(), np.sort(self._rows["stop"].unique())
+        at_events, times = self._baseline.cumulative(), np.unique(self._rows["stop"].to_numpy())
         check_size(len(times) * at_events.shape[1], "The baseline at every time in every stratum")
         table = at_events.reindex(times, method="ffill", fill_value=0.0)
         if self._baseline.strata is None:

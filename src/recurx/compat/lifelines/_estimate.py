@@ -11,8 +11,8 @@ import pandas as pd
 from recurx._core.matrices import exp_risk, linear_predictor
 from recurx._core.risk_sets import ratio
 from recurx._core.sums import group_sums
+from recurx._core.threads import CHUNK, run_chunks
 from recurx._core.types import Floats, Ints
-from recurx._data.formula import stack
 from recurx._data.messages import show
 from recurx._data.queries import check_size
 from recurx._errors import AliasedError, DataError, DataWarning, check_count, first_few, warn
@@ -110,11 +110,15 @@ def estimate(
         solution = solve(evaluate, start, scale=scale, max_iter=max_steps)
     if show_progress:
         print(f"{'Converged' if solution.converged else 'Stopped'} after {solution.n_iter} steps.")
-    if solution.diverging:
-        terms = first_few(repr(names[j]) for j in solution.diverging)
+    diverging = solution.diverging
+    if solution.blocked and not (solution.converged or diverging):  # the hazards overflow
+        diverging = (int(np.abs(solution.params).argmax()),)
+    if diverging:
+        terms = first_few(repr(names[j]) for j in diverging)
         warn(
             f"Did not converge: the coefficient of {terms} is heading for infinity, as when one "
-            "group has all the events or none (complete separation). A penalizer keeps it finite.",
+            "group has all the events or none, or a term orders the events (complete separation). "
+            "A penalizer keeps it finite.",
             convergence_warning(),
         )
     elif not solution.converged:
@@ -143,7 +147,7 @@ def estimate(
     jump = ratio(equation.cell_events, sets.sums(risk).total)
     row = np.empty(sets.n_cells, np.int64)
     row[sets.event_cell] = sets.event_spell
-    time = pd.Index(periods.times["stop"].array.take(row))
+    time = pd.Index(periods.times["stop"].array.take(row), copy=False)
     baseline = BreslowBaseline(jump, time, grid.stratum, periods.strata)
     model_cov = covariance(robust=False) if robust else cov
     cov, model_cov = cov / np.outer(sd, sd), model_cov / np.outer(sd, sd)
@@ -191,16 +195,24 @@ def _information(point: _Point) -> Floats:
 
 def _standardize(columns: list[Floats], names: list[Any], n: int) -> tuple[Floats, Floats, Floats]:
     """The design on the scale of standard deviations, with the means and those deviations."""
-    mean, sd = np.empty((2, len(columns)))
+    (mean, sd), centred = np.empty((2, len(columns))), np.empty(n)
     for j, column in enumerate(columns):
         mean[j] = column.mean()
-        centred = column - mean[j]
+        np.subtract(column, mean[j], out=centred)
         sd[j] = np.sqrt(np.einsum("i,i", centred, centred) / max(n - 1, 1))
         if sd[j] <= 1e-8 * abs(mean[j]) and np.ptp(column) == 0:
             raise convergence_error(f"{names[j]!r} is constant, so it has no effect. Remove it.")
-    x = stack(columns, n)
-    x -= mean
-    x /= sd
+    x, step = np.empty((n, len(columns))), max(1024, CHUNK // (2 * len(columns) + 1))
+
+    def fill(begin: int, end: int) -> None:
+        """Arithmetic along the columns, since NumPy is slow along short rows."""
+        block = np.empty((len(columns), end - begin))
+        for row, column, centre in zip(block, columns, mean, strict=True):
+            np.subtract(column[begin:end], centre, out=row)
+        block *= 1 / sd[:, None]
+        x[begin:end] = block.T
+
+    run_chunks(fill, n, step)
     return x, mean, sd
 
 
