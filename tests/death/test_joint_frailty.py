@@ -12,6 +12,7 @@ from twins import whole_days
 import recurx as rx
 from recurx._core.frailty_integrals import frailty_integrals
 from recurx._inference.resampling import replicate
+from recurx._inference.result import fitted_model
 from recurx._models.joint_frailty.gamma import _units
 from recurx._rates.gamma_frailty import log_likelihoods
 
@@ -93,6 +94,22 @@ def test_one_stratums_baseline_may_dwarf_anothers():
     )
     assert_allclose([*far.params, *far.bse, far.llf], [*near.params, *near.bse, near.llf], 1e-5)
     assert_allclose(far.predict(horizon=9), near.predict(horizon=9), 1e-4)
+
+
+@pytest.mark.parametrize("terminal", [None, "z + C(bed)"])
+def test_sparse_designs_give_the_dense_fit(terminal, monkeypatch):
+    subjects, events = tables(400)
+    ids = subjects.id
+    data = build(subjects.assign(ward=ids % 13, bed=ids // 2 % 13, z=np.sin(ids)), events)
+
+    def fit(fewest_rows):
+        monkeypatch.setattr("recurx._data.formula._FEWEST_SPARSE_ROWS", fewest_rows)
+        return rx.joint_frailty(data, "z + C(ward)", terminal=terminal, baseline="constant")
+
+    sparse, dense = fit(0), fit(10**9)
+    assert_allclose([sparse.params, sparse.bse], [dense.params, dense.bse], atol=1e-7)
+    first, second = (d.matrix.shared for d in fitted_model(sparse).trained().equation.designs)
+    assert (first is second) == (terminal is None)
 
 
 def test_whole_days_and_late_entry_leave_no_bias():

@@ -5,7 +5,6 @@ which whole days have few.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -72,11 +71,25 @@ class GridProcess(PoissonProcess):
     """Its integrals are those of cells. Subjects are numbered as in the sample of deaths."""
 
     def __init__(
-        self, rows: DesignedSpells, form: JointForm, part: int, subject: Ints, n: int, *around: int
+        self,
+        rows: DesignedSpells,
+        stretches: tuple[Floats, Floats],
+        form: JointForm,
+        part: int,
+        subject: Ints,
+        n: int,
+        *around: int,
     ) -> None:
+        """``stretches`` stand in for the starts and stops of the spells."""
         super().__init__(rows, (form.recurrent, form.terminal)[part], *around)
         self.subject, self.n_subjects = subject, n
         self.origin, self.unit = form.origin, form.whole * form.units[part]
+        self._runs = CellRuns(self, self.stratum, *stretches)
+
+    @property
+    def events(self) -> Floats:
+        """Not kept: they are wanted only at the start and the end of a fit."""
+        return self._of_events(None)
 
     def by_subject(self, values: Floats) -> Floats:
         return group_sums(self.subject, self.n_subjects, values, ordered=True)
@@ -85,10 +98,6 @@ class GridProcess(PoissonProcess):
         """Terms for a `SpellSums` that has a row for each subject."""
         owner = self.subject
         return [t._replace(spell=owner if t.spell is None else owner[t.spell]) for t in terms]
-
-    @cached_property
-    def _runs(self) -> CellRuns:
-        return CellRuns(self, self.stratum, self.sample.timeline.start, self.sample.timeline.stop)
 
     def _integrated(self, beta: Floats, coef: Floats) -> tuple[SpellIntegrals, Floats, Floats]:
         cells = self.form.integrals(coef, self._runs.stratum, self._runs.spans)
@@ -169,10 +178,9 @@ def joint_processes(
         for design, (sample, _), own in zip(designs, parts, form[:2], strict=True)
     ]
     found = []
-    for j, (start, stop) in zip((0, 1, 1), stretches, strict=False):
+    for j, own in zip((0, 1, 1), stretches, strict=False):
         sample, subject = parts[j]
-        sample = replace(sample, timeline=sample.timeline._replace(start=start, stop=stop))
         rows = DesignedSpells(sample, designs[j].matrix, designs[j].offset)
         kind = RoundedProcess if form.whole and form.units[j] else GridProcess
-        found.append(kind(rows, form, j, subject, n, sum(sizes[:j]), sum(sizes[j + 1 :]) + 2))
+        found.append(kind(rows, own, form, j, subject, n, sum(sizes[:j]), sum(sizes[j + 1 :]) + 2))
     return found

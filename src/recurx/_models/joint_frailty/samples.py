@@ -1,10 +1,11 @@
 """The two samples of a joint model: follow-up for the events, and follow-up for death."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from recurx._core.sparse import SparseRows
 from recurx._core.types import Floats, Ints
 from recurx._data.design import Design
 from recurx._data.event_data import EventData, study_of
@@ -79,4 +80,13 @@ def read_samples(
     for sample in (samples.events, deaths):
         check_for_frailty(sample, options.weights)
     design = samples.events.design(terms, options.by_type, compact=True).centred()
-    return samples, (design, deaths.design(of_death, compact=True).centred())
+    return samples, (design, _sharing(deaths.design(of_death, compact=True).centred(), design))
+
+
+def _sharing(design: Design, other: Design) -> Design:
+    """Where two designs have the same entries for each subject, those are held once."""
+    x, held = design.matrix, other.matrix
+    if not (isinstance(x, SparseRows) and isinstance(held, SparseRows)):
+        return design
+    same = all(map(np.array_equal, x.shared, held.shared))
+    return replace(design, matrix=replace(x, shared=held.shared)) if same else design
