@@ -7,6 +7,7 @@ from twins.smoothing import kernel
 
 from recurx._core.smoothing import GroupedTimes, Pieces, window_sums
 from recurx._core.threads import parallel
+from recurx._core.windows import add_left_out_losses
 
 
 def grouped(rng, sizes, origin=0.0):
@@ -22,14 +23,28 @@ def grouped(rng, sizes, origin=0.0):
 )
 def test_window_sums_match_the_dense_kernel(seed, power, bandwidth, origin):
     rng = np.random.default_rng(seed)
-    source, source_group = grouped(rng, [90, 0, 7, 40], origin)
-    target, target_group = grouped(rng, [50, 3, 20, 0], origin)
-    values = rng.normal(size=(len(source.time), 3))
+    source, source_group = grouped(rng, [300, 0, 7, 40], origin)
+    target, target_group = grouped(rng, [150, 3, 20, 0], origin)
+    values = rng.normal(size=(len(source.time), 1 + seed % 6))
     dense = kernel((target.time[:, None] - source.time) / bandwidth, power)
     dense *= target_group[:, None] == source_group
     found = window_sums(source, values, target, bandwidth, power)
     assert_allclose(found, dense @ values, atol=1e-11)
     assert not found[~dense.any(axis=1)].any()
+
+
+@pytest.mark.parametrize("power", range(4))
+def test_left_out_losses_of_small_and_large_groups(power):
+    rng, widths, found = np.random.default_rng(power), np.array([0.5, 3.3, 20.0]), np.zeros(3)
+    (time, bounds), group = grouped(rng, [5, 0, 70, 1, 32, 33])
+    weight, x = rng.random(len(time)) * (rng.random(len(time)) > 0.1), rng.random((len(time), 2))
+    values, at = np.column_stack([weight, weight[:, None] * x]), time[:, None].clip(widths, 45)
+    shares = kernel((at[:, :, None] - time) / widths[:, None], power)
+    others = shares * (group[:, None] != group)[:, None] @ values
+    error = x[:, None] - others[..., 1:] / np.where(others[..., :1] > 0, others[..., :1], np.inf)
+    rows = time, values, np.arange(len(time)), bounds
+    add_left_out_losses(widths, power, at, shares @ values, *rows, np.empty(10 * 4 * 72), found)
+    assert_allclose(found, weight @ (error**2).sum(axis=2), rtol=1e-9)
 
 
 def test_a_heavy_source_leaves_no_trace():

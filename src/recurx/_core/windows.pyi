@@ -13,4 +13,15 @@ def add_sums(
     begin: int,
     end: int,
 ) -> None: ...
-def left_out_loss(values: Floats, own: Floats, everyone: Floats, place: Ints) -> float: ...
+def add_left_out_losses(
+    bandwidths: Floats,
+    power: int,
+    at: Floats,
+    everyone: Floats,
+    time: Floats,
+    values: Floats,
+    place: Ints,
+    bounds: Ints,
+    room: Floats,
+    losses: Floats,
+) -> None: ...

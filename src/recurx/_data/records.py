@@ -121,6 +121,7 @@ def read_values(
     visits = Visits(
         records.subject, records.time, {name: records.column(name) for name in names}, at_event
     )
+    del records, event, time, order
     for name, column in visits.columns.items():
         if isinstance(column, np.ndarray) and (infinite := np.isinf(column)).any():
             raise DataError(
@@ -159,13 +160,17 @@ def _with_event_values(
             where = name_ids(ids[events.subject[infinite]])
             raise DataError(f"Column {name!r} of {events.table.place} is infinite: {where}.")
         columns[name] = take(concatenate([column, extra], name), order)
-    at_event = np.append(visits.at_event, np.ones(len(events.time), np.bool_))
-    return _one_per_time(Visits(subject[order], time[order], columns, at_event[order]), ids)
+    at_event = np.append(visits.at_event, np.ones(len(events.time), np.bool_))[order]
+    subject = take(subject, order)
+    joined = Visits(subject, take(time, order), columns, at_event)
+    del events, time, order
+    return _one_per_time(joined, ids)
 
 
 def _one_per_time(visits: Visits, ids: pd.Index) -> Visits:
     """Join sorted records of one subject and time, which must agree wherever both give a value."""
-    opens = opens_time(visits.subject, visits.time)
+    if (opens := opens_time(visits.subject, visits.time)).all():
+        return visits
     first, slot = np.flatnonzero(opens), np.cumsum(opens) - 1
     columns = {}
     for name, column in visits.columns.items():

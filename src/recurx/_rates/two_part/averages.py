@@ -132,7 +132,8 @@ class Average(ABC):
     def means(self, values: Floats) -> Floats:
         """(nodes, k): the means of ``values``."""
         sums = self._gather(values if self.weight is None else scale_rows(values, self.weight))
-        return scale_rows(sums, self._inverse_total)
+        sums *= self._inverse_total[:, None]
+        return sums
 
     def tilted(self, factor: Floats, values: Floats) -> RiskSums:
         """The mean of ``factor``, and the means of ``values`` weighted by it."""

@@ -55,11 +55,15 @@ class BlockEquation(TwoPartEquation):
         nodes, blocks, _ = self.layout
         sets, weight = nodes.sets, nodes.event_weight
         scores = np.zeros((sets.n_spells, len(beta)))
-        centred = self._at_events - self._mean.take(sets.event_cell, axis=0)
+        centred = self._mean.take(sets.event_cell, axis=0)
+        np.subtract(self._at_events, centred, out=centred)
         add_by_group(scores, sets.event_spell, centred, weight=weight, ordered=True)
         del centred
         for block, mean, exposure in zip(blocks, self._block_means, self._exposures, strict=True):
-            scores[:, block.columns] += self._block_scores(block, mean, exposure, beta)
+            step = (len(block.columns) + 1) // 2  # halves, for the memory's sake
+            for some in (slice(j, j + step) for j in range(0, len(block.columns), step)):
+                found = self._block_scores(block, some, mean, exposure, beta)
+                scores[:, block.columns[some]] += found
         if self.published:
             # Y dt m[Z] m[Z]'beta: the first factor was dealt with block by block.
             weighted = self._mean * nodes.exposure[:, None]
@@ -77,30 +81,32 @@ class BlockEquation(TwoPartEquation):
         return AveragedCurve(process, jump, slope, nodes.width)
 
     def _block_scores(
-        self, block: CovariateBlock, mean: Floats, exposure: Floats, beta: Floats
+        self, block: CovariateBlock, some: slice, means: Floats, exposure: Floats, beta: Floats
     ) -> Floats:
-        """The derivative of ``-m[Z] dN - cov(Z, excess) Y dt``, for the block's entries.
+        """The derivative of ``-m[Z] dN - cov(Z, excess) Y dt``, for some of the block's columns.
 
         A row moves a mean by its share of its distance from it.
         """
-        nodes, average, z = self.layout.nodes, block.average, block.rows.x
-        coefficients = (block.mask * beta[block.columns]).T
-        excess = z @ coefficients
+        nodes, average, z = self.layout.nodes, block.average, block.rows.x[:, some]
+        coefficients = (block.mask * beta[block.columns])[some].T
+        mean, own = means[:, some], block.own[some]
+        excess = block.rows.x @ coefficients
         product, y_dt = z * excess, nodes.exposure
         # A subject moves both Y and the means. For exact means, what m[Z excess] adds to one it
         # takes from the other.
         cov = np.zeros(mean.shape) if isinstance(average, Exact) else average.means(product)
-        by_row = scale_rows(product, -exposure)
+        by_row = product
+        by_row *= -exposure[:, None]
         if self.published:
-            by_mean = np.outer(y_dt * (self._mean @ beta) - nodes.events, block.own)
+            by_mean = np.outer(y_dt * (self._mean @ beta) - nodes.events, own)
         else:
-            by_mean = mean @ coefficients
+            by_mean = means @ coefficients
             cov -= mean * by_mean
-            combine_rows(by_mean, y_dt, -nodes.events, np.broadcast_to(1.0 * block.own, mean.shape))
+            combine_rows(by_mean, y_dt, -nodes.events, np.broadcast_to(1.0 * own, mean.shape))
             excess *= average.spread(scale_rows(mean, y_dt))
             by_row += excess
-        by_row += np.multiply(z, average.spread(by_mean), out=product)
-        del excess, product
+        del excess
+        by_row += average.spread(by_mean) * z
         by_mean *= mean
         combine_rows(by_mean, None, -y_dt, cov)
         by_row -= average.spread(by_mean)

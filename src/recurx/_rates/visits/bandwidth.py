@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
+from dataclasses import replace
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ import pandas as pd
 from recurx._core.smoothing import GroupedTimes, window_sums
 from recurx._core.sums import group_sums, run_by_bounds
 from recurx._core.types import Floats, Ints
-from recurx._core.windows import left_out_loss
+from recurx._core.windows import add_left_out_losses
 from recurx._data.encoders import stack
 from recurx._data.ordering import group_offsets
 from recurx._data.sample import Sample
@@ -188,23 +188,20 @@ def _criterion(
     distinct = GroupedTimes(time[opens], group_offsets(stratum, len(sample.strata)))
     totals = group_sums(slot, len(stratum), values, ordered=True)
 
-    def smooth(times: GroupedTimes, values: Floats, stratum: Ints, h: float) -> Floats:
-        at = GroupedTimes(span.clamp(times.time, stratum, h), times.bounds)
-        return window_sums(times, values, at, h, power)
+    at = [distinct._replace(time=span.clamp(distinct.time, stratum, h)) for h in candidates]
+    sums = (
+        window_sums(distinct, totals, *each, power) for each in zip(at, candidates, strict=True)
+    )
+    targets, everyone = np.column_stack([each.time for each in at]), np.stack([*sums], axis=1)
+    place, _, (_, units) = replace(schedule).by_subject  # which the fit need not keep
 
-    everyone = [smooth(distinct, totals, stratum, h) for h in candidates]
-    place, _, (_, units) = schedule.by_subject
-
-    def some_subjects(bounds: Ints) -> list[float]:
-        rows = place[bounds[0] : bounds[-1]]
-        mine, where = values.take(rows, axis=0), slot.take(rows)
-        own = partial(
-            smooth, GroupedTimes(distinct.time[where], bounds - bounds[0]), mine, stratum[where]
-        )
-        return [
-            left_out_loss(mine, own(h), full, where)
-            for h, full in zip(candidates, everyone, strict=True)
-        ]
+    def some_subjects(bounds: Ints) -> Floats:
+        rows, losses = place[bounds[0] : bounds[-1]], np.zeros(len(candidates))
+        where = slot.take(rows)
+        own = distinct.time.take(where), values.take(rows, axis=0), where, bounds - bounds[0]
+        room = np.empty(10 * (values.shape[1] + 1) * (np.diff(bounds).max() + 2))
+        add_left_out_losses(candidates, power, targets, everyone, *own, room, losses)
+        return losses
 
     with stage(len(units) - 1, "cross-validation") as bar:
         task = bar.counting(some_subjects, lambda bounds: len(bounds) - 1)

@@ -16,7 +16,7 @@ from recurx._core.risk_sets import RiskIndex
 from recurx._core.sums import group_sums
 from recurx._core.types import Floats, Ints
 from recurx._data.formula import Formula
-from recurx._data.ordering import after, group_offsets, search_groups, take
+from recurx._data.ordering import after, group_offsets, order_by, search_groups, take
 from recurx._data.sample import Sample
 from recurx._errors import DataError, first_few
 from recurx._inference.newton import UndefinedStart, check_identified, invert, solve
@@ -83,7 +83,7 @@ class VisitRate:
             event_time=time[:0],
         ).between_changes()
         cell = grid.at_or_after(time, strata_of(sample, spell))
-        order = np.argsort(row)
+        order = order_by(row, len(design.spell), time)
         owner = take(row, order)
         cell = take(cell, order).clip(take(sets.enter, owner), take(sets.leave, owner) - 1)
         sets = RiskIndex(len(grid), sets.enter, sets.leave, owner, cell)

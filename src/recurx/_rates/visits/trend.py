@@ -9,13 +9,17 @@ second shrinks a real one. f is a cubic spline, fitted twice: to the visits, whi
 to the events too, which shows what happens between the dates of a schedule.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from recurx._core.matrices import cross_products
 from recurx._core.risk_sets import ratio
 from recurx._core.sums import group_sums
 from recurx._core.types import Bools, Floats, Ints
+from recurx._data.sample import Sample
 from recurx._rates.rate import Rate
 from recurx._rates.two_part.averages import Average, CovariateBlock, MeansLayout, strata_of
 from recurx._rates.two_part.parts import is_linear, rate_parts
@@ -32,25 +36,47 @@ class Bias(NamedTuple):
     """(clusters, p): its influence, or no rows where that was not asked for."""
 
 
-class _Seen(NamedTuple):
-    """Values at visits, and then at events."""
+@dataclass(frozen=True)
+class _Seen:
+    """Values at visits, or at events. Each stratum has a level of its own."""
 
     time: Floats
-    weight: Floats
-    values: Floats
-    balance: Floats
-    """An event's weight, or minus a visit's share in the means at all events."""
     slot: Ints
-    """Its bin of time."""
-    middle: Floats
-    """Per bin, the mean of its times."""
+    """Per row, its bin of time."""
+    weight: Floats | None
+    values: Floats
+    spell: Ints
+    sample: Sample
 
-    @classmethod
-    def of(cls, time: Floats, weight: Floats, values: Floats, balance: Floats) -> "_Seen":
-        elapsed = time - (first := time.min())
-        slot = (elapsed * ((_BINS - 1) / (elapsed.max() or 1.0))).astype(np.int64)
-        middle = ratio(group_sums(slot, _BINS, elapsed), group_sums(slot, _BINS)) + first
-        return cls(time, weight, values, balance, slot, middle)
+    @cached_property
+    def sums(self) -> tuple[Floats, Floats, Any, Floats]:
+        """By stratum, one over the weight and the mean; its weight by bin; by bin, what is left."""
+        from scipy.sparse import coo_array
+
+        n, slot, weight = len(self.sample.strata), self.slot, self.weight
+        stratum = strata_of(self.sample, self.spell)
+        if n * _BINS < len(slot):
+            cell = slot if n == 1 else stratum * _BINS + slot
+            table: Any = group_sums(cell, n * _BINS, weight=weight).reshape(n, _BINS)
+        else:
+            mass = np.ones(len(slot)) if weight is None else weight
+            table = coo_array((mass, (stratum, slot)), shape=(n, _BINS))
+        inverse = ratio(1.0, table.sum(axis=1))[:, None]
+        mean = group_sums(stratum, n, self.values, weight=weight) * inverse
+        left = group_sums(slot, _BINS, self.values, weight=weight) - table.T @ mean
+        return inverse, mean, table, left
+
+
+def _bins(times: list[Floats]) -> tuple[list[Ints], Floats]:
+    """Each time's bin, and the mean of each bin's times."""
+    first = min(each.min() for each in times)
+    scale = (_BINS - 1) / ((max(each.max() for each in times) - first) or 1.0)
+    slots, total, count = [], np.zeros(_BINS), np.zeros(_BINS)
+    for each in times:
+        slots.append(slot := ((elapsed := each - first) * scale).astype(np.int64))
+        total += group_sums(slot, _BINS, elapsed)
+        count += group_sums(slot, _BINS)
+    return slots, ratio(total, count) + first
 
 
 def drift_biases(
@@ -72,89 +98,84 @@ def drift_biases(
     nodes, _, at_events = layout
     assert at_events is not None
     sample, owner, p = nodes.sample, nodes.sets.event_spell, len(theta)
-    event_weight = np.ones(len(owner)) if sample.event_weight is None else sample.event_weight
     linear = is_linear(rate, at_events.offset)
     event_d = at_events.x if linear else rate_parts(rate, at_events, theta).d
     spacing = min(bandwidth, float(sample.timeline.stop.max() - sample.timeline.start.min()) / 8)
     biases = [Bias(np.zeros(p), np.zeros((influence * len(sample.clusters), p))) for _ in range(2)]
     additive = np.arange(p) < rate.n_additive
     for block, visit_time in zip(blocks, times, strict=True):
-        average, n = block.average, len(visit_time)
+        average, masses = block.average, (nodes.exposure, nodes.events)
         assert average.spell is not None
         d = block.rows.x if linear else rate_parts(rate, block.rows, theta).d
-        spell = np.append(average.spell, owner)
-        weight = np.append(np.ones(n) if average.weight is None else average.weight, event_weight)
-        masses = nodes.exposure, nodes.events
-        spread = average.spread(np.column_stack(masses)).T
-        balance = np.append(-spread[1], event_weight)
-        stratum = strata_of(sample, spell)
         for wanted, event_time in measured:
             if not len(own := np.flatnonzero(block.own & wanted[block.columns])):
                 continue
             columns = block.columns[own]
-            values = np.vstack([d[:, own], event_d[:, columns]])
-            seen = _Seen.of(np.append(visit_time, event_time), weight, values, balance)
-            for bias, with_events in zip(biases, (False, True), strict=True):
-                apart = spacing / (1 + with_events)
-                trend, by_row = _spline(seen, stratum, n, with_events, apart, influence)
-                if by_row is not None:
-                    cluster = sample.cluster[spell[: len(by_row)]]
-                    bias.by_cluster[:, columns] += group_sums(cluster, len(sample.clusters), by_row)
+            (slot, event_slot), middle = _bins([visit_time, event_time])
+            at_visits, seen = _some(d, own), _some(event_d, columns)
+            visits = _Seen(visit_time, slot, average.weight, at_visits, average.spell, sample)
+            events = _Seen(event_time, event_slot, sample.event_weight, seen, owner, sample)
+            spread = [group_sums(slot, _BINS, average.spread(mass)) for mass in masses]
+            balance = group_sums(event_slot, _BINS, weight=events.weight) - spread[1]
+            for bias, fitted in zip(biases, ([visits], [visits, events]), strict=True):
+                if len(knots := _knots(fitted[-1].time, spacing / len(fitted))) < 2:
+                    continue
+                trend, by_cluster = _spline(fitted, _basis(knots, middle), balance, influence)
+                bias.by_cluster[:, columns] += by_cluster
                 bias.total[columns] += balance @ trend
                 for part, *mass in zip((additive, ~additive), masses, spread, strict=True):
                     if (slopes := (theta * part)[columns]).any():
-                        bias.total[columns] -= _within_windows(average, trend[:n], slopes, *mass)
+                        bias.total[columns] -= _within_windows(average, trend, slot, slopes, *mass)
     return biases
 
 
+def _some(x: Floats, columns: Ints) -> Floats:
+    """A view, where the columns are side by side."""
+    return x[:, columns[0] : columns[-1] + 1] if (np.diff(columns) == 1).all() else x[:, columns]
+
+
 def _within_windows(
-    average: Average, trend: Floats, slopes: Floats, mass: Floats, spread: Floats
+    average: Average, trend: Floats, slot: Ints, slopes: Floats, mass: Floats, spread: Floats
 ) -> Floats:
-    """The sum over nodes of ``mass`` times cov(f, slopes'f). ``spread`` is its share by visit."""
-    mean = average.means(trend)
-    return (spread * (trend @ slopes)) @ trend - (mass * (mean @ slopes)) @ mean
+    """The sum over nodes of ``mass`` times cov(f, slopes'f). ``spread`` is its share by bin."""
+    mean = average.means(trend.take(slot, axis=0))
+    return slopes @ (cross_products(trend, spread)[0] - cross_products(mean, mass)[0])
 
 
 def _spline(
-    seen: _Seen, stratum: Ints, n_visits: int, with_events: bool, spacing: float, influence: bool
-) -> tuple[Floats, Floats | None]:
-    """f at every row, and if asked each fitted row's influence on ``balance @ f``.
+    fitted: list[_Seen], basis: Floats, balance: Floats, influence: bool
+) -> tuple[Floats, Floats | float]:
+    """f in every bin, and if asked each cluster's influence on ``balance @ f``.
 
-    Each stratum has a level of its own, and another for its events, which the effect shifts.
+    The events have levels apart from the visits', since the effect shifts them.
     """
-    from scipy.sparse import coo_array
-
-    used = slice(None if with_events else n_visits)
-    weight, values = seen.weight[used], seen.values[used]
-    knots = _knots(seen.time[n_visits:] if with_events else seen.time[:n_visits], spacing)
-    if len(knots) < 2:
-        return np.zeros(seen.values.shape), None
-    slot, basis = seen.slot, _basis(knots, seen.middle)
-    level = 2 * stratum[used]
-    level[n_visits:] += 1
-    n_levels, own = int(level.max()) + 1, slot[used]
-    inverse = ratio(1.0, group_sums(level, n_levels, weight))[:, None]
-    table = coo_array((weight, (level, own)), shape=(n_levels, _BINS))
-    totals = (table.toarray() if n_levels * _BINS < len(own) else table) @ basis
-    centre = totals * inverse
-    gram = basis.T @ (basis * np.bincount(own, weight, _BINS)[:, None])
+    n_knots = basis.shape[1]
+    inverses, means, tables, lefts = zip(*(s.sums for s in fitted), strict=True)
+    totals = [table @ basis for table in tables]
+    centres = [total * inverse for total, inverse in zip(totals, inverses, strict=True)]
+    gram = (basis.T * sum(table.sum(axis=0) for table in tables)) @ basis
     # The spline's constant belongs to the levels, so it is given a stiffness that holds it at 0.
-    gram += gram.trace() * (1 / len(knots) ** 2 + 1e-10 * np.eye(len(knots))) - totals.T @ centre
-    values = values - (group_sums(level, n_levels, values, weight=weight) * inverse)[level]
-    coefficients = np.linalg.solve(gram, basis.T @ group_sums(own, _BINS, values, weight=weight))
-    trend = (basis @ coefficients).take(slot, axis=0)
-    if not influence:
-        return trend, None
-    lever = np.linalg.solve(gram, basis.T @ np.bincount(slot, seen.balance, _BINS))
-    values -= trend[used] - (centre @ coefficients).take(level, axis=0)
-    return trend, values * (weight * ((basis @ lever)[own] - (centre @ lever)[level]))[:, None]
+    gram += gram.trace() * (1 / n_knots**2 + 1e-10 * np.eye(n_knots))
+    gram -= np.vstack(totals).T @ np.vstack(centres)
+    coefficients = np.linalg.solve(gram, basis.T @ sum(lefts))
+    trend, by_cluster = basis @ coefficients, []
+    lever = np.linalg.solve(gram, basis.T @ balance)
+    for seen, mean, centre in zip(fitted, means, centres, strict=True) if influence else ():
+        sample, slot, stratum = seen.sample, seen.slot, strata_of(seen.sample, seen.spell)
+        residual = seen.values - trend[slot] - (mean - centre @ coefficients)[stratum]
+        pull = (basis @ lever)[slot] - (centre @ lever)[stratum]
+        pull *= 1.0 if seen.weight is None else seen.weight
+        cluster = sample.cluster[seen.spell]
+        by_cluster.append(group_sums(cluster, len(sample.clusters), residual, weight=pull))
+    return trend, sum(by_cluster)
 
 
 def _knots(time: Floats, spacing: float) -> Floats:
     """Quantiles at least ``spacing`` apart, so that each date of a schedule gets one."""
     n_knots = min(_MOST_KNOTS, len(time) // _ROWS_A_KNOT + 2)
+    ranks = np.rint((len(time) - 1) * np.linspace(0, 1, n_knots)).astype(np.int64)
     knots: list[float] = []
-    for each in np.quantile(time, np.linspace(0, 1, n_knots), method="nearest"):
+    for each in (np.sort(time) if (time[1:] < time[:-1]).any() else time)[ranks]:
         if not knots or each - knots[-1] >= spacing:
             knots.append(each)
     return np.array(knots)
