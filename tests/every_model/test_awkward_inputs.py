@@ -93,7 +93,7 @@ def test_events_outside_follow_up_are_reported(model):
     assert_same(fit, reference(model))
     for where in ("at entry", "before entry", "after exit"):
         assert fit.dropped[f"events {where}"] == 1
-        assert f"1 events {where}" in " ".join(str(fit).split())
+        assert f"events {where}: 1" in " ".join(str(fit).split())
 
 
 @every_model()
