@@ -32,7 +32,7 @@ from recurx._rates.multiplicative import MultiplicativeEquation
 
 FORMULA = "trt + age + sex + marker"
 ROWS_PER_SUBJECT, ROWS_PER_FILE = 10, 250_000
-SUBJECTS_PER_FILE = 125_000
+SUBJECTS_PER_FILE = 100_000
 TABLES = ("subjects", "events", "changes")
 WORKERS = 2
 
@@ -128,8 +128,9 @@ def reading(client: Client) -> np.ndarray:
 
 
 def gap(case: str, measure: str, fit, expected) -> Row:
-    pairs = [(fit.params, expected.params), (fit.bse, expected.bse)]
-    largest = max((found / wanted - 1).abs().max() for found, wanted in pairs)
+    """An estimate nearer to zero than its error is judged beside that."""
+    moved = (fit.params - expected.params) / np.maximum(expected.params.abs(), expected.bse)
+    largest = max(moved.abs().max(), (fit.bse / expected.bse - 1).abs().max())
     return Row(case, measure, largest, "estimates and errors, relative", at_most=1e-9, unit="")
 
 
@@ -167,12 +168,13 @@ def beside_memory(parent: Path, quick: bool) -> list[Row]:
 def past_memory(parent: Path, n: int, memory: float) -> list[Row]:
     n_files = max(n // SUBJECTS_PER_FILE, 2)
     folder, size = write_extract(parent, n, n_files)
-    evaluate, marks = MultiplicativeEquation.__call__, []
+    evaluate, marks, kept = MultiplicativeEquation.__call__, [], []
     with workers(parent, memory) as client:
 
         def metered(equation, beta):
             point = evaluate(equation, beta)
             marks.append(reading(client) - began)
+            kept.append(sum(client.nbytes(summary=False).values()))
             print(f"evaluation {len(marks)} done at {seconds(marks[-1][0])}", file=sys.stderr)
             return point
 
@@ -187,6 +189,7 @@ def past_memory(parent: Path, n: int, memory: float) -> list[Row]:
     restarted = len({each[0] for each in last} - pids)
     return [
         Row(case, "tables over a worker's limit", size / memory, limits),
+        Row(case, "spells kept over that limit", min(kept) / memory, megabytes(min(kept))),
         Row(case, "largest worker", max(each[3] for each in last) / 1e6, "peak", unit=" MB"),
         Row(case, "workers restarted", restarted, at_most=0, unit=""),
         Row(case, "Parquet to standard errors", whole[0], f"{seconds(whole[1])} CPU", unit=" s"),
@@ -207,7 +210,7 @@ def rows(given: argparse.Namespace, quick: bool) -> list[Row]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(add_help=False)
     parser.add_argument("--subjects", type=int)
-    parser.add_argument("--memory", type=float, default=1500)
+    parser.add_argument("--memory", type=float, default=1200)
     parser.add_argument("--folder", type=Path)
     parser.add_argument("--only", choices=("ratio", "large"))
     given, sys.argv[1:] = parser.parse_known_args()

@@ -24,6 +24,7 @@ dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")
 partitioned = import_module("recurx._data.partitioned.sample")
 OnWorkers = partitioned.OnWorkers
+regroup = import_module("recurx._data.partitioned.partitions").regroup
 
 TIMES = [-1.0, 0.4, 3.0, 7.25, 12.0, 500.0]
 NEW = {"x": [0.3, -1.0], "z": [0.1, 0.2], "arm": [0, 1], "site": ["c", "a"], "exposure": [0.0, 0.1]}
@@ -254,6 +255,22 @@ def test_a_fit_is_saved_and_loaded(frame, tmp_path, model, formula):
 def test_sorted_rows_are_not_shuffled(frame, monkeypatch):
     monkeypatch.setattr(dd.DataFrame, "shuffle", None)
     compare(rx.mean_function, frame, ["site", "arm"], weights="w", n=7)
+
+
+def test_small_partitions_are_joined_and_files_may_have_been(frame, tmp_path):
+    assert len(regroup(lazy(frame, 30), "id")) < 12
+    compare(rx.mean_function, frame, n=30)
+    lazy(frame, 12).to_parquet(tmp_path)
+    rows = dd.read_parquet(tmp_path)  # the fewer columns Dask reads, the more files it joins
+    data = build(rows[rows["id"] > 0])
+    same(*(rx.mean_function(each).at() for each in (data, build(frame[frame["id"] > 0]))))
+
+
+@pytest.mark.filterwarnings("ignore:Fewer than two")
+def test_each_group_ends_where_its_follow_up_does():
+    frame = messy_cohort(5, 400)
+    found, expected = (rx.mean_function(build(each), "family") for each in (lazy(frame, 1), frame))
+    np.testing.assert_array_equal(found._outline.last, expected._outline.last)
 
 
 def test_categories_that_differ_by_partition_are_sorted(frame):

@@ -197,9 +197,18 @@ class Timeline(NamedTuple):
     slack: float = 0.0
     """The rounding error of times that were found by subtraction, such as gap times."""
 
+    def grid(self, *, changes: bool, events: bool, also: Knots | None = None) -> Grid:
+        """Of the starts and stops, the event times, or both; and of ``also``."""
+        times, strata = [self.start, self.stop] * changes, [self.stratum] * 2 * changes
+        if events:
+            times, strata = [*times, self.event_time], [*strata, self._event_stratum()]
+        if also is not None:
+            times, strata = [*times, also.time], [*strata, also.stratum]
+        return Grid(times, strata, self.n_strata, self.slack)
+
     def at_event_times(self) -> tuple[Grid, RiskIndex]:
         """Index into a grid with one cell per distinct event time."""
-        grid = Grid([self.event_time], [self._event_stratum()], self.n_strata, self.slack)
+        grid = self.grid(changes=False, events=True)
         return grid, self.in_grid(grid)
 
     def in_grid(self, grid: Grid) -> RiskIndex:
@@ -215,17 +224,11 @@ class Timeline(NamedTuple):
         Cell g is the interval ``(times[g - 1], times[g]]``, over which the risk set is constant.
         Nobody is at risk in a stratum's first cell. The events need no sorting.
         """
-        event_stratum = self._event_stratum()
-        times, strata = [self.start, self.stop], [self.stratum, self.stratum]
-        if split_at_events:
-            times, strata = [*times, self.event_time], [*strata, event_stratum]
-        if also is not None:
-            times, strata = [*times, also.time], [*strata, also.stratum]
-        grid = Grid(times, strata, self.n_strata, self.slack)
+        grid = self.grid(changes=True, events=split_at_events, also=also)
         enter, leave = (grid.at_or_after(edge, self.stratum) for edge in (self.start, self.stop))
         enter += 1
         leave += 1
-        return grid, self._risk_sets(grid, enter, leave, event_stratum)
+        return grid, self._risk_sets(grid, enter, leave, self._event_stratum())
 
     def span(self) -> tuple[Floats, Floats]:
         """Per stratum, the first start and the last stop."""

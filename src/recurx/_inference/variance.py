@@ -48,7 +48,7 @@ def sandwich(derivative: Floats, scores: Floats | Parts[Floats]) -> tuple[Floats
 
     The influence overwrites ``scores``.
     """
-    influence = influence_of(derivative, scores)
+    influence = influence_of(derivative, scores).kept()
     return influence.total(cross_products)[0], influence
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.dataframe as dd
 import numpy as np
@@ -20,6 +20,15 @@ from recurx._data.text_ids import hash_text
 Tables = dict[str, pd.DataFrame]
 
 _HASH = "__recurx_hash__"
+#: Partitions are joined up to so many values, unless fewer than so many would be left. Each costs
+#: some tasks a round, and arrays below 4 MB are made of small pages, which are slow to get.
+_JOINED_CELLS, _FEWEST_JOINED = 2**23, 7
+
+
+class _KeySpan(NamedTuple):
+    low: Any
+    high: Any
+    rows: int
 
 
 def no_rows(frame: Any) -> pd.DataFrame:
@@ -30,25 +39,34 @@ def no_rows(frame: Any) -> pd.DataFrame:
 def regroup(frame: Any, key: str) -> list[Task]:
     """Pandas frames in which each value of ``key`` is in only one.
 
-    Where the partitions' ranges of keys at most touch, only the rows on a border move. Otherwise
-    all rows are shuffled.
+    Where the partitions' ranges of keys at most touch, only the rows on a border move, and small
+    neighbours are joined. Otherwise all rows are shuffled.
     """
-    told = compute(*(task(_span, part, key=key) for part in frame[[key]].to_delayed()))
+    parts, keys = frame.to_delayed(), frame[[key]].to_delayed()
+    if not len(parts) == len(keys) == frame.npartitions:
+        keys = parts  # Dask has joined files, by how many of their columns are read
+    told = compute(*(task(_span, part, key=key) for part in keys))
     spans = sorted((span, j) for j, span in enumerate(told) if span is not None)
-    if any(left[1] > right[0] for (left, _), (right, _) in pairwise(spans)):
+    if any(left.high > right.low for (left, _), (right, _) in pairwise(spans)):
         return _shuffled(_hashed(frame, [key]), frame.npartitions)
-    # A key belongs to the first partition that has it. In later ones it is the smallest.
-    parts, owner = frame.to_delayed(), dict[Any, int]()
-    gains: list[list[Task]] = [[] for _ in parts]
-    loses = [False] * len(parts)
-    for (low, high), j in spans:
-        if low in owner:
-            gains[owner[low]].append(unmoved(_first_rows, parts[j], key=key))
-            loses[j] = True
-        owner.setdefault(high, j)
+    most = min(_JOINED_CELLS // len(frame.columns), sum(s.rows for s, _ in spans) / _FEWEST_JOINED)
+    groups = [[part] for part, span in zip(parts, told, strict=True) if span is None]
+    loses, owner, rows = [False] * len(groups), dict[Any, int](), np.inf
+    for span, j in spans:
+        # A key belongs to the first group that has it. In later ones it is the smallest.
+        here = len(groups) - 1
+        if rows + span.rows > most or owner.get(span.low, here) != here:
+            if span.low in owner:
+                groups[owner[span.low]].append(unmoved(_first_rows, parts[j], key=key))
+            groups.append([])
+            loses.append(span.low in owner)
+            rows = 0
+        groups[-1].append(parts[j])
+        owner.setdefault(span.high, len(groups) - 1)
+        rows += span.rows
     return [
-        unmoved(_mended, part, *gained, key=key, loses=lost) if gained or lost else part
-        for part, gained, lost in zip(parts, gains, loses, strict=True)
+        unmoved(_mended, *group, key=key, loses=lost) if lost or len(group) > 1 else group[0]
+        for group, lost in zip(groups, loses, strict=True)
     ]
 
 
@@ -85,13 +103,13 @@ def _keys(frame: pd.DataFrame, key: str) -> tuple[Keys, Bools]:
     return keys, np.ones(len(frame), np.bool_) if keys.absent is None else ~keys.absent
 
 
-def _span(frame: pd.DataFrame, key: str) -> tuple[Any, Any] | None:
-    """The smallest and largest key."""
+def _span(frame: pd.DataFrame, key: str) -> _KeySpan | None:
     keys, present = _keys(frame, key)
     keys = keys if keys.absent is None else keys.take(np.flatnonzero(present))
     if not len(keys.values):
         return None
-    return tuple(keys.ids([keys.values.argmin(), keys.values.argmax()]).tolist())
+    low, high = keys.ids([keys.values.argmin(), keys.values.argmax()]).tolist()
+    return _KeySpan(low, high, len(frame))
 
 
 def _is_first(frame: pd.DataFrame, key: str) -> Bools:

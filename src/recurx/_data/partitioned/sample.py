@@ -78,7 +78,7 @@ class PartitionedSample:
         self.outline, self.id_names = self._sketch.outline, self._sketch.id_names
         self.lone_strata = self._sketch.lone_strata
         facts = self._sketch.counts.facts
-        if tally.weightless:
+        if "with weight zero" in facts:
             facts["with weight zero"] = f"{tally.weightless:,} subjects"
         self.counts = Counts(
             tally.subjects,
@@ -207,7 +207,7 @@ def _encoded(
 
 
 def _own_times(part: _Encoded, cells: Cells) -> Knots:
-    grid = replace(part.sample, _indexed={}).index(cells)[0]
+    grid = part.sample.timeline.grid(changes=cells != "events", events=cells != "changes")
     return Knots(grid.times, grid.stratum)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from recurx._core.risk_sets import Timeline
-from recurx._core.types import Array, Ints
+from recurx._core.types import Array, Bools, Ints
 from recurx._data.columns import concatenate
 from recurx._data.groups import group_codes
 from recurx._data.ordering import take
@@ -35,7 +35,7 @@ class Sketch:
     ids: pd.Index
     stratum: Ints
     values: dict[str, Array]
-    """Per spell chosen: its times, cluster, weight, events, death and event type."""
+    """Per spell chosen: its times, cluster, weight, event type and whether it has events."""
     stratifiers: dict[str, Column]
     columns: dict[str, Column]
     slack: float
@@ -48,21 +48,25 @@ def sketch(part: Part, factors: Mapping[str, bool]) -> Sketch | None:
     if (sample := part.sample) is None:
         return None
     spells, line, n = sample.spells, sample.timeline, part.tally.spells
-    stratum = np.zeros(n, np.int64) if line.stratum is None else line.stratum
-    weight = np.ones(n) if sample.weight is None else sample.weight
-    dies = np.zeros(n, np.bool_) if spells.terminal is None else spells.terminal
-    has_events = np.bincount(spells.event_spell, minlength=n) > 0
-    size = np.bincount(spells.event_spell, spells.event_size, minlength=n).astype(np.float64)
+    weight, events = sample.weight, spells.event_spell
+    stratum = np.broadcast_to(np.int64(0), n) if line.stratum is None else line.stratum
 
-    def per_stratum(among: Array) -> Ints:
+    def per_stratum(among: Bools) -> Ints:
+        """One of those spells in each stratum; -1 where it has none."""
+        if line.stratum is None:
+            return np.where(among.any(), [among.argmax()], -1)
         return _one_each(stratum, len(sample.strata), np.flatnonzero(among))
 
     # Two clusters with weight, where there are two, tell whether a stratum has a variance.
-    weighted = per_stratum(weight > 0)
-    another = per_stratum((weight > 0) & (sample.cluster != sample.cluster[weighted][stratum]))
-    extremes = [line.start.argmin(), line.stop.argmax(), weight.argmin(), dies.argmax()]
-    chosen = [weighted, another, per_stratum(weight == 0), per_stratum(has_events)]
-    chosen += [np.array([*extremes, (weight * size).argmax()])]
+    positive, has_events = np.ones(n, np.bool_) if weight is None else weight > 0, np.zeros(n, bool)
+    weighted, has_events[events] = per_stratum(positive), True
+    first = take(sample.cluster[weighted], line.stratum)
+    chosen = [weighted, per_stratum(positive & (sample.cluster != first)), per_stratum(~positive)]
+    chosen += [per_stratum(has_events), np.array([line.start.argmin(), line.stop.argmax()])]
+    if line.stratum is not None:
+        earliest, latest = line.span()
+        chosen += [per_stratum(line.start == earliest[stratum])]
+        chosen += [per_stratum(line.stop == latest[stratum])]
     once, levels = held_by_subject(spells.columns, spells.subject), []
     for name, declared in factors.items():
         column = (once if name in once else spells.columns)[name]
@@ -75,7 +79,8 @@ def sketch(part: Part, factors: Mapping[str, bool]) -> Sketch | None:
     subjects = spells.subject[rows]
 
     values: dict[str, Array] = {"start": line.start, "stop": line.stop, "cluster": sample.cluster}
-    values |= {"weight": weight, "has_events": has_events, "size": size, "dies": dies}
+    values |= {"weight": np.broadcast_to(1.0, n) if weight is None else weight}
+    values |= {"has_events": has_events}
     if spells.event_type is not None:
         values["kind"] = spells.event_type
     stratifiers = {}
@@ -138,10 +143,8 @@ def pool(sketches: Sequence[Sketch], types: tuple[object, ...]) -> Sample:
         columns=joined([each.columns for each in sketches]),
         event_spell=events,
         event_time=stop[events],
-        event_size=values["size"][events],
         event_types=types,
         event_type=values.get("kind"),
-        terminal=values["dies"],
     )
     slack = max(each.slack for each in sketches)
     line = Timeline(start, stop, events, stop[events], stratum, len(strata), slack)

@@ -85,4 +85,4 @@ def _pooled(parts: Sequence[Times]) -> Times:
     values, zoned = np.concatenate([each.values for each in parts]), None
     if any(each.utc is not None for each in parts):
         zoned = np.concatenate([each.values if each.utc is None else each.utc for each in parts])
-    return Times(parts[0].name, parts[0].kind, values, zoned, parts[0].zone)
+    return Times(parts[0].name, parts[0].kind, values, zoned, parts[0].zone).witnesses()

@@ -81,9 +81,11 @@ def combine(function: Callable[..., Any], parts: Sequence[Task], **constants: An
 def compute(*tasks: Task) -> tuple[Any, ...]:
     """Run the tasks and fetch their values."""
     kept = keep(*tasks)
-    if futures := futures_of(kept):
-        _wait(futures)
-    return realigned(dask.compute(*kept, optimize_graph=False))
+    if not (futures := futures_of(kept)):
+        return realigned(dask.compute(*kept, optimize_graph=False))
+    _wait(futures)
+    by_key = {future.key: future for future in futures}
+    return realigned(tuple(futures[0].client.gather([by_key[each.key] for each in kept])))
 
 
 def _wait(futures: list[Any]) -> None:
