@@ -129,6 +129,7 @@ class SegmentLikelihood:
             unit, len(x.units), x.patterns, weight=weight, source=pattern, ordered=True
         )
         add_by_group(out, unit, drift, weight=weight, source=cell, sign=-1.0, ordered=True)
+        del unit, pattern, cell
         out -= self._expected(rates, running_sums(drift, self._runs, rates.jump, in_place=True))[1]
         combine_rows(out, None, out[:, 0].copy(), x.units)
         return out[:, x.columns]

@@ -9,7 +9,7 @@ import numpy as np
 from recurx._core.types import Bools, Ints
 from recurx._data.cohort import Cohort, read_cohort, warn_of_false_dates
 from recurx._data.columns import as_numbers, unusable
-from recurx._data.cutting import cut_rows
+from recurx._data.cutting import Uncut
 from recurx._data.encoding import as_text
 from recurx._data.episodes import EpisodeOptions, find_pauses, with_pauses
 from recurx._data.frames import Table
@@ -182,9 +182,10 @@ def read_registry(
         )
     size = None if increment is None else as_numbers(found.column(increment), increment)
     bounds = [each.name for each in listed.columns()]
+    uncut = Uncut(cohort, people, steps, len(types), found.subject, found.time, kind, size)
     study = Study(
         ids=cohort.ids,
-        rows=cut_rows(cohort, people, steps, found, kind, len(types), size),
+        rows=uncut if len(types) > 1 and steps and agreement is None else uncut.cut(),
         id_name=id,
         type_name=event_type,
         event_types=types,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from recurx._core.types import Bools, Floats, Ints
 from recurx._data.columns import unusable
+from recurx._data.cutting import Uncut
 from recurx._data.messages import counted, name_ids, tally, unknown_column
 from recurx._data.ordering import after, take
 from recurx._data.roles import IdName, id_columns
@@ -22,12 +23,26 @@ _BEFORE_A_CHANGE = (
 )
 
 
-@dataclass(frozen=True)
+class _CutOnDemand:
+    """A field that may be given as `Uncut`, and is cut when it is first read."""
+
+    def __get__(self, study: "Study | None", owner: type) -> Rows:
+        if study is None:
+            raise AttributeError  # which tells `dataclass` that there is no default
+        if isinstance(held := vars(study)["rows"], Uncut):
+            held = vars(study)["rows"] = held.cut()
+        return held
+
+    def __set__(self, study: "Study", rows: Rows | Uncut) -> None:
+        vars(study)["rows"] = rows
+
+
+@dataclass(frozen=True, kw_only=True)
 class Study:
     """The checked contents of a data set."""
 
     ids: pd.Index
-    rows: Rows
+    rows: _CutOnDemand = _CutOnDemand()
     id_name: IdName
     type_name: str | None
     event_types: tuple[object, ...]
@@ -55,7 +70,8 @@ class Study:
     def names(self) -> list[str]:
         """Every column that a model may name."""
         names = [*id_columns(self.id_name), *([] if self.type_name is None else [self.type_name])]
-        names += [name for source in self.rows.sources for name in source.names]
+        sources = (uncut,) if (uncut := self._uncut) else self.rows.sources
+        names += [name for source in sources for name in source.names]
         return list(dict.fromkeys([*names, *(self.visits.columns if self.visits else ())]))
 
     @property
@@ -64,11 +80,15 @@ class Study:
 
     @property
     def n_events(self) -> int:
-        return self.rows.events.total()
+        return len(uncut.time) if (uncut := self._uncut) else self.rows.events.total()
+
+    @property
+    def _uncut(self) -> Uncut | None:
+        return held if isinstance(held := vars(self)["rows"], Uncut) else None
 
     def of_type(self, event_type: object) -> "Study":
         """The rows of one event type, with all the subjects, visits and deaths."""
-        rows = self.rows.of_type(self.event_types.index(event_type))
+        rows = (self._uncut or self.rows).of_type(self.event_types.index(event_type))
         if not len(rows.start):
             raise DataError(f"No subject is at risk of event type {event_type!r}.")
         unpaused = self.unpaused and self.unpaused.of_type(event_type)
@@ -77,7 +97,8 @@ class Study:
     def spells(self, columns: Sequence[str], missing: str = "raise") -> Spells:
         """Merge the rows over which ``columns`` are constant."""
         check_option("missing", missing, ("raise", "drop"))
-        rows, ids, dropped = self.rows, self.ids, dict(self.dropped)
+        ids, dropped, uncut = self.ids, dict(self.dropped), None if columns else self._uncut
+        rows = replace(uncut, changes=None).cut() if uncut else self.rows
         keys = (self.id_name, self.type_name)
         elsewhere = (*keys, *(self.visits.columns if self.visits else ()))
         fixed = rows.per_subject([name for name in columns if name not in elsewhere])

@@ -157,9 +157,9 @@ class PartResiduals:
         fit = model.trained()
         part: PartEquation = fit.equation
         n_groups = min(len(part.exposure.clusters), MAX_GROUPS)
-        group = part.exposure.cluster % n_groups
+        group = part.exposure.subject_cluster % n_groups
         scores = part.scores_by(group, n_groups, fit.params)
-        influence = scores @ invert(fit.derivative).T
+        group, influence = part.exposure.by_row(group), scores @ invert(fit.derivative).T
         self._model, self._part, self._points = model, part, points
         self._progress = progress
         self._score_size = np.linalg.norm(scores, axis=0)

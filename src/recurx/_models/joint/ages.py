@@ -15,6 +15,7 @@ from recurx._data.messages import name_ids
 from recurx._data.ordering import after
 from recurx._data.selection import since
 from recurx._errors import DataError, check_option, first_few
+from recurx._models.joint.exposure import Exposure
 from recurx._models.joint.histories import Histories
 from recurx._storage.values import stored
 
@@ -128,18 +129,14 @@ class AgeLine:
     origins: Floats
     lengths: Ints
     slope: Floats | None
-    span: tuple[float, float]
-    """The youngest and the oldest age."""
-    at_events: Floats
 
     @classmethod
-    def of(
-        cls, calendar: Timeline, age: Age, origin: Floats, slope: Floats | None
-    ) -> tuple["AgeLine", Timeline]:
-        aged = _on_age_scale(calendar, age, origin, slope)
+    def of(cls, histories: Histories, exposure: Exposure, age: Age, kind: int) -> "AgeLine":
+        rows = exposure.event_row[exposure.event_type == kind]
+        calendar = Timeline(exposure.start, exposure.stop, rows, exposure.stop[rows])
+        origin, slope = age_line(histories, age, kind, histories.at_risk)
         first = np.flatnonzero(np.append(True, origin[1:] != origin[:-1]))
-        runs, span = np.diff(first, append=len(origin)), (aged.start.min(), aged.stop.max())
-        return cls(calendar, age, origin[first], runs, slope, span, aged.event_time), aged
+        return cls(calendar, age, origin[first], np.diff(first, append=len(origin)), slope)
 
     def timeline(self) -> Timeline:
         return _on_age_scale(self.calendar, self.age, self.origins.repeat(self.lengths), self.slope)
@@ -153,6 +150,8 @@ class AgeScales:
     types: Sequence[object]
     ages: Sequence[Age]
     lines: list[AgeLine]
+    spans: list[tuple[float, float]]
+    """Per type, the youngest and the oldest age."""
     grids: list[Grid]
     """Per type, where the form is nonparametric."""
 

@@ -117,7 +117,7 @@ class SolvedEvents(SolvedPart):
             curve = LiveCurve(partial(self._breslow, kind))
             return TypeBaseline(process.index, self.scales.grids[kind].times, curve=curve)
         cells = np.zeros(1, np.int64), process.likelihood.sets.event_cell
-        ages = np.unique(self.scales.lines[kind].at_events)
+        ages = np.unique(self.scales.lines[kind].timeline().event_time)
         rates = Deferred(partial(self.log_rates, kind, *cells))
         return TypeBaseline(process.index, ages, rates=rates)
 

@@ -124,10 +124,13 @@ class PartEquation(EstimatingEquation[PartEvaluation]):
         return self.solve(start, max_iter, tol)
 
     def scores(self, point: PartEvaluation) -> Floats:
-        return self.scores_by(self.exposure.cluster, len(self.exposure.clusters), point.params)
+        rows = self.exposure
+        return self.scores_by(rows.subject_cluster, len(rows.clusters), point.params)
 
     def scores_by(self, group: Ints, n_groups: int, beta: Floats) -> Floats:
-        """The integral of {Z - S1/S0} dM, summed over groups of subjects given by segment."""
+        """The integral of {Z - S1/S0} dM, summed over groups, given by subject."""
+        units = self.processes[0].segments.x.bounds[:-1]
+        group = group[self.exposure.first.searchsorted(units, "right") - 1]
         scores = np.zeros((n_groups, len(self.labels)))
         for own, sums in self._each(lambda each: each.scores(beta[each.index], group, n_groups)):
             scores[:, own] += sums

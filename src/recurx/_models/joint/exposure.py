@@ -8,7 +8,7 @@ import pandas as pd
 
 from recurx._core.risk_sets import Timeline
 from recurx._core.sums import group_sums
-from recurx._core.types import Floats, Ints
+from recurx._core.types import Array, Floats, Ints
 from recurx._data.columns import as_numbers
 from recurx._data.groups import group_codes
 from recurx._data.messages import counted, tally
@@ -23,14 +23,12 @@ from recurx._rates.coarse_times import share_out_of_order
 class Exposure:
     """The segments that are time at risk: the rows of every part."""
 
-    segments: Ints
     start: Floats
     stop: Floats
-    subject: Ints
     first: Ints
     """Each subject's first row."""
     ids: pd.Index
-    cluster: Ints
+    subject_cluster: Ints
     clusters: pd.Index
     weight: Floats | None
     notes: tuple[str, ...]
@@ -48,18 +46,16 @@ class Exposure:
         cls, histories: Histories, study: Study, cluster_name: str | None, weights: str | None
     ) -> "Exposure":
         dropped, at_risk = dict(histories.dropped), histories.stop > histories.start
-        segments = np.flatnonzero(at_risk)
+        segments = histories.at_risk
         if not len(histories.event_segment):
             raise DataError("There are no events, so there is nothing to estimate.")
         bounds = np.unique(np.append(segments.searchsorted(histories.first), len(segments)))
-        first, lengths = bounds[:-1], np.diff(bounds)
-        cluster = subject = np.arange(len(first), dtype=np.int64).repeat(lengths)
+        first, cluster = bounds[:-1], np.arange(len(bounds) - 1, dtype=np.int64)
         clusters = ids = histories.ids_of(segments[first])
         if histories.tau is not None:
             tally(dropped, "subjects after tau", len(histories.first) - len(ids))
         if cluster_name is not None:
-            codes, clusters = group_codes([histories.column(cluster_name, segments[first])])
-            cluster = codes.repeat(lengths)
+            cluster, clusters = group_codes([histories.column(cluster_name, segments[first])])
         weight = None
         if weights is not None:
             weight = np.asarray(as_numbers(histories.column(weights, segments), weights), float)
@@ -83,15 +79,14 @@ class Exposure:
         row -= at_risk
         event_row = row[histories.event_segment]
         moves = {role: row[own] for role, own in histories.moves.items()}
+        del row
         for each in (event_row, *moves.values()):
             ends[each] = True
         rows = np.flatnonzero(ends)
         sizes = np.append(histories.event_size, np.ones(sum(map(len, moves.values()))))
         return cls(
-            segments,
             start,
             stop,
-            subject,
             first,
             ids,
             cluster,
@@ -105,6 +100,17 @@ class Exposure:
             histories.event_size,
             moves,
         )
+
+    @cached_property
+    def subject(self) -> Ints:
+        return self.by_row(np.arange(len(self.first), dtype=np.int64))
+
+    @cached_property
+    def cluster(self) -> Ints:
+        return self.by_row(self.subject_cluster)
+
+    def by_row(self, per_subject: Array) -> Array:
+        return per_subject.repeat(np.diff(self.first, append=len(self.start)))
 
     @cached_property
     def person_time(self) -> Floats:

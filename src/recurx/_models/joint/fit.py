@@ -11,7 +11,7 @@ from recurx._data.sample import as_names
 from recurx._errors import DataError, check_option, first_few
 from recurx._inference.options import FitOptions, Shared, fit_call
 from recurx._inference.pipeline import estimate
-from recurx._models.joint.ages import Age, age_columns, read_ages
+from recurx._models.joint.ages import Age, AgeLine, AgeScales, age_columns, read_ages
 from recurx._models.joint.equation import JointEquation
 from recurx._models.joint.exposure import Exposure
 from recurx._models.joint.histories import read_histories
@@ -100,14 +100,15 @@ def joint_dynamic(
         terms.names, terms.groups, True if isinstance(chosen, bool) else as_names(chosen)
     )
     typed.update(terms.spans["counts"])
-    recurrent = recurrent_part(histories, exposure, terms, x, types, ages, typed, baseline)
-    parts, moves, scales = {"recurrent": recurrent}, {}, recurrent.scales
+    lines = [AgeLine.of(histories, exposure, age, kind) for kind, age in enumerate(ages)]
+    scales, parts, moves = AgeScales(baseline, types, ages, lines, [], []), {}, {}
     for role in spaces:
         parts[role], moves[role] = transition_part(histories, exposure, terms, x, role, scales)
     del histories
+    parts = {"recurrent": recurrent_part(exposure, terms, x, scales, typed), **parts}
     pilot = None
     if options.init is None and options.max_iter and len(exposure.ids) >= _PILOT_FROM:
-        pilot = np.flatnonzero((np.arange(len(exposure.ids)) % _PILOT_STEP == 0)[exposure.subject])
+        pilot = np.flatnonzero(exposure.by_row(np.arange(len(exposure.ids)) % _PILOT_STEP == 0))
     found = estimate(JointEquation(parts, terms, pilot), options)
     return JointResult(joint_model(found, scales, moves, study))
 

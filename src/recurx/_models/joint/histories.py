@@ -32,8 +32,8 @@ class Histories:
     subject: Ints
     start: Floats
     stop: Floats
-    source: Ints
-    """Per segment, a position in the arrays of `columns`."""
+    source: Ints | None
+    """Per segment, a position in the arrays of `columns`, if there are any."""
     columns: dict[str, Column]
     fixed: dict[str, Column]
     """The columns that are held by subject."""
@@ -72,6 +72,11 @@ class Histories:
         if self.tau is None:
             return np.zeros(n, np.bool_)
         return after(self.start, np.full(n, float(self.tau)))
+
+    @cached_property
+    def at_risk(self) -> Ints:
+        """The segments that have a length."""
+        return np.flatnonzero(self.stop > self.start)
 
     @cached_property
     def first(self) -> Ints:
@@ -141,15 +146,18 @@ def read_histories(
     cuts = after(rows.stop[row], time)
     ends = row + np.cumsum(cuts) - cuts
     parent = np.arange(len(rows.stop)).repeat(np.bincount(row[cuts], minlength=len(rows.stop)) + 1)
-    subject, start, stop, source = (take(each, parent) for each in rows)
+    subject, start, stop = (take(each, parent) for each in rows[:3])
+    source = take(rows.source, parent)
+    del parent
+    columns = {k: v for k, v in known.columns.items() if k in (*names, cluster, weights)}
     stop[ends[cuts]] = start[ends[cuts] + 1] = time[cuts]
     return Histories(
         data.ids,
         subject,
         start,
         stop,
-        source,
-        known.columns,
+        source if columns else None,
+        columns,
         known.fixed,
         known.spaces,
         {role: take(state, source) for role, state in known.states.items()},

@@ -117,13 +117,14 @@ class PartResult(JointFit):
         check_option("kind", kind, ("martingale", "martingale_by_type", "score", "dfbeta"))
         fit = self._model.trained()
         part = fit.equation
-        subject, ids = part.exposure.subject, part.exposure.ids
+        ids = part.exposure.ids
         with parallel(self._model.n_threads):
             if kind in ("score", "dfbeta"):
-                scores = part.scores_by(subject, len(ids), fit.params)
+                scores = part.scores_by(np.arange(len(ids), dtype=np.int64), len(ids), fit.params)
                 if kind == "dfbeta":
                     scores = scores @ invert(fit.derivative).T
                 return pd.DataFrame(scores, ids, part.labels)
+            subject = part.exposure.subject
             pairs = zip(part.processes, part.rates(fit.params), strict=True)
             left = np.column_stack([p.likelihood.spell_events - own.expected for p, own in pairs])
             if kind == "martingale":

@@ -1,17 +1,16 @@
 """From the segments to the equations of the three parts."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
-from recurx._core.risk_sets import Timeline
 from recurx._core.segments import SegmentLikelihood, SegmentRows
 from recurx._core.types import Ints
 from recurx._data.messages import name_ids, show
 from recurx._data.ordering import take
 from recurx._errors import DataError, DataWarning, warn
-from recurx._models.joint.ages import Age, AgeLine, AgeScales, age_line, risk_sets
+from recurx._models.joint.ages import AgeScales, risk_sets
 from recurx._models.joint.equation import PartEquation
 from recurx._models.joint.exposure import Exposure
 from recurx._models.joint.histories import Histories
@@ -21,16 +20,17 @@ from recurx._models.joint.terms import DynamicTerms
 
 
 def recurrent_part(
-    histories: Histories,
     exposure: Exposure,
     terms: DynamicTerms,
     x: SegmentRows,
-    types: Sequence[object],
-    ages: Sequence[Age],
+    scales: AgeScales,
     typed: Collection[int],
-    form: str,
 ) -> PartEquation:
-    """A process for each event type, with a coefficient of its own for the columns ``typed``."""
+    """A process for each event type, with a coefficient of its own for the columns ``typed``.
+
+    It fills in the spans and the grids of ``scales``.
+    """
+    types, form = scales.types, scales.form
     kinds, columns = range(len(types)), range(len(terms.names))
     counts = terms.spans["counts"]
     slots = [(j, kind) for kind in kinds for j in counts]
@@ -42,20 +42,16 @@ def recurrent_part(
 
     processes: list[ProcessLikelihood] = []
     every = np.arange(len(columns) + 1, dtype=np.int64)  # the last is log(age)
-    scales = AgeScales(form, types, ages, [], [])
-    for kind, age in enumerate(ages):
-        own = np.flatnonzero(exposure.event_type == kind)
-        rows = exposure.event_row[own]
-        size = exposure.weighted(exposure.event_size[own], rows)
+    for kind, line in enumerate(scales.lines):
+        rows, slope = line.calendar.event_spell, line.slope
+        size = exposure.weighted(exposure.event_size[exposure.event_type == kind], rows)
         if not size.any():
             raise DataError(
                 f"There are no events (of positive weight) of type {types[kind]!r}, so its "
                 "baseline cannot be estimated."
             )
-        origin, slope = age_line(histories, age, kind, exposure.segments)
-        timeline = Timeline(exposure.start, exposure.stop, rows, exposure.stop[rows])
-        line, timeline = AgeLine.of(timeline, age, origin, slope)
-        scales.lines.append(line)
+        timeline = line.timeline()
+        scales.spans.append((timeline.start.min(), timeline.stop.max()))
         weight = exposure.weight if slope is None else exposure.weighted(1 / slope)
         index = [position[j, kind if j in typed else -1] for j in columns]
         if form == "nonparametric":
@@ -64,10 +60,11 @@ def recurrent_part(
             likelihood = SegmentLikelihood(x, len(grid), enter, leave, weight, rows, size)
         else:
             weight = exposure.person_time if form == "constant" else weight
-            leave = np.ones(len(origin), np.int32)
+            leave = np.ones(len(timeline.start), np.int32)
             likelihood = SegmentLikelihood(x, 1, None, leave, weight, rows, size)
         if form != "weibull":
             processes.append(ProcessLikelihood(likelihood, np.array(index, np.int64), every[:-1]))
+            del timeline
             continue
         if (bad := timeline.start < 0).any():
             ids = name_ids(exposure.ids[exposure.subject[bad]])
@@ -83,7 +80,7 @@ def recurrent_part(
         + (f"[{types[kind]}]" if kind >= 0 and len(types) > 1 else "")
         for j, kind in slots
     ]
-    n_events = int(histories.event_size.sum())
+    n_events = int(exposure.event_size.sum())
     return PartEquation(
         "recurrent", exposure, n_events, processes, names, column, centres, terms, scales
     )
@@ -112,7 +109,7 @@ def transition_part(
 ) -> tuple[PartEquation, Moves]:
     """One process, whose baseline has a cell for each state."""
     space, ends = histories.spaces[role], histories.moves[role]
-    state, rows = take(histories.states[role], exposure.segments), exposure.move_rows[role]
+    state, rows = take(histories.states[role], histories.at_risk), exposure.move_rows[role]
     size = exposure.weighted(np.ones(len(rows)), rows)
     if not size.any():
         raise DataError(

@@ -65,10 +65,11 @@ class ProcessLikelihood:
         return self.likelihood.rates(beta)
 
     def scores(self, beta: Floats, group: Ints, n_groups: int) -> Floats:
-        """The integral of {Z - S1/S0} dM, summed over groups of subjects given by segment."""
+        """The integral of {Z - S1/S0} dM, summed over groups, given by unit."""
         if (by_unit := self.segments.scores(self._every(beta)[0])) is None:
+            group = group.repeat(np.diff(self.segments.x.bounds))
             return self.used(self.likelihood.scores(self.rates(beta)).by_group(group, n_groups))
-        return self.used(group_sums(group[self.segments.x.bounds[:-1]], n_groups, by_unit))
+        return self.used(group_sums(group, n_groups, by_unit))
 
     def used(self, values: Floats) -> Floats:
         """Of the likelihood's columns, those that have a coefficient."""
@@ -158,6 +159,7 @@ class WeibullLikelihood(ProcessLikelihood):
 
     def scores(self, beta: Floats, group: Ints, n_groups: int) -> Floats:
         own, rates = self.likelihood, self.rates(beta)
+        group = group.repeat(np.diff(self.segments.x.bounds))
         scores = own.scores(rates).by_group(group, n_groups)
         beyond_mean = own.spell_events * (self._logs[0] - as_dense(rates.z)[:, -1])
         scores[:, -1] += group_sums(group, n_groups, beyond_mean)

@@ -113,9 +113,9 @@ def _part_model(
 def _with_baselines(
     model: FittedModel, events: SolvedEvents, labels: Labels, unit: str | None
 ) -> FittedModel:
-    types, form, lines = labels.types, events.scales.form, events.scales.lines
+    types, form = labels.types, events.scales.form
     strata = Strata({labels.type_name: types} if len(types) > 1 else {})
-    first, last = np.array([line.span for line in lines]).T.copy()
+    first, last = np.array(events.scales.spans).T.copy()
     curves = [events.baseline(kind) for kind in range(len(types))]
     outline = Outline(strata, first, last, unit, "effective age", conditional=True)
     return replace(model, outline=outline, curves=curves).with_details(

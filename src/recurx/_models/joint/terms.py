@@ -69,7 +69,7 @@ def build_terms(
     state_effects: bool,
 ) -> tuple[DynamicTerms, SegmentRows]:
     """The centred rows of the time at risk. The first state ever occupied is the reference."""
-    segments, n = exposure.segments, len(exposure.segments)
+    segments, n = histories.at_risk, len(exposure.start)
     design, units, first = _covariates(histories, exposure, formula)
 
     check_size(n * len(types), "The counts")
@@ -91,6 +91,7 @@ def build_terms(
     key, distinct = group_codes(counts)
     digits = [np.hstack([table[distinct.get_level_values(q)] for q in range(len(types))])]
     key = key.repeat(np.diff(runs, append=n))
+    del counts, runs
 
     indicated = {}
     for role in ("marker", "health"):
@@ -109,12 +110,14 @@ def build_terms(
     names += design.names
     check_size(n * len(names), "The design")
     pattern, keys = dense_codes(key)
+    del key
     places = np.unravel_index(keys, [len(each) for each in digits])
     patterns = np.hstack([each[place] for each, place in zip(digits, places, strict=True)])
     some = np.arange(0, n, n // 1024 + 1)
     left = patterns[pattern[some]].mean(axis=0)
     right = units[first.searchsorted(some, "right") - 1].mean(axis=0)
-    x = SegmentRows.of(patterns - left, units - right, pattern, np.append(first, n))
+    patterns -= left
+    x = SegmentRows.of(patterns, units - right, pattern, np.append(first, n))
     centre = np.append(left, right)
     return DynamicTerms(names, groups, spans, indicated, centre, count_effect, design.encoder), x
 
@@ -127,7 +130,7 @@ def _covariates(
     A term such as a spline learns from the rows that it is given, and must see them all.
     """
     bare = {term.strip() for term in formula.text.split("+")} <= {"1", *histories.fixed}
-    segments = exposure.segments[exposure.first] if bare else exposure.segments
+    segments = histories.at_risk[exposure.first] if bare else histories.at_risk
     columns = {name: histories.column(name, segments) for name in formula.variables}
     design = formula.build(columns, len(segments), row_ids=lambda i: histories.ids_of(segments[i]))
     if design.offset is not None:
