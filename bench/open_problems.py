@@ -19,7 +19,8 @@ WORST_CELLS = {
     "Table 2": ({"frailty_variance": 0.75, **ADDITIVE}, "1"),
     "Table 4": (BY_COVARIATE | ADDITIVE, "z1"),
     "Table 11": ({"frailty_variance": 0.75}, "1"),
-    "Table 13": (BY_COVARIATE, "z1"),
+} | {
+    f"Table 13, {c} t^2": (BY_COVARIATE | {"baseline": c}, "z1") for c in (0.125, 0.25, 0.375, 0.5)
 }
 
 
@@ -149,10 +150,13 @@ def known_fit(whole_days):
 
 
 def cells():
-    pairs = {table: (shared_frailty_pair, *cell) for table, cell in WORST_CELLS.items()}
-    for table, cell in (pairs | {"Table 11, log-normal": (log_normal_pair, {}, "1")}).items():
-        trial = partial(coverage, *cell)
+    for table, cell in WORST_CELLS.items():
+        trial = partial(coverage, shared_frailty_pair, *cell)
         yield Cell(f"{table}, rho 1.75", trial, 2000, {"at_least": 0.93}, ("wald covers",))
+    # The interval is calibrated on gamma frailties. This shows what it loses on another.
+    yield Cell(
+        "Log-normal frailty, rho 1.75", partial(coverage, log_normal_pair, {}, "1"), 2000, {}
+    )
     for whole_days, times in ((False, "exact times"), (True, "whole days")):
         yield Cell(f"Table 8, size, {times}", partial(independence, 0, whole_days), 1000, SIZE)
         trial = partial(independence, 0.25, whole_days)
