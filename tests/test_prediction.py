@@ -76,6 +76,23 @@ def test_every_point_is_optimal(l1, held, monkeypatch):
         assert (np.abs(slope) <= 1e-6 + penalty * factor * l1 * (beta == 0)).all()
 
 
+def test_a_column_that_screening_drops_is_taken_back():
+    """The second column says nothing alone, but takes the noise out of the first."""
+    rng, n = np.random.default_rng(0), 400
+    signal, x = rng.normal(size=n), rng.normal(size=(n, 200))
+    count = rng.poisson(np.exp(signal / 2))
+    x[:, 1] -= np.polyfit(count, x[:, 1], 1)[0] * count
+    x[:, 0], who = signal + x[:, 1], np.arange(n).repeat(count)
+    events = pd.DataFrame({"id": who, "time": rng.random(len(who))})
+    data = rx.EventData.from_events(pd.DataFrame({"id": range(n), "exit": 1.0}), events)
+    options = {"penalties": 0.2, "folds": None, "standardize": False}
+    fit = rx.penalized_rates(data, codes=sparse.csr_matrix(x), code_ids=range(n), **options)
+    risk = np.exp(x @ fit.params.to_numpy())
+    pull = x.T @ (count - count.sum() * risk / risk.sum()) / n
+    assert fit.params["code1"] < 0
+    assert np.abs(pull).max() == pytest.approx(0.2, abs=1e-6)
+
+
 def test_equals_a_direct_minimisation():
     fit = rx.penalized_rates(DATA, FORMULA, penalties=0.05, folds=None, **OPTIONS)
     np.testing.assert_allclose(fit.params, slow_lasso(0.05, 25), atol=1e-5)
