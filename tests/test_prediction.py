@@ -85,12 +85,12 @@ def test_a_column_that_screening_drops_is_taken_back():
     x[:, 0], who = signal + x[:, 1], np.arange(n).repeat(count)
     events = pd.DataFrame({"id": who, "time": rng.random(len(who))})
     data = rx.EventData.from_events(pd.DataFrame({"id": range(n), "exit": 1.0}), events)
-    options = {"penalties": 0.2, "folds": None, "standardize": False}
+    options = {"penalties": 0.12, "folds": None, "standardize": False}
     fit = rx.penalized_rates(data, codes=sparse.csr_matrix(x), code_ids=range(n), **options)
     risk = np.exp(x @ fit.params.to_numpy())
     pull = x.T @ (count - count.sum() * risk / risk.sum()) / n
     assert fit.params["code1"] < 0
-    assert np.abs(pull).max() == pytest.approx(0.2, abs=1e-6)
+    assert np.abs(pull).max() == pytest.approx(0.12, abs=1e-6)
 
 
 def test_equals_a_direct_minimisation():
