@@ -253,6 +253,9 @@ class EventData(Plottable, Portable):
             cluster: The column that the fits will name in ``cluster=``. Its groups are brought
                 together now; a fit with another one has to read the tables again.
 
+        Returns:
+            The `EventData` to fit from then on.
+
         Examples:
             >>> rx.simulate.terminal_trial(200, seed=0).persist().n_subjects
             200
