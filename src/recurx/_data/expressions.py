@@ -171,7 +171,7 @@ class Learner(_Outermost):
         scope, args = {**self.scope, "_rx_learn": learn}, node.args
         self.learnt |= any(names_in(each) & self.columns for each in (*args[1:], *node.keywords))
         if self.everywhere is not None and args:
-            scope["_rx_x"] = self.everywhere.map(partial(evaluate, ast.unparse(args[0])))
+            scope["_rx_x"] = self.everywhere.map(partial(evaluate, ast.unparse(args[0]))).kept()
             args = [parse("_rx_x"), *args[1:]]
         settings = evaluate(ast.unparse(call("_rx_learn", *args, keywords=node.keywords)), scope)
         keywords = [ast.keyword(name, _literal(value)) for name, value in settings.items()]

@@ -4,7 +4,7 @@ An evaluation is two rounds. The first adds up S0 and S1. The second hands those
 the score and the information.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,10 @@ class Indexed:
     grid: Grid
     blocks: Parts[Block]
     likelihoods: Parts[PartialLikelihood]
+
+    def kept(self) -> "Indexed":
+        """For many rounds, which then read nothing else of a partition."""
+        return replace(self, likelihoods=self.likelihoods.kept())
 
     def rates(self, beta: Floats) -> Parts[Rates] | None:
         risks = self.likelihoods.map(PartialLikelihood.risks, beta)
@@ -62,7 +66,7 @@ class MultiplicativeEquation(RatesEquation[S, Point]):
     @cached_total
     def indexed(self) -> Indexed:
         """The grid that the solver works on."""
-        return self.on("fewer")
+        return self.on("fewer").kept()
 
     def __call__(self, beta: Floats) -> Point | None:
         if (rates := self.indexed.rates(beta)) is None:

@@ -1,7 +1,7 @@
 """`Parts` on Dask's workers.
 
-Only the spells are kept there. What is derived from them is a recipe, which each sum runs anew in
-one task a partition, so nothing else that is as large as the data outlives a round.
+Only the spells stay there, and what is `kept`. All else that is derived from them is a recipe, which
+each sum runs anew in one task a partition, so it does not outlive a round.
 """
 
 from collections.abc import Callable, Mapping
@@ -36,6 +36,11 @@ class _Step:
 
 
 @dataclass(frozen=True)
+class _Held(Spillable):
+    value: Any
+
+
+@dataclass(frozen=True)
 class OnWorkers(Parts[T]):
     _step: _Step
     _kept: Mapping[str, list[Task]]
@@ -56,15 +61,15 @@ class OnWorkers(Parts[T]):
         return OnWorkers(_Step(function, tuple(given)), kept)
 
     def total(self, function: Callable[..., U], *arguments: Any) -> U:
-        return compute(combine(_add, self.map(function, *arguments)._runs(_run)))[0]
+        return compute(combine(_add_held, self.map(function, *arguments)._runs()))[0].value
 
     def kept(self) -> "OnWorkers[T]":
-        return OnWorkers.of(keep(*self._runs(_run_and_hold))).map(attrgetter("value"))
+        return OnWorkers.of(keep(*self._runs())).map(attrgetter("value"))
 
-    def _runs(self, run: Callable[..., Any]) -> list[Task]:
+    def _runs(self) -> list[Task]:
         recipe = task(_as_given, step=self._step, names=list(self._kept))
         first, *others = self._kept.values()
-        return beside(repeat(run), first, recipe, aligned=others)
+        return beside(repeat(_run), first, recipe, aligned=others)
 
     def changed(self, function: Callable[..., None], *arguments: Any) -> "OnWorkers[T]":
         return self.map(_changed_copy, function, *arguments)
@@ -79,23 +84,18 @@ def _as_given(step: _Step, names: list[str]) -> tuple[_Step, list[str]]:
     return step, names
 
 
-def _run(first: Any, recipe: tuple[_Step, list[str]], *others: Any) -> Any:
+def _run(first: Any, recipe: tuple[_Step, list[str]], *others: Any) -> _Held:
     step, names = recipe
-    return step.value(dict(zip(names, (first, *others), strict=True)))
-
-
-@dataclass(frozen=True)
-class _Held(Spillable):
-    value: Any
-
-
-def _run_and_hold(*inputs: Any) -> _Held:
-    return _Held(_run(*inputs))
+    return _Held(step.value(dict(zip(names, (first, *others), strict=True))))
 
 
 def _changed_copy(array: Any, function: Callable[..., None], *arguments: Any) -> Any:
     function(array := array.copy(), *arguments)
     return array
+
+
+def _add_held(*parts: _Held) -> _Held:
+    return _Held(_add(*(part.value for part in parts)))
 
 
 def _add(*parts: Any) -> Any:

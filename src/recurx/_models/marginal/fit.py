@@ -66,7 +66,7 @@ class GhoshLinEquation(MultiplicativeEquation[Summable]):
 
     @cached_total
     def indexed(self) -> Indexed:
-        return self.on("changes")
+        return self.on("changes").kept()
 
     def scores(self, point: Point) -> Parts[Floats]:
         return self.indexed.blocks.map(_by_cluster, self._scores(point.rates))
