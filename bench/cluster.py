@@ -2,7 +2,7 @@
 
     python bench/cluster.py [--quick] [--subjects N] [--memory MB] [--folder DIR] [--only PART]
 
-It writes Parquet files, and the workers spill beside them: allow 1 GB of disk for each million
+It writes Parquet files, and the workers spill beside them: allow 2 GB of disk for each million
 subjects. Files that are already in ``--folder`` are used again.
 """
 
@@ -174,7 +174,9 @@ def past_memory(parent: Path, n: int, memory: float) -> list[Row]:
         def metered(equation, beta):
             point = evaluate(equation, beta)
             marks.append(reading(client) - began)
-            kept.append(sum(client.nbytes(summary=False).values()))
+            held = [key for keys in client.has_what().values() for key in keys]
+            sizes = client.nbytes(summary=False)
+            kept.append(sum(sizes.get(key, 0) for key in held))
             print(f"evaluation {len(marks)} done at {seconds(marks[-1][0])}", file=sys.stderr)
             return point
 
@@ -189,7 +191,7 @@ def past_memory(parent: Path, n: int, memory: float) -> list[Row]:
     restarted = len({each[0] for each in last} - pids)
     return [
         Row(case, "tables over a worker's limit", size / memory, limits),
-        Row(case, "spells kept over that limit", min(kept) / memory, megabytes(min(kept))),
+        Row(case, "kept between rounds, over that limit", min(kept) / memory, megabytes(min(kept))),
         Row(case, "largest worker", max(each[3] for each in last) / 1e6, "peak", unit=" MB"),
         Row(case, "workers restarted", restarted, at_most=0, unit=""),
         Row(case, "Parquet to standard errors", whole[0], f"{seconds(whole[1])} CPU", unit=" s"),

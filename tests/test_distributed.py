@@ -154,7 +154,7 @@ def test_only_sums_travel(on_cluster):
     assert 0 < max(largest) < 5_000  # a partition is 800,000 bytes
 
 
-def test_a_worker_ends_in_mid_fit(on_cluster, frame, monkeypatch):
+def test_a_worker_ends_in_mid_fit(on_cluster, monkeypatch):
     evaluate, steps, lost = MultiplicativeEquation.__call__, [], []
 
     def evaluate_after_a_loss(equation, beta):
@@ -171,7 +171,14 @@ def test_a_worker_ends_in_mid_fit(on_cluster, frame, monkeypatch):
         return evaluate(equation, beta)
 
     monkeypatch.setattr(MultiplicativeEquation, "__call__", evaluate_after_a_loss)
-    compare(rx.proportional_rates, frame.sample(frac=1, random_state=1), "x + z + site")
+    tables, options = rx.simulate.extract(200, seed=0), {"entry": "entry", "origin": "entry"}
+    data = rx.EventData.from_events(**{k: lazy(v, 2) for k, v in tables.items()}, **options)
+    found, expected = (
+        rx.proportional_rates(each.persist(), "drug + sex + ns(age, df=2)")
+        for each in (data, rx.EventData.from_events(**tables, **options))
+    )
+    same(found.params, expected.params)
+    same(found.cov_params(), expected.cov_params())
     assert lost and len(steps) > 2
 
 

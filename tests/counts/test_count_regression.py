@@ -294,7 +294,7 @@ def test_partitions_give_the_same_fit(baseline):
     with dask.config.set(scheduler="sync"):
         lazy = fitted(dd.from_pandas(cohort(), npartitions=3), baseline)
     fit = fitted(cohort(), baseline)
-    assert_allclose(full(lazy), full(fit), rtol=1e-6)
+    assert_allclose(full(lazy), full(fit), rtol=1e-9)
     assert_frame_equal(lazy.predict(NEW, TIMES), fit.predict(NEW, TIMES), check_dtype=False)
 
 
