@@ -1,7 +1,7 @@
 """`Parts` on Dask's workers.
 
-Only the spells stay there, and what is `kept`. All else is a recipe, which each sum runs anew in one
-task a partition, so it does not outlive a round.
+Only the spells stay there, and what is `kept`. All else is a recipe, which each sum runs anew in
+one task a partition, so it does not outlive a round.
 """
 
 from collections.abc import Callable, Mapping
