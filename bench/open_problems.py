@@ -162,8 +162,10 @@ def cells():
         trial = partial(independence, 0.25, whole_days)
         yield Cell(f"Table 8, rho 1.25, {times}", trial, 200, POWER, ("multiplier rejects",))
         for model in MODELS:
+            # This size is near 0.035, which fewer runs cannot tell from the lower limit.
+            size_runs = 2000 if model == "additive-multiplicative, visits" else 1000
             for truth in TRUTHS:
-                runs, target = (1000, SIZE) if truth == "right model" else (100, POWER)
+                runs, target = (size_runs, SIZE) if truth == "right model" else (100, POWER)
                 trial = partial(checks, model, truth, whole_days)
                 yield Cell(f"{model}; {truth}; {times}", trial, runs, target)
         trial = partial(swapped_parts, whole_days)
