@@ -124,7 +124,7 @@ static void draw(lanes *s, int64_t n, const double *wanted) {
 static void raise_to(double *x, int64_t n, double power) {
     EACH_LANE(l) {
         const double y = rx_exp(power * rx_log(x[l]));
-        x[l] = x[l] < 0 ? FOREVER : (x[l] < 1e-307) | !(x[l] < FOREVER) ? x[l] : y;
+        x[l] = x[l] < 0 ? FOREVER : ((x[l] < 1e-307) | !(x[l] < FOREVER)) ? x[l] : y;
     }
 }
 
@@ -251,7 +251,8 @@ static void pass_time(const rx_law *law, lanes *__restrict s, int64_t n, process
         /* Steps stay further apart than rounding error, or the data layer would read a tie. */
         const double now = s->now[l], least = 2 * tolerance * (now < 0 ? -now : now) + 1e-300;
         const double wait = s->soonest[l] > least ? s->soonest[l] : least, until = s->until[l];
-        const double exploded = (now + wait <= until) & (s->steps[l] >= most) ? 1 : s->exploded[l];
+        const double exploded =
+            ((now + wait <= until) & (s->steps[l] >= most)) ? 1 : s->exploded[l];
         const double end = exploded > 0 ? now : until;
         s->exploded[l] = exploded;
         s->winner[l] = now + wait <= end ? s->winner[l] : -1;
@@ -263,7 +264,7 @@ static void pass_time(const rx_law *law, lanes *__restrict s, int64_t n, process
         const double youngest = law->youngest[q], oldest = law->oldest[q];
         EACH_LANE(l) {
             const double age = own->age[l] + own->speed[l] * s->soonest[l];
-            s->outside[l] = (own->age[l] < youngest) | (age > oldest) ? 1 : s->outside[l];
+            s->outside[l] = ((own->age[l] < youngest) | (age > oldest)) ? 1 : s->outside[l];
             own->age[l] = age;
         }
         for (int64_t p = 0; p < n_types + 2; p++)
