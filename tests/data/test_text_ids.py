@@ -31,6 +31,6 @@ def test_ranks_and_matches(dtype, prefix):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("odd", ["", " a", "a\t", "a\u00a0", "a\0b", None, "a" * 65])
+@pytest.mark.parametrize("odd", ["", " a", "a\t", "a\u00a0", "\u2003a", "a\0b", None, "a" * 65])
 def test_untidy_ids_are_left_to_the_general_code(dtype, odd):
     assert rank_text(column(["a", "b", "c", odd], dtype)) is None

@@ -16,6 +16,13 @@ def pack_strings(list strings, uint64_t[:, ::1] words):
     Returns the longest length in bytes; longer strings than fit are left out. Returns -1 on meeting
     anything but a non-empty string without NULs and without spaces around it.
     """
+    try:
+        return pack_each(strings, words)
+    except UnicodeError:
+        return -1
+
+
+cdef pack_each(list strings, uint64_t[:, ::1] words):
     cdef int64_t i, j, longest = 0
     cdef uint64_t word = 0
     cdef Py_ssize_t size
@@ -27,15 +34,14 @@ def pack_strings(list strings, uint64_t[:, ::1] words):
         if type(item) is not str:
             return -1
         text = <str>item
-        if len(text) == 0:
+        utf8 = <const unsigned char *>PyUnicode_AsUTF8AndSize(text, &size)
+        if size == 0:
             return -1
-        first, last = text[0], text[len(text) - 1]
-        if first.isspace() or last.isspace():
-            return -1
-        try:
-            utf8 = <const unsigned char *>PyUnicode_AsUTF8AndSize(text, &size)
-        except UnicodeError:
-            return -1
+        # Under the stable ABI, each look at a character is a call. Plain ASCII needs none.
+        if not (32 < utf8[0] < 128 and 32 < utf8[size - 1] < 128):
+            first, last = text[0], text[len(text) - 1]
+            if first.isspace() or last.isspace():
+                return -1
         longest = max(longest, size)
         if size > 8 * words.shape[1]:
             continue
