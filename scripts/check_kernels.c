@@ -1,6 +1,5 @@
-/* Every C kernel but the simulator against a plain scalar loop written from its header, for
- * machines that have no Python: cross_compile.py runs it under qemu. It checks each instruction
- * set that can run. */
+/* Every C kernel against a plain scalar loop written from its header, for machines that have no
+ * Python: cross_compile.py runs it under qemu. It checks each instruction set that can run. */
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -10,7 +9,6 @@
 #include "dense.h"
 #include "detect.h"
 #include "near_pairs.h"
-#include "paths.h"
 #include "paths.h"
 #include "quadrature.h"
 #include "rectangles.h"
@@ -141,34 +139,6 @@ static void check_strip(void) {
     FOR(i, N) FOR(j, RX_STRIP)
         wanted[target[i] * RX_STRIP + j] += w[i] * x[source[i] * RX_STRIP + j];
     expect("rx_scatter_strip", got, wanted, N * RX_STRIP);
-}
-
-static void check_segments(int64_t width) {
-    const int64_t bounds[] = {0, 100, N}, rows = 20;
-    int32_t pattern[N], enter[N], leave[N];
-    double *x = draws(rows * width, -1, 1), *units = draws(2 * width, -1, 1), *w = draws(N, 0, 2);
-    double *x_risk = draws(rows, 0, 2), *unit_risk = draws(2, 0, 2), *hazard = draws(rows, 0, 1);
-    double *drift = draws(rows * width, -1, 1), *got = zeros(rows * width), *got_x = zeros(rows);
-    double *table = zeros(rows * width), *by_x = zeros(rows), *by_unit = zeros(2 * width);
-    const rx_segments s = {width, bounds, pattern, enter, leave, x, units, w, x_risk, unit_risk};
-    FOR(i, N) {
-        const int64_t u = i >= 100, p = below(rows), from = below(rows), to = below(rows);
-        const double risk = w[i] * x_risk[p] * unit_risk[u], gain = hazard[to] - hazard[from];
-        pattern[i] = (int32_t)p, enter[i] = (int32_t)from, leave[i] = (int32_t)to;
-        by_x[p] += risk * gain;
-        FOR(j, width) {
-            const double term = risk * (x[p * width + j] + units[u * width + j]);
-            table[to * width + j] += term, table[from * width + j] -= term;
-            by_unit[u * width + j] +=
-                risk * (gain * x[p * width + j] - drift[to * width + j] + drift[from * width + j]);
-        }
-    }
-    rx_add_risks(level, &s, 0, 2, got);
-    expect("rx_add_risks", got, table, rows * width);
-    got = zeros(2 * width);
-    rx_add_expected(level, &s, 0, 2, hazard, drift, got_x, got);
-    expect("rx_add_expected, patterns", got_x, by_x, rows);
-    expect("rx_add_expected, units", got, by_unit, 2 * width);
 }
 
 /* The log and its first derivatives, against a much finer rule on a fixed range. */
@@ -404,7 +374,6 @@ int main(void) {
             check_scatter(widths[i]);
             check_splines(widths[i]);
         }
-        FOR(i, 3) check_segments(8 * (i + 1));
         FOR(p, 3) check_near_pairs(p + 1);
         FOR(i, 5) check_rectangles(orders[i]);
         FOR(i, 6) check_segments(8 * (i / 2 + 1), i % 2);
