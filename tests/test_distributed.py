@@ -269,8 +269,8 @@ def test_small_partitions_are_joined_and_files_may_have_been(frame, tmp_path):
     compare(rx.mean_function, frame, n=30)
     lazy(frame, 12).to_parquet(tmp_path)
     rows = dd.read_parquet(tmp_path)  # the fewer columns Dask reads, the more files it joins
-    data = build(rows[rows["id"] > 0])
-    same(*(rx.mean_function(each).at() for each in (data, build(frame[frame["id"] > 0]))))
+    both = (build(each.assign(stop=each["stop"] * 1)) for each in (rows, frame))
+    same(*(rx.mean_function(each).at() for each in both))
 
 
 @pytest.mark.filterwarnings("ignore:Fewer than two")
