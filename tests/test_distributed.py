@@ -266,6 +266,7 @@ def test_sorted_rows_are_not_shuffled(frame, monkeypatch):
 
 def test_small_partitions_are_joined_and_files_may_have_been(frame, tmp_path):
     assert len(regroup(lazy(frame, 30), "id")) < 12
+    assert len(regroup(lazy(frame, 30).persist(), "id")) == 30  # those would have to travel
     compare(rx.mean_function, frame, n=30)
     lazy(frame, 12).to_parquet(tmp_path)
     rows = dd.read_parquet(tmp_path)  # the fewer columns Dask reads, the more files it joins
@@ -471,6 +472,15 @@ def test_faults_across_partitions_are_named(frame):
     rows = messy_cohort(5, 400)
     with pytest.raises(rx.DataError, match=r"log\(w\).*not finite.*id 77"):
         rx.additive_rates(build(lazy(rows.assign(w=rows["w"] * (rows["id"] != 77)), 1)), "log(w)")
+
+
+def test_rows_persisted_by_cluster(frame):
+    data = build(lazy(frame, 2)).persist(cluster="family")
+    same(*(rx.mean_function(each, cluster="family").at() for each in (data, build(frame))))
+    for family, fault in [(999, "more than one cluster"), (np.nan, "missing in some rows")]:
+        rows = frame.assign(family=frame["family"].mask(frame.index == 0, family))
+        with pytest.raises(rx.DataError, match=fault):
+            build(lazy(rows, 2)).persist(cluster="family")
 
 
 def test_warnings_are_about_all_the_data(frame):

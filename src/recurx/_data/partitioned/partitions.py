@@ -12,7 +12,7 @@ from dask.dataframe.utils import make_meta
 from recurx._core.types import Array, Bools
 from recurx._data.columns import is_text
 from recurx._data.frames import Table
-from recurx._data.partitioned.tasks import Task, compute, task, unmoved
+from recurx._data.partitioned.tasks import Task, compute, loaders, task, unmoved
 from recurx._data.roles import Keys, read_ids
 from recurx._data.text_ids import hash_text
 
@@ -29,6 +29,14 @@ class _KeySpan(NamedTuple):
     low: Any
     high: Any
     rows: int
+
+
+class _Neighbours(NamedTuple):
+    parts: list[int]
+    gains: list[int]
+    """The partitions whose first key is theirs."""
+    loses: bool
+    """Whether their own first key is another's."""
 
 
 def no_rows(frame: Any) -> pd.DataFrame:
@@ -50,24 +58,29 @@ def regroup(frame: Any, key: str) -> list[Task]:
     if any(left.high > right.low for (left, _), (right, _) in pairwise(spans)):
         return _shuffled(_hashed(frame, [key]), frame.npartitions)
     most = min(_JOINED_CELLS // len(frame.columns), sum(s.rows for s, _ in spans) / _FEWEST_JOINED)
-    groups = [[part] for part, span in zip(parts, told, strict=True) if span is None]
-    loses, owner, rows = [False] * len(groups), dict[Any, int](), np.inf
+    loads = loaders(parts)
+    groups = [_Neighbours([j], [], False) for j, span in enumerate(told) if span is None]
+    owner, rows = dict[Any, _Neighbours](), np.inf
     for span, j in spans:
         # A key belongs to the first group that has it. In later ones it is the smallest.
-        here = len(groups) - 1
-        if rows + span.rows > most or owner.get(span.low, here) != here:
-            if span.low in owner:
-                groups[owner[span.low]].append(unmoved(_first_rows, parts[j], key=key))
-            groups.append([])
-            loses.append(span.low in owner)
+        earlier = owner.get(span.low)
+        if not loads or rows + span.rows > most or (earlier and earlier is not groups[-1]):
+            groups.append(_Neighbours([], [], loses=earlier is not None))
             rows = 0
-        groups[-1].append(parts[j])
-        owner.setdefault(span.high, len(groups) - 1)
+            if earlier:
+                earlier.gains.append(j)
+        groups[-1].parts.append(j)
+        owner.setdefault(span.high, groups[-1])
         rows += span.rows
-    return [
-        unmoved(_mended, *group, key=key, loses=lost) if lost or len(group) > 1 else group[0]
-        for group, lost in zip(groups, loses, strict=True)
-    ]
+
+    def mended(own: list[int], gains: list[int], loses: bool) -> Task:
+        rows = [unmoved(_first_rows, parts[j], key=key) for j in gains]
+        if len(own) > 1:  # read in one task, so that they meet without travelling
+            return unmoved(_joined, *rows, loads=[loads[j] for j in own], key=key, loses=loses)
+        part = parts[own[0]]
+        return unmoved(_mended, part, *rows, key=key, loses=loses) if rows or loses else part
+
+    return [mended(*group) for group in groups]
 
 
 def align(frames: Mapping[str, Any], ids: Sequence[str], cluster: str | None) -> list[list[Task]]:
@@ -126,6 +139,10 @@ def _mended(frame: pd.DataFrame, *gains: pd.DataFrame, key: str, loses: bool) ->
         n = np.count_nonzero(first := _is_first(frame, key))
         frame = frame.iloc[n:] if first[:n].all() else frame[~first]
     return pd.concat([frame, *gains], ignore_index=True) if gains else frame
+
+
+def _joined(*gains: pd.DataFrame, loads: Sequence[Any], key: str, loses: bool) -> pd.DataFrame:
+    return _mended(*(load() for load in loads), *gains, key=key, loses=loses)
 
 
 def _meta(frame: Any) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 from uuid import uuid4
 
 import dask
+from dask.core import get, get_dependencies
 from dask.distributed import futures_of, secede, wait
 from dask.utils import funcname
 
@@ -44,6 +45,18 @@ def _named(name: str, function: Callable[..., Any], inputs: Sequence[Task]) -> T
 
 def _on_a_worker(function: Callable[..., Any], *inputs: Any) -> Any:
     return realigned(partial(function, *inputs))()
+
+
+def loaders(parts: Sequence[Task]) -> list[Callable[[], Any]]:
+    """Functions that make a frame's partitions; none unless all stand alone, as files do."""
+    graph = dict(parts[0].dask)
+    if futures_of(list(parts)) or any(get_dependencies(graph, part.key) for part in parts):
+        return []
+    return [partial(_load, {part.key: graph[part.key]}) for part in parts]
+
+
+def _load(graph: dict[Any, Any]) -> Any:
+    return get(graph, list(graph))[0]
 
 
 def beside(
