@@ -569,9 +569,10 @@ def test_a_mean_function_refuses_by_name(frame):
         mean.while_alive(3)
 
 
-@pytest.mark.usefixtures("on_cluster")
 @pytest.mark.parametrize("outcome", ["terminal", [1, 2]])
-def test_tables_and_hazards(outcome):
+def test_tables_and_hazards(outcome, request):
+    if outcome == "terminal":
+        request.getfixturevalue("on_cluster")
     rows = messy_cohort(4, 40, whole_days=True, types=2).drop(columns="z")
     rows["died"] = (rows.stop == rows.groupby("id").stop.transform("max")) & (rows.id % 3 == 0)
 
