@@ -17,6 +17,8 @@ from released.inputs import namespace, uniform
 RTOL, ATOL = 1e-9, 1e-11
 # A supremum test takes the root of a singular covariance, which magnifies a processor's rounding.
 LOOSER = {".process['se']": 1e-6, ".draws": 1e-6}
+# So do the finite differences of a rate ratio given as a function, whose parameter is named a.
+LOOSER[".cov_params()['a']"] = 1e-7
 # These must exist, but their wording, or the solver's route, is free.
 FREE = {"title", "facts", "notes", "n_iter", "__version__", "__maketables_vcov_info__"}
 # Their constructors take private objects, so no program can call them.
