@@ -60,6 +60,8 @@ def workload(ext: Extension) -> int:
 
 class BuildPerInstructionSet(build_ext):
     def build_extensions(self) -> None:
+        # Set here, since an editable install forgets the options given to setup().
+        self.parallel = self.parallel or os.cpu_count()
         self.extensions.sort(key=workload, reverse=True)  # so that the cores finish together
         super().build_extensions()
 
@@ -119,6 +121,5 @@ setup(
     options={
         "bdist_wheel": {"py_limited_api": "cp311"} if STABLE_ABI else {},
         "build": {"build_base": f"{BUILD}/abi3" if STABLE_ABI else BUILD},
-        "build_ext": {"parallel": os.cpu_count()},
     },
 )
