@@ -98,6 +98,7 @@ def fit_extract(read, folder: Path, **options):
 @contextmanager
 def workers(folder: Path, memory: float):
     with (
+        patch.dict(os.environ),
         LocalCluster(
             n_workers=WORKERS,
             threads_per_worker=1,
@@ -110,6 +111,7 @@ def workers(folder: Path, memory: float):
         ) as cluster,
         Client(cluster) as client,
     ):
+        os.environ.pop("OMP_NUM_THREADS", None)  # Dask sets it here too, for its workers' sake
         yield client
 
 

@@ -25,7 +25,8 @@ def compute_loop(n_threads: int) -> None:
 def second_thread(name: str, tables: Tables, goal: float | None) -> tuple[Row, float]:
     """The gain, and the largest difference between the two answers."""
     jobs = {str(k): partial(fit, name, tables, k) for k in (1, 2)}
-    one, two = best_times(jobs, repeats=2, budget=5).values()
+    jobs["2"]()  # memory that a virtual machine has yet to touch would slow whichever ran first
+    one, two = best_times(jobs, repeats=1).values()
     times = f"{seconds(two.seconds)}, and {seconds(one.seconds)} on one thread"
     row = Row(name, "two threads over one", one.seconds / two.seconds, times, at_least=goal)
     return row, np.abs(np.subtract(one.result, two.result)).max()
@@ -33,7 +34,9 @@ def second_thread(name: str, tables: Tables, goal: float | None) -> tuple[Row, f
 
 def largest(n: int) -> list[Row]:
     frame, case = rx.simulate.registry(n, seed=0), f"5 numeric covariates, {n:,} subjects"
-    took = best_times({"fit": partial(proportional.ours, frame)}, repeats=1)["fit"].seconds
+    took = best_times({"fit": partial(proportional.ours, frame)}, repeats=2, budget=30)[
+        "fit"
+    ].seconds
     peak = peak_memory(proportional.ours, frame) + frame.memory_usage().sum()
     return [
         Row(case, "time of proportional_rates", took, f"{len(frame):,} rows", unit=" s"),

@@ -51,7 +51,9 @@ def growth(name: str, sizes: list[Tables], on: bool) -> list[Row]:
 
 def memory(case: str, tables: Tables, on: bool) -> list[Row]:
     """pandas counts text about three times as large in Python objects as in Arrow."""
-    kept = traced(partial(rx.proportional_rates, build(tables), WIDE))[0]
+    fitted = partial(rx.proportional_rates, build(tables), WIDE)
+    fitted()  # the first fit cuts the rows, which the data then keep
+    kept = traced(fitted)[0]
     found = [Row(case, "what the result keeps alive, beside the data", kept / 1e6, unit=" MB")]
     in_objects = {
         role: table.astype({name: object for name in table if table[name].dtype.kind == "O"})
