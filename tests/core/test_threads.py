@@ -4,6 +4,7 @@ import threading
 import time
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from recurx._core import threads
 
@@ -55,3 +56,14 @@ def test_the_default_honours_a_quota_and_a_host(files, variable, expected, tmp_p
         assert threads.thread_count() == expected
     with threads.parallel(7):
         assert threads.thread_count() == 7
+
+
+@pytest.mark.parametrize("n_threads", [1, 2])
+def test_tasks_see_one_blas_thread_whatever_the_others_do(n_threads):
+    def blas_threads(_=None):
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"), threads.parallel(n_threads):
+        before = blas_threads()
+        assert all(seen <= {1} for seen in threads.run(blas_threads, range(2)))
+        assert blas_threads() == before

@@ -7,7 +7,7 @@ data alone and results come back in order, so the thread count never changes a r
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 from math import ceil
@@ -134,8 +134,14 @@ def run(function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
     """Apply ``function`` to each task and return the results in order.
 
     Ctrl-C is seen between tasks, nested ones too. A long task calls `checkpoint` as it goes.
+    BLAS keeps to one thread throughout: a task that limited it alone would change the rounding of
+    whichever ran beside it.
     """
+    with _blas_limit if len(tasks) > 1 else nullcontext():
+        return _share_out(function, tasks)
 
+
+def _share_out(function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
     def checked(task: T) -> R:
         checkpoint()
         return function(task)
@@ -184,4 +190,6 @@ def run_chunks(function: Callable[[int, int], R], size: int, chunk: int = CHUNK)
     """Call ``function(begin, end)`` on fixed chunks of ``range(size)``, at least once."""
     if size <= chunk:
         return [function(0, size)]
-    return run(lambda begin: function(begin, min(begin + chunk, size)), range(0, size, chunk))
+    return _share_out(
+        lambda begin: function(begin, min(begin + chunk, size)), range(0, size, chunk)
+    )
