@@ -32,7 +32,7 @@ def traced(job: Callable[[], Any]) -> tuple[int, int]:
 def growth(name: str, sizes: list[Tables], on: bool) -> list[Row]:
     """Allocations are counted, for a small fit hides in memory that is resident already."""
     jobs = [partial(fit, name, tables) for tables in sizes]
-    times = best_times(dict(zip("ab", jobs, strict=True)), repeats=3, budget=1.5).values()
+    times = best_times(dict(zip("ab", jobs, strict=True)), repeats=3).values()
     n, more = (len(tables["subjects"]) for tables in sizes)
     return [
         Row(
