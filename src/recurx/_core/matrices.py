@@ -13,6 +13,15 @@ from recurx._core.types import Floats
 
 #: From this many columns, BLAS is the faster at a cross-product.
 _WIDE = 40
+#: The numbers in a cache line.
+LINE = 8
+
+
+def aligned_zeros(n_rows: int, width: int) -> Floats:
+    """Zeros that start on a cache line, as each row does if ``width`` is a multiple of `LINE`."""
+    room = np.zeros(n_rows * width + LINE)
+    first = -room.ctypes.data // room.itemsize % LINE
+    return room[first : first + n_rows * width].reshape(n_rows, width)
 
 
 def as_rows(values: Floats) -> Floats:

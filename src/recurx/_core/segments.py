@@ -13,20 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from recurx._core import paths, scatter
-from recurx._core.matrices import combine_rows, cross_products, exp_risk, weighted_log_sum
+from recurx._core.matrices import (
+    LINE,
+    aligned_zeros,
+    combine_rows,
+    cross_products,
+    exp_risk,
+    weighted_log_sum,
+)
 from recurx._core.risk_sets import RiskIndex, ratio
 from recurx._core.sums import add_by_group, group_sums, running_sums
 from recurx._core.threads import CHUNK, one_blas_thread, run_chunks
 from recurx._core.types import Array, Floats, Ints
-
-_LINE = 8
-
-
-def _table(n_rows: int, width: int) -> Floats:
-    """Zeros whose rows start on cache lines."""
-    room = np.zeros(n_rows * width + _LINE)
-    first = -room.ctypes.data // room.itemsize % _LINE
-    return room[first : first + n_rows * width].reshape(n_rows, width)
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,9 @@ class SegmentRows:
     def of(cls, patterns: Floats, units: Floats, pattern: Array, bounds: Ints) -> "SegmentRows":
         """The columns of ``patterns``, and then those of ``units``."""
         k, p = patterns.shape[1], patterns.shape[1] + units.shape[1]
-        left, right = (_table(len(each), (p // _LINE + 1) * _LINE) for each in (patterns, units))
+        left, right = (
+            aligned_zeros(len(each), (p // LINE + 1) * LINE) for each in (patterns, units)
+        )
         left[:, 0], left[:, 1 : 1 + k], right[:, 1 + k : 1 + p] = 1.0, patterns, units
         return cls(p, left, right, pattern.astype(np.int32), bounds)
 
@@ -171,7 +171,7 @@ class SegmentLikelihood:
 
     def _expected(self, rates: _CellRates, drift: Floats | None) -> tuple[Floats, Floats]:
         """The expected events by pattern; and by unit, those times the pattern less the drift."""
-        hazard, by_unit = running_sums(rates.jump, self._runs), _table(*self.x.units.shape)
+        hazard, by_unit = running_sums(rates.jump, self._runs), aligned_zeros(*self.x.units.shape)
         kernel = partial(paths.add_expected, self, *rates.risks, hazard, drift, by_unit)
         return self._summed(kernel, len(self.x.patterns), 1)[:, 0], by_unit
 
@@ -179,7 +179,7 @@ class SegmentLikelihood:
         """Each task has a table of its own, and takes segments enough to be worth that."""
 
         def into_own_table(begin: int, end: int) -> Floats:
-            kernel(table := _table(n, width), begin, end)
+            kernel(table := aligned_zeros(n, width), begin, end)
             return table
 
         n_units, n_tasks = len(self.x.units), len(self.leave) // max(4 * CHUNK, 16 * n) + 1

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from recurx._core import dense, scatter
+from recurx._core.matrices import aligned_zeros
 from recurx._core.threads import checkpoint, one_blas_thread, run
 from recurx._core.types import Array, Floats
 
@@ -58,8 +59,8 @@ def cross_product(
     row, column = a.indices.astype(np.int32), np.arange(p, dtype=np.int32).repeat(np.diff(bounds))
 
     def below(first: int, last: int) -> Floats:
-        rows, identity, mixed = _strip(n), _strip(p), _strip(p)
-        rights = [_strip(len(table)) for table in tables]
+        rows, identity, mixed = (aligned_zeros(size, _STRIP) for size in (n, p, p))
+        rights = [aligned_zeros(len(table), _STRIP) for table in tables]
         total = np.empty((p - first, last - first))
         lefts = [np.empty((len(table), last - first)) for table in tables]
         for low in range(first, last, _STRIP):
@@ -83,10 +84,3 @@ def cross_product(
         return sum((t[:, first:].T @ left for t, left in zip(tables, lefts, strict=True)), total)
 
     return by_panels(p, below)
-
-
-def _strip(n_rows: int) -> Floats:
-    """Zeros, of which each row is one cache line."""
-    room = np.zeros((n_rows + 1) * _STRIP)
-    first = -room.ctypes.data // room.itemsize % _STRIP
-    return room[first : first + n_rows * _STRIP].reshape(n_rows, _STRIP)
